@@ -1,0 +1,335 @@
+"""States with their priors and labels."""
+
+import copy
+import math
+from collections.abc import Iterable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from qiskit.exceptions import QiskitError
+from qiskit.quantum_info import DensityMatrix, Kraus, Statevector
+
+from qiskit_optdetect import tolerances
+from qiskit_optdetect.conversion import Dims, as_list, as_numbers, as_state_array
+from qiskit_optdetect.exceptions import InvalidInputError
+from qiskit_optdetect.factors import Factors
+from qiskit_optdetect.limits import COMPLEX_BYTES, require_memory, whole_number
+from qiskit_optdetect.linalg import Array, dagger, read_only, row_weights
+from qiskit_optdetect.validation import (
+    Repairs,
+    checked_labels,
+    checked_priors,
+    checked_spectrum,
+    noise_floor,
+    state_rows,
+)
+
+# Copies of pure states are written out up to this dimension, so that they have circuits.
+_WRITTEN_OUT = 2**10
+
+
+class Ensemble:
+    """States ρ_i that are sent with probabilities p_i. Immutable.
+
+    Args:
+        states: Any mix of `Statevector`, `DensityMatrix`, `StabilizerState`, `QuantumCircuit`,
+            Qiskit labels such as ``"0+"``, vectors, square matrices and QuTiP objects.
+        priors: One probability for each state. Equal by default.
+        labels: One name for each state, for tables and plots.
+        normalize: Rescale states and priors of any size. Without it, values up to 2.5% off
+            are repaired with a warning.
+
+    Raises:
+        InvalidInputError: An item is no state, or the items don't fit together.
+
+    Example:
+        >>> ensemble = Ensemble(["0", [1, 1]], priors=[30, 10], normalize=True)
+        >>> ensemble.priors
+        array([0.75, 0.25])
+    """
+
+    _factors: Factors
+    _priors: Array
+    _labels: tuple[str, ...]
+    _dims: Dims
+    #: For each state, a bound on the trace norm of what was given minus what is kept.
+    _errors: Array
+    #: True if only overlaps were given, so that the coordinates belong to no real qubits.
+    _abstract: bool = False
+
+    def __init__(
+        self,
+        states: Iterable[Any],
+        priors: ArrayLike | None = None,
+        *,
+        labels: Iterable[object] | None = None,
+        normalize: bool = False,
+    ) -> None:
+        items = as_list(states, "states")
+        if not items:
+            raise InvalidInputError("states is empty. Pass at least one state.")
+        arrays, self._dims = _converted(items)
+        repairs = Repairs()
+        blocks, scales, errors = zip(
+            *(state_rows(a, f"states[{i}]", normalize, repairs) for i, a in enumerate(arrays))
+        )
+        self._factors = Factors.from_blocks(blocks)
+        rows = self._factors.rows
+        rows *= np.array(scales)[self._factors.owners, None]
+        np.conjugate(rows, out=rows)
+        self._errors = np.array(errors)
+        self._priors = checked_priors(priors, len(items), normalize, repairs)
+        names = [item if isinstance(item, str) else str(i) for i, item in enumerate(items)]
+        self._labels = checked_labels(labels, names)
+        repairs.report()
+
+    @classmethod
+    def _assemble(
+        cls,
+        factors: Factors,
+        priors: Array,
+        labels: tuple[str, ...],
+        dims: Dims,
+        errors: Array,
+        abstract: bool,
+    ) -> "Ensemble":
+        ensemble = cls.__new__(cls)
+        ensemble._factors, ensemble._priors, ensemble._labels = factors, priors, labels
+        ensemble._dims, ensemble._errors, ensemble._abstract = dims, errors, abstract
+        return ensemble
+
+    @classmethod
+    def from_gram(
+        cls,
+        gram: ArrayLike,
+        priors: ArrayLike | None = None,
+        *,
+        labels: Iterable[object] | None = None,
+        normalize: bool = False,
+    ) -> "Ensemble":
+        """Pure states known only by their overlaps, ``gram[i][j]`` = ⟨ψ_i|ψ_j⟩.
+
+        Every probability depends on the overlaps alone. The `states` are coordinates in an
+        arbitrary basis of the span, so the result has no circuit.
+
+        Args:
+            gram: A positive semidefinite matrix with ones on its diagonal.
+            priors: As for `Ensemble`, like `labels` and `normalize`.
+
+        Raises:
+            InvalidInputError: No set of states has these overlaps.
+
+        Example:
+            >>> Ensemble.from_gram([[1, 0.6], [0.6, 1]]).dim
+            2
+        """
+        matrix = as_numbers(gram, "gram")
+        if matrix.ndim != 2 or not 0 < len(matrix) == matrix.shape[1]:
+            raise InvalidInputError(f"gram has shape {matrix.shape}. Pass a square matrix.")
+        count, repairs = len(matrix), Repairs()
+        diagonal = matrix.diagonal().real
+        for i, entry in enumerate(diagonal):
+            fault = f"gram[{i}][{i}] is {entry:.6g}"
+            if entry <= 0:
+                raise InvalidInputError(f"{fault}. A state's overlap with itself is 1.")
+            if not normalize:
+                repairs.note(abs(entry - 1), matrix, fault, "Pass normalize=True to rescale.")
+        unit = matrix / np.sqrt(np.outer(diagonal, diagonal))
+        values, vectors = checked_spectrum(unit, "gram", repairs)
+        repairs.note(
+            -values[0] / values[-1],
+            matrix,
+            f"gram has a negative eigenvalue, {values[0]:.2g}",
+            "No states have these overlaps; check the signs and phases.",
+        )
+        # A tenth of the usual floor: an eigenvalue counts here with its square root.
+        keep = values > noise_floor(matrix) / 10 * values[-1]
+        rows = vectors[:, keep] * np.sqrt(values[keep])
+        rows /= np.sqrt(row_weights(rows))[:, None]
+        ensemble = cls._assemble(
+            Factors(rows, np.ones(count, int)),
+            checked_priors(priors, count, normalize, repairs),
+            checked_labels(labels, [str(i) for i in range(count)]),
+            (rows.shape[1],),
+            np.zeros(count),
+            abstract=True,
+        )
+        repairs.report()
+        return ensemble
+
+    def __len__(self) -> int:
+        return len(self._factors)
+
+    def __repr__(self) -> str:
+        return f"<Ensemble of {len(self)} states in dimension {self.dim}>"
+
+    @property
+    def states(self) -> tuple[Statevector | DensityMatrix, ...]:
+        """Fresh copies of the states: a `Statevector` if pure, else a `DensityMatrix`."""
+        return tuple(
+            Statevector(np.conjugate(block[0]), self._dims)
+            if len(block) == 1
+            else DensityMatrix(dagger(block) @ block, self._dims)
+            for block in self._factors.blocks()
+        )
+
+    @property
+    def priors(self) -> Array:
+        """The probability that each state is sent."""
+        return read_only(self._priors)
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The name of each state."""
+        return self._labels
+
+    @property
+    def dim(self) -> int:
+        """The dimension of the states."""
+        return self._factors.dim
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """The rank of each state: 1 if it is pure."""
+        return tuple(self._factors.ranks.tolist())
+
+    @property
+    def truncation_error(self) -> float:
+        """The most that dropped eigenvalues or Fock levels can change any probability."""
+        return float(self._errors.max() / 2)
+
+    def copies(self, k: int) -> "Ensemble":
+        """The states ρ_i ⊗ … ⊗ ρ_i, with `k` factors that are measured together.
+
+        Mixed states, and pure ones up to dimension 1,024 in all, are written out and have
+        circuits. Larger pure states go through `from_gram` with the overlaps ⟨ψ_i|ψ_j⟩^k, at a
+        cost that does not depend on `k`.
+
+        Raises:
+            InvalidInputError: `k` is no positive integer, or mixed states don't fit in memory.
+
+        Example:
+            >>> Ensemble(["0", "+"]).copies(3).dim
+            8
+        """
+        k = whole_number(k, "k", 1)
+        if k == 1:
+            return self
+        large = k * math.log2(self.dim) > math.log2(_WRITTEN_OUT)
+        if max(self.ranks) == 1 and (large or self._abstract):
+            gram = self._factors.rows @ dagger(self._factors.rows)
+            # The power would magnify the rounding of an overlap of size 1.
+            size = np.abs(gram)
+            gram = np.divide(gram, size, out=gram, where=size > 1 - tolerances.SPECTRUM / 10)
+            gram = np.triu(gram, 1) ** k
+            gram = gram + dagger(gram) + np.eye(len(self))
+            return Ensemble.from_gram(gram, self._priors, labels=self._labels)
+        require_memory(
+            4 * COMPLEX_BYTES * self.dim**k * sum(rank**k for rank in self.ranks),
+            f"{k} copies of these mixed states",
+            "Use fewer copies; only pure states have a shortcut.",
+        )
+        factors = Factors.from_blocks([reduce(np.kron, [b] * k) for b in self._factors.blocks()])
+        return self._assemble(
+            factors, self._priors, self._labels, self._dims * k, k * self._errors, abstract=False
+        )
+
+    def evolve(self, channel: Any, qargs: list[int] | None = None) -> "Ensemble":
+        """The states Σ_a K_a ρ_i K_a† that arrive through a known channel.
+
+        Args:
+            channel: A Qiskit channel, `Operator`, gate or circuit, or an Aer `QuantumError`.
+            qargs: The subsystems that it acts on. All by default.
+
+        Raises:
+            InvalidInputError: It is no trace-preserving channel, or its size does not fit.
+
+        Example:
+            >>> from qiskit_aer.noise import depolarizing_error
+            >>> Ensemble(["0", "+"]).evolve(depolarizing_error(0.1, 1)).ranks
+            (2, 2)
+        """
+        self._require_qubits("pass through a channel")
+        require_memory(
+            4 * COMPLEX_BYTES * len(self) * self.dim**2,
+            f"Density matrices of dimension {self.dim}",
+            "Use fewer qubits.",
+        )
+        try:
+            kraus = Kraus(channel)
+            physical = kraus.is_cptp(atol=tolerances.CHANNEL, rtol=0)
+            # Kraus(channel) drops weak noise, so the evolution uses the channel as it came.
+            exact = getattr(channel, "to_quantumchannel", lambda: channel)()
+            exact = kraus if isinstance(exact, list | tuple) else exact
+            evolved = [DensityMatrix(state).evolve(exact, qargs) for state in self.states]
+        except (QiskitError, TypeError, ValueError, IndexError) as error:
+            raise InvalidInputError(
+                f"channel cannot act on states with subsystems {self._dims}: {error}. "
+                "Pass a Qiskit channel of that size, or name its subsystems with qargs."
+            ) from error
+        if not physical:
+            raise InvalidInputError(
+                "channel is not completely positive and trace preserving. "
+                "Check that its Kraus operators satisfy Σ K†K = 1."
+            )
+        arrived = Ensemble(evolved, self._priors, labels=self._labels, normalize=True)
+        arrived._errors += self._errors
+        return arrived
+
+    def _replaced(self, priors: Any, labels: Any, normalize: bool) -> "Ensemble":
+        """With other priors or labels, where they are not None."""
+        if priors is None and labels is None:
+            return self
+        ensemble, repairs = copy.copy(self), Repairs()
+        if priors is not None:
+            ensemble._priors = checked_priors(priors, len(self), normalize, repairs)
+        ensemble._labels = checked_labels(labels, list(self._labels))
+        repairs.report()
+        return ensemble
+
+    def _require_qubits(self, purpose: str) -> None:
+        if self._abstract:
+            raise InvalidInputError(
+                f"This ensemble is known only by its overlaps, so it has no qubits to {purpose}. "
+                "Pass the states themselves, or use Ensemble(ensemble.states, ensemble.priors) "
+                "for small stand-in states with the same overlaps."
+            )
+
+
+def _converted(items: list[Any]) -> tuple[list[Array], Dims]:
+    """Each state as an array, and the subsystems that they share."""
+    first, dims = as_state_array(items[0], "states[0]")
+    dim = len(first)
+    require_memory(
+        4 * COMPLEX_BYTES * len(items) * first.size,
+        f"{len(items)} states of dimension {dim}",
+        "For pure states, pass their overlaps to Ensemble.from_gram instead.",
+    )
+    arrays = [first]
+    for i, item in enumerate(items[1:], 1):
+        array, subsystems = as_state_array(item, f"states[{i}]")
+        if len(array) != dim:
+            raise InvalidInputError(
+                f"states[{i}] has dimension {len(array)}, but states[0] has {dim}. "
+                "Pass states of one dimension."
+            )
+        arrays.append(array)
+        dims = dims if dims and len(dims) >= len(subsystems or ()) else subsystems
+    if dims is None and len(items) == dim and all(array.ndim == 1 for array in arrays):
+        _refuse_bare_density_matrix(arrays)
+    qubits = dim.bit_length() - 1
+    return arrays, dims or ((2,) * qubits if dim == 2**qubits else (dim,))
+
+
+def _refuse_bare_density_matrix(rows: list[Array]) -> None:
+    if abs(sum(row[i] for i, row in enumerate(rows)) - 1) > tolerances.REPAIRABLE:
+        return
+    matrix = np.array(rows)
+    hermitian = np.abs(matrix - dagger(matrix)).max() <= tolerances.HERMITIAN
+    if hermitian and np.linalg.eigvalsh(matrix)[0] >= -tolerances.REPAIRABLE:
+        raise InvalidInputError(
+            "states looks like one bare density matrix, not a list of states. Wrap it as "
+            "[matrix], or, if its rows are the states, make each a Statevector."
+        )

@@ -1,0 +1,144 @@
+"""Positive operators kept as thin factors: the form that states and POVMs share."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from qiskit_optdetect import tolerances
+from qiskit_optdetect.linalg import Array, dagger, row_weights
+
+# Beyond this many entries an in-place QR beats the SVD, and needs one copy instead of three.
+_LARGE = 2**16
+
+
+@dataclass(frozen=True, eq=False)
+class Factors:
+    """Operators F_i† F_i, where F_i is the next `ranks[i]` of `rows`."""
+
+    rows: Array
+    ranks: Array
+
+    @classmethod
+    def from_blocks(cls, blocks: Sequence[Array]) -> "Factors":
+        """Stack one block of rows for each operator."""
+        return cls(np.concatenate(blocks), np.array([len(block) for block in blocks]))
+
+    def __len__(self) -> int:
+        return len(self.ranks)
+
+    @property
+    def dim(self) -> int:
+        """The dimension that the operators act on."""
+        return int(self.rows.shape[1])
+
+    @cached_property
+    def owners(self) -> Array:
+        """The operator that each row belongs to."""
+        return np.repeat(np.arange(len(self)), self.ranks)
+
+    @cached_property
+    def groups(self) -> list[Array]:
+        """For each non-zero rank, the row numbers of its operators, as operators by rank."""
+        starts = np.cumsum(self.ranks) - self.ranks
+        return [
+            starts[self.ranks == rank, None] + np.arange(rank)
+            for rank in sorted(set(self.ranks.tolist()) - {0})
+        ]
+
+    def blocks(self) -> list[Array]:
+        """Each F_i."""
+        return np.split(self.rows, np.cumsum(self.ranks)[:-1])
+
+    def dense(self) -> Array:
+        """Each F_i† F_i."""
+        return np.array([dagger(block) @ block for block in self.blocks()])
+
+    def with_rows(self, rows: Array) -> "Factors":
+        """Other rows in the same places."""
+        return Factors(rows, self.ranks)
+
+    def scaled(self, weights: Array) -> "Factors":
+        """Operator i times `weights[i]`."""
+        return self.with_rows(self.rows * np.sqrt(weights)[self.owners, None])
+
+    def kept(self, keep: Array) -> "Factors":
+        """Only the rows that the mask `keep` marks."""
+        return Factors(self.rows[keep], np.bincount(self.owners[keep], minlength=len(self)))
+
+    def extended(self, rows: Array, owners: Array) -> "Factors":
+        """With further `rows`, given to `owners`."""
+        owners = np.concatenate([self.owners, owners])
+        order = np.argsort(owners, kind="stable")
+        ranks = np.bincount(owners, minlength=len(self))
+        return Factors(np.concatenate([self.rows, rows])[order], ranks)
+
+    def orthogonalised(self) -> "Factors":
+        """The same operators, with each one's rows along its eigenvectors."""
+        rows = self.rows.copy()
+        for group in self.groups:
+            if group.shape[1] > 1:
+                stack = rows[group]
+                rows[group] = dagger(np.linalg.eigh(stack @ dagger(stack))[1]) @ stack
+        return self.with_rows(rows)
+
+    def totals(self, values: Array) -> Array:
+        """Sum `values`, which have one entry for each row, over each operator's rows."""
+        sums = np.zeros((len(self), *values.shape[1:]))
+        used = self.ranks > 0
+        sums[used] = np.add.reduceat(values, (np.cumsum(self.ranks) - self.ranks)[used])
+        return sums
+
+    def overlaps(self, other: "Factors") -> Array:
+        """Tr(A_i B_j) for each of these operators A_i and each of `other`'s B_j."""
+        squares = np.abs(other.rows @ dagger(self.rows)) ** 2
+        return self.totals(other.totals(squares).T)
+
+    def paired_overlaps(self, other: "Factors") -> Array:
+        """Tr(A_i B_i) for each of these operators, in memory linear in their number."""
+        if len(self.rows) * len(other.rows) <= _LARGE:
+            squares = np.abs(self.rows @ dagger(other.rows)) ** 2
+            return self.totals((squares * (self.owners[:, None] == other.owners)).sum(axis=1))
+        pairs = zip(self.blocks(), other.blocks())
+        return np.array([row_weights(a @ dagger(b)).sum() if len(b) else 0.0 for a, b in pairs])
+
+    def on_span(self) -> tuple[Array | None, "Factors", Array]:
+        """Restrict the operators to the span of the rows.
+
+        Returns orthonormal rows Q for the span (None for the whole space), the factors
+        F Q†, and for each operator the norm of the part of F_i that Q leaves out.
+        """
+        height, width = self.rows.shape
+        nothing = np.zeros(len(self))
+        if height >= width:
+            if _clearly_independent(self.rows):
+                return None, self, nothing
+            basis, rows = None, self.rows
+        else:
+            qr = np.linalg.qr if self.rows.size <= _LARGE else _lean_qr
+            columns, triangle = qr(self.rows.T)
+            basis, rows = columns.T, triangle.T
+        left, values, right = np.linalg.svd(rows, full_matrices=False)
+        keep = values > tolerances.SPAN * values[0]
+        if keep.all():
+            return basis, self.with_rows(rows), nothing
+        lost = np.sqrt(self.totals(row_weights(left[:, ~keep] * values[~keep])))
+        basis = right[keep] if basis is None else right[keep] @ basis
+        return basis, self.with_rows(left[:, keep] * values[keep]), lost
+
+
+def _clearly_independent(columns: Array) -> bool:
+    gram = dagger(columns) @ columns
+    try:
+        np.linalg.cholesky(gram - tolerances.ROUNDING * gram.trace().real * np.eye(len(gram)))
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def _lean_qr(matrix: Array) -> tuple[Array, Array]:
+    copy = np.array(matrix, order="F")
+    columns, triangle = scipy.linalg.qr(copy, mode="economic", overwrite_a=True, check_finite=False)
+    return columns, triangle

@@ -1,0 +1,80 @@
+"""Small matrix helpers. Those that can, work on stacks of matrices too."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+
+def dagger(matrix: Array) -> Array:
+    """Conjugate transpose."""
+    return matrix.conj().swapaxes(-1, -2)
+
+
+def hermitian_part(matrix: Array) -> Array:
+    """(A + A†) / 2."""
+    part: Array = (matrix + dagger(matrix)) / 2
+    return part
+
+
+def polar(matrix: Array) -> Array:
+    """The isometry nearest to `matrix`."""
+    left, _, right = np.linalg.svd(matrix, full_matrices=False)
+    isometry: Array = left @ right
+    return isometry
+
+
+def positive_part(matrix: Array) -> Array:
+    """A Hermitian matrix with its negative eigenvalues set to zero."""
+    values, vectors = np.linalg.eigh(matrix)
+    part: Array = (vectors * np.maximum(values, 0)[..., None, :]) @ dagger(vectors)
+    return part
+
+
+def root_rows(matrix: Array, cutoff: float = 0.0) -> Array:
+    """Orthogonal rows F with F†F = `matrix`, leaving out eigenvalues up to `cutoff`."""
+    values, vectors = np.linalg.eigh(matrix)
+    keep = values > cutoff
+    return dagger(vectors[:, keep] * np.sqrt(values[keep]))
+
+
+def row_weights(rows: Array) -> Array:
+    """The squared length of each row."""
+    weights: Array = np.vecdot(rows, rows).real
+    return weights
+
+
+def outer_products(rows: Array) -> Array:
+    """For each row v, a column with the d² real coordinates of the Hermitian matrix v†v."""
+    products = rows.conj()[:, :, None] * rows[:, None, :]
+    columns: Array = (products.real + products.imag).reshape(len(rows), -1).T
+    return columns
+
+
+def completed(columns: Array, count: int) -> Array:
+    """Orthonormal `columns` followed by further orthonormal ones, `count` in all."""
+    height, given = columns.shape
+    if given == count:
+        return columns
+    # Householder QR gives orthonormal columns even where the padding depends on the rest.
+    basis = np.linalg.qr(np.hstack([columns, np.eye(height, count - given)]))[0]
+    return np.hstack([columns, basis[:, given:]])
+
+
+def padded(matrix: Array, height: int) -> Array:
+    """`matrix` with zero rows added up to `height`."""
+    return np.pad(matrix, [(0, height - len(matrix))] + [(0, 0)] * (matrix.ndim - 1))
+
+
+def read_only(array: Array) -> Array:
+    """A view through which `array` cannot be changed."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def qubits_for(size: int) -> int:
+    """The fewest qubits, at least one, with `size` basis states."""
+    return max(1, (size - 1).bit_length())

@@ -1,0 +1,69 @@
+"""Every numerical tolerance, with its reason."""
+
+# Input
+
+#: Two or three typed digits and ordinary tomography stay within about 2%; more is a mistake.
+REPAIRABLE = 0.025
+#: What double-precision rounding adds up to over a long computation. Needs no warning.
+ROUNDING = 1e-12
+#: Typing and tomography keep a matrix Hermitian, so only single-precision noise is forgiven.
+HERMITIAN = 1e-6
+#: Eigenvalues of a unit-trace matrix below this are indistinguishable from `eigh`'s own noise.
+SPECTRUM = 1e-14
+#: Singular values below this share of the largest are noise, not a direction of the span.
+SPAN = 1e-14
+#: The default Fock cutoff moves no probability by more, which is a small part of GAP.
+FOCK = 1e-11
+#: A channel may change the trace by this much; Qiskit's conversions lose about 1e-10.
+CHANNEL = 1e-8
+
+# Solving
+
+#: The default certified gap.
+GAP = 1e-9
+#: Below this, a gap is the rounding of the two bounds, and iterating cannot shrink it.
+GAP_FLOOR = 2e-14
+#: The gap that conic solvers are pushed to reach: about their limit in double precision.
+CONIC_GAP = 1e-7
+#: A conic result ten times worse than that aim is no longer ordinary, and gets a warning.
+CONIC_WARNING = 1e-6
+#: What we ask of a conic solver, so that the repaired result stays within CONIC_GAP.
+CONIC_REQUEST = 1e-10
+#: A step may lower the objective by this share: the rounding of a sum of singular values.
+ASCENT_NOISE = 1e-14
+#: Pieces of a POVM lighter than this are tried for removal; the gap decides whether they go.
+PRUNABLE = 1e-3
+#: A direction that the kept pieces cover with less amplitude than this gets a piece of its own.
+UNCOVERED = 1e-3
+#: Null-space thresholds, tried in turn: a dual optimum is known to between the gap and its root.
+NULL_SPACES = (1e-8, 1e-6, 1e-4, 1e-2)
+#: An amplitude below this counts as zero. Squared, it keeps forbidden outcomes below 1e-12.
+KERNEL = 1e-7
+#: Confidences this close are a tie: far above rounding, and no larger than the default gap.
+CONFIDENCE_TIE = 1e-9
+#: Completeness equations this close to dependent are dependent: a POVM is known no better.
+DEPENDENT = 1e-6
+#: Partial transposes are positive only to a conic solver's accuracy.
+PPT = 1e-7
+#: An outcome rarer than this never occurs: its probability is the square of rounding.
+NEVER = 1e-24
+
+# Circuits
+
+#: Every circuit's operators equal the POVM's within this, in spectral norm.
+CIRCUIT = 1e-8
+#: A fit is exact when its residual is this small, which leaves a margin under CIRCUIT.
+FIT = 2e-9
+#: A fit goes on to here if it can, so that forbidden outcomes stay at rounding level.
+FIT_POLISHED = 1e-12
+#: Angles and matrix differences below this are zero; thousands of them stay under CIRCUIT.
+ANGLE = 1e-12
+#: A budgeted circuit has converged, or is no better than another, within this much success.
+BUDGET = 1e-9
+
+# Statistics
+
+#: A correct run is called inconsistent about once in a thousand.
+SIGNIFICANCE = 1e-3
+#: Two circuits are said to share a random stream only on overwhelming evidence.
+SHARED_STREAM = 1e-9
