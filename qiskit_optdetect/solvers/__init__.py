@@ -1,0 +1,1 @@
+"""How a measurement is optimised and bounded. Arrays in, arrays out. Internal."""

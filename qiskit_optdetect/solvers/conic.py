@@ -1,0 +1,135 @@
+"""Everything that goes through CVXPY, which is imported only when this module is."""
+
+import warnings
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from qiskit_optdetect import tolerances
+from qiskit_optdetect.exceptions import InvalidInputError, OptDetectError
+from qiskit_optdetect.factors import Factors
+from qiskit_optdetect.limits import require_memory
+from qiskit_optdetect.linalg import Array, dagger, hermitian_part, root_rows
+from qiskit_optdetect.solvers.program import Dual, Program, full_gains
+
+_REQUEST = tolerances.CONIC_REQUEST
+_SETTINGS: dict[str, dict[str, float]] = {
+    "CLARABEL": {"tol_gap_abs": _REQUEST, "tol_gap_rel": _REQUEST, "tol_feas": _REQUEST},
+    "SCS": {"eps_abs": _REQUEST, "eps_rel": _REQUEST, "max_iters": 20_000},
+}
+_BYTES_PER_ENTRY = 200  # Of CVXPY's sparse matrices and their copies.
+
+
+def require_usable(solver: str, program: Program) -> None:
+    """Refuse a solver that is missing, and a model that is too large for it."""
+    if solver not in _SETTINGS and solver not in cp.installed_solvers():
+        remedy = "Install the 'mosek' extra, or use" if solver == "MOSEK" else "Use"
+        raise InvalidInputError(
+            f"solver {solver!r} is not installed. {remedy} 'auto', 'native', 'CLARABEL' or 'SCS'."
+        )
+    dim, outcomes = program.states.dim, program.gains.shape[-1]
+    entries = outcomes * (2 * dim) ** 2
+    # Interior-point solvers hold a dense block for each cone, and supports make the data dense.
+    if solver != "SCS" or program.supports is not None:
+        entries *= dim**2 // 4 + 1
+    require_memory(
+        _BYTES_PER_ENTRY * (entries + outcomes * len(program.states)),
+        f"A {solver} model with {outcomes} operators of dimension {dim}",
+        "MinimumError, BayesCost and Exclusion reach far larger sizes with solver='native'.",
+    )
+
+
+def solve_dual(program: Program, solver: str) -> tuple[Factors, Dual]:
+    """Solve the dual problem. Its multipliers are the POVM; neither is exactly feasible."""
+    dim, supports = program.states.dim, program.all_supports()
+    real = not any(map(np.iscomplexobj, [program.states.rows, *supports]))
+    gains = full_gains(program.gains) / program.scale
+    operator = _hermitian(dim, real)
+    mixture = cp.Variable(len(gains), nonneg=True) if len(gains) > 1 else cp.Constant(np.ones(1))
+    multipliers = [cp.Variable(nonneg=not c.exact) for c in program.constraints]
+    terms = [(mixture[a], gain) for a, gain in enumerate(gains)]
+    terms += [(-value, c.weights) for value, c in zip(multipliers, program.constraints)]
+    data = [(value, program.operators(weights)) for value, weights in terms]
+
+    witnesses, cones = [], {}
+    for j, support in enumerate(supports):
+        slack = operator - sum(value * parts[j] for value, parts in data if parts[j].any())
+        if program.transposition is not None:
+            witnesses.append(_hermitian(dim, real))
+            flat = cp.vec(witnesses[-1], order="C")[program.transposition]
+            slack = slack - cp.reshape(flat, (dim, dim), order="C")
+        if len(support) == dim:
+            supports[j], cones[j] = np.eye(dim), _positive(slack, real)
+        elif len(support):
+            cones[j] = _positive(support @ slack @ dagger(support), real)
+
+    trace = cp.trace(operator) if real else cp.real(cp.trace(operator))
+    bound = trace + sum(value * c.bound for value, c in zip(multipliers, program.constraints))
+    rules = [*cones.values(), *(_positive(witness, real) for witness in witnesses)]
+    _run(cp.Problem(cp.Minimize(bound), [*rules, cp.sum(mixture) == 1]), solver)
+
+    blocks = [
+        root_rows(_multiplier(cones[j], real)) @ support if j in cones else support
+        for j, support in enumerate(supports)
+    ]
+    dual = Dual(
+        program.scale * operator.value,
+        mixture.value,
+        program.scale * np.array([value.value for value in multipliers], float),
+        program.scale * np.array([witness.value for witness in witnesses]),
+    )
+    return Factors.from_blocks(blocks), dual
+
+
+def positive_blocks(spaces: list[Array], solver: str) -> Factors:
+    """Operators inside `spaces` (orthonormal rows) whose sum is as near to 1 as possible."""
+    real = not any(map(np.iscomplexobj, spaces))
+    unknowns = {i: _hermitian(len(space), real) for i, space in enumerate(spaces) if len(space)}
+    total = sum(dagger(spaces[i]) @ block @ spaces[i] for i, block in unknowns.items())
+    residual = cp.vec(total - np.eye(spaces[0].shape[1]), order="C")
+    parts = residual if real else cp.hstack([cp.real(residual), cp.imag(residual)])
+    cones = [_positive(block, real) for block in unknowns.values()]
+    _run(cp.Problem(cp.Minimize(cp.norm(parts)), cones), solver)
+    return Factors.from_blocks(
+        [root_rows(unknowns[i].value) @ s if len(s) else s for i, s in enumerate(spaces)]
+    )
+
+
+def _hermitian(dim: int, real: bool) -> Any:
+    return cp.Variable((dim, dim), **{"symmetric" if real or dim == 1 else "hermitian": True})
+
+
+def _positive(matrix: Any, real: bool) -> Any:
+    """`matrix` ≥ 0 as a real constraint, whose multiplier cannot come back conjugated."""
+    if real:
+        return matrix >> 0
+    zero = np.zeros(matrix.shape)
+    re, im = (cp.real(matrix), cp.imag(matrix)) if matrix.is_complex() else (matrix, zero)
+    return cp.bmat([[re, -im], [im, re]]) >> 0
+
+
+def _multiplier(cone: Any, real: bool) -> Array:
+    value = np.atleast_2d(cone.dual_value)
+    if not real:
+        top, bottom = (np.hsplit(half, 2) for half in np.vsplit(value, 2))
+        value = top[0] + bottom[1] + 1j * (bottom[0] - top[1])
+    return hermitian_part(value)
+
+
+def _run(problem: Any, solver: str) -> None:
+    try:
+        with warnings.catch_warnings():
+            # The certificate measures the accuracy, so CVXPY's guess about it is only noise.
+            warnings.filterwarnings("ignore", category=UserWarning)
+            problem.solve(solver=solver, **_SETTINGS.get(solver, {}))
+    except Exception as error:  # Solvers raise their own types, such as mosek.Error.
+        cause = "has no usable licence" if "licen" in str(error).lower() else "failed"
+        raise OptDetectError(
+            f"The solver {solver} {cause} ({' '.join(str(error).split())[:200]}). "
+            "Use solver='auto', which needs no licence, or another semidefinite solver."
+        ) from error
+    if any(variable.value is None for variable in problem.variables()):
+        raise OptDetectError(
+            f"The solver {solver} ended with status {problem.status!r}. Try another solver."
+        )

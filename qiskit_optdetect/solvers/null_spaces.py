@@ -1,0 +1,54 @@
+"""The paper's route: solve the dual for X, then find each Π_i in the null space of X − C_i."""
+
+from collections.abc import Iterator
+from itertools import chain
+
+import numpy as np
+from scipy.optimize import nnls
+
+from qiskit_optdetect import tolerances
+from qiskit_optdetect.factors import Factors
+from qiskit_optdetect.linalg import Array, dagger, outer_products
+from qiskit_optdetect.solvers import conic
+from qiskit_optdetect.solvers.ascent import Report, ascend
+from qiskit_optdetect.solvers.program import Program
+from qiskit_optdetect.solvers.pruning import exact_povm
+
+_POLISHING_STEPS = 300
+
+
+def solve(factors: Factors, solver: str, tol: float, report: Report) -> tuple[Factors, Array]:
+    """An exact POVM and a feasible X for the operators `factors`."""
+    program = Program(factors, np.ones(len(factors)))
+    multipliers, rough = conic.solve_dual(program, solver)
+    dual, best, best_value = program.repaired(rough).operator, multipliers, -np.inf
+    for start in chain(recoveries(factors, rough.operator, solver), [multipliers]):
+        # Conic solvers stop near 1e-8. The ascent refines the operators but cannot add rank.
+        polished = ascend(factors, tol / 2, _POLISHING_STEPS, report, start=start)
+        dual = min(dual, polished.dual, key=lambda x: x.trace().real)
+        if (value := program.value(polished.povm)) > best_value:
+            best, best_value = polished.povm, value
+        if dual.trace().real - best_value <= tol / 2:
+            break
+    return exact_povm(best, factors, dual.trace().real, tol), dual
+
+
+def recoveries(factors: Factors, dual: Array, solver: str) -> Iterator[Factors]:
+    """Near-POVMs inside the null spaces, for ever more generous meanings of "null"."""
+    values, vectors = np.linalg.eigh(dual - factors.dense())
+    tried = factors.dim - 1
+    for threshold in tolerances.NULL_SPACES:
+        null = values <= threshold * dual.trace().real
+        if null.sum() <= tried:
+            continue
+        tried = null.sum()
+        spaces = [dagger(basis[:, keep]) for basis, keep in zip(vectors, null)]
+        if null.sum(axis=1).max() > 1:
+            yield conic.positive_blocks(spaces, solver)
+            continue
+        # Σ a_i |q_i⟩⟨q_i| = 1 with a ≥ 0. Non-negative least squares gives the solution of the
+        # linear equations if it is unique, else a vertex of the paper's LP, and tolerates noise.
+        lines = Factors.from_blocks(spaces)
+        identity = outer_products(np.eye(factors.dim)).sum(axis=1)
+        weights, _ = nnls(outer_products(lines.rows), identity, maxiter=100 * len(lines.rows))
+        yield lines.with_rows(lines.rows * np.sqrt(weights)[:, None])

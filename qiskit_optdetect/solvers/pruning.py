@@ -1,0 +1,68 @@
+"""From approximate rows to an exact POVM without the pieces that the optimum doesn't use."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from qiskit_optdetect import tolerances
+from qiskit_optdetect.factors import Factors
+from qiskit_optdetect.linalg import Array, dagger, polar, row_weights
+
+
+def prunings(povm: Factors) -> Iterator[Factors]:
+    """`povm` without its light pieces: first without all of them, then keeping ever more."""
+    pieces = povm.orthogonalised()
+    weights = row_weights(pieces.rows)
+    cutoff = tolerances.PRUNABLE * weights.max()
+    while True:
+        keep = weights > cutoff
+        yield pieces.kept(keep)
+        heaviest = weights[~keep].max(initial=0)
+        if heaviest <= tolerances.SPECTRUM:
+            return
+        cutoff = max(heaviest / 10, tolerances.SPECTRUM)
+
+
+def exact_povm(povm: Factors, factors: Factors, bound: float, tol: float) -> Factors:
+    """The sparsest repair of `povm` within `tol` of `bound`, or as near as any repair gets."""
+    tried = []
+    for pruned in prunings(povm):
+        repaired = made_complete(pruned, factors)
+        gap = bound - factors.paired_overlaps(repaired).sum()
+        if gap <= tol:
+            return repaired
+        tried.append((gap, repaired))
+    least = min(gap for gap, _ in tried)
+    return next(repaired for gap, repaired in tried if gap <= 2 * least)
+
+
+def made_complete(povm: Factors, factors: Factors) -> Factors:
+    """The nearest exact POVM. Uncovered directions go to the operators that gain most."""
+    wide = len(povm.rows) < povm.dim
+    left, values, right = np.linalg.svd(povm.rows, full_matrices=wide)
+    covered = int((values > tolerances.UNCOVERED).sum())
+    povm = povm.with_rows(left[:, :covered] @ right[:covered])
+    if covered == povm.dim:
+        return povm
+    povm = povm.extended(*_share_out(right[covered:], factors, factors.ranks - povm.ranks))
+    return povm.with_rows(polar(povm.rows))
+
+
+def _share_out(directions: Array, factors: Factors, spare: Array) -> tuple[Array, Array]:
+    """Give each of the orthonormal `directions` to an operator that has rank to spare."""
+    rows, owners = [], []
+    spare = spare.copy()
+    while len(directions):
+        if spare.max() <= 0:
+            if factors.ranks.sum() >= factors.dim:
+                break  # There are enough rows, and the polar factor spreads the rest over them.
+            spare += 1
+        overlaps = factors.rows @ dagger(directions)
+        gains = np.where(spare[factors.owners] > 0, row_weights(overlaps), -1)
+        best = int(gains.argmax())
+        directions = np.linalg.svd(overlaps[best][None])[2] @ directions
+        rows.append(directions[0])
+        owners.append(factors.owners[best])
+        spare[owners[-1]] -= 1
+        directions = directions[1:]
+    return np.reshape(rows, (-1, factors.dim)), np.array(owners, int)

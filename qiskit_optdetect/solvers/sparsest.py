@@ -1,0 +1,63 @@
+"""Among equally good POVMs, look for one with few rank-one pieces."""
+
+import numpy as np
+from scipy.optimize import linprog
+
+from qiskit_optdetect import tolerances
+from qiskit_optdetect.factors import Factors
+from qiskit_optdetect.limits import COMPLEX_BYTES, require_memory
+from qiskit_optdetect.linalg import Array, outer_products, row_weights
+from qiskit_optdetect.solvers.program import Program, full_gains
+from qiskit_optdetect.solvers.projection import projected
+
+_STARTS = 24
+
+
+def fewest_pieces(povm: Factors, program: Program, least_value: float) -> Factors:
+    """Reweight the pieces of an optimal `povm` so that as many as possible vanish.
+
+    The weights that keep it optimal form a polytope, and a vertex has at most k² that are not
+    zero (one more for each constraint). Heavy pieces mean few pieces, so each try makes one
+    piece as heavy as it can be, then moves to the vertex that favours the heavy ones.
+    """
+    count = len(povm.rows)
+    if count == povm.dim:
+        return povm
+    require_memory(
+        3 * COMPLEX_BYTES * count * povm.dim**2,
+        f"minimal=True on {count} pieces in dimension {povm.dim}",
+        "Solve without it.",
+    )
+    pieces = povm.orthogonalised()
+    weights = row_weights(pieces.rows)
+    pieces = pieces.with_rows(pieces.rows / np.sqrt(weights)[:, None])
+    equations = _equations(pieces, program)
+    if len(equations) == count:
+        return povm
+    for first in np.random.default_rng(0).permutation(count)[:_STARTS]:
+        favoured = np.eye(1, count, first)[0]
+        for _ in range(2):
+            vertex = linprog(-favoured, A_eq=equations, b_eq=equations @ weights, method="highs-ds")
+            favoured = weights if vertex.x is None else np.maximum(vertex.x, 0)
+            keep = favoured > tolerances.DEPENDENT * favoured.max()
+            if keep.sum() < len(povm.rows):
+                sparse = pieces.with_rows(pieces.rows * np.sqrt(favoured)[:, None]).kept(keep)
+                exact = projected(sparse, program)
+                if exact is not None and program.value(exact) >= least_value:
+                    povm = exact
+        if len(povm.rows) == povm.dim:
+            break
+    return povm
+
+
+def _equations(pieces: Factors, program: Program) -> Array:
+    """Independent linear forms in the weights that must keep their values."""
+    forms = [outer_products(pieces.rows)]
+    if not program.is_plain:
+        each = Factors(pieces.rows, np.ones(len(pieces.rows), int))
+        chances = program.states.overlaps(each)
+        for weights in (*full_gains(program.gains), *(c.weights for c in program.constraints)):
+            forms.append((weights[:, pieces.owners] * chances).sum(axis=0, keepdims=True))
+    _, values, right = np.linalg.svd(np.vstack(forms), full_matrices=False)
+    independent: Array = right[values > tolerances.DEPENDENT * values[0]]
+    return independent

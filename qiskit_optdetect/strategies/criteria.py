@@ -1,0 +1,314 @@
+"""The criteria. P(j|i) = Tr(ρ_i Π_j) is the probability of outcome j for state i."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qiskit_optdetect.conversion import as_reals
+from qiskit_optdetect.ensemble import Ensemble
+from qiskit_optdetect.exceptions import InvalidInputError
+from qiskit_optdetect.limits import real_number, require_memory
+from qiskit_optdetect.linalg import Array
+from qiskit_optdetect.solvers.program import Constraint
+from qiskit_optdetect.strategies.goal import Goal, Strategy
+from qiskit_optdetect.strategies.subspaces import (
+    checked_subsystems,
+    kernels,
+    most_confident,
+    transposition,
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _MaybeLocal(Strategy):
+    ppt: Sequence[int] | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "ppt", checked_subsystems(self.ppt))
+
+
+@dataclass(frozen=True)
+class MinimumError(_MaybeLocal):
+    """Maximise the success probability Σ p_i P(i|i). The default.
+
+    Args:
+        ppt: The subsystems of one party, in Qiskit's order. Each operator must then stay
+            positive under their transpose, which bounds what local measurements can do.
+
+    Example:
+        >>> round(OptimalDiscrimination(["0", "+"]).solve().objective_value, 6)
+        0.853553
+    """
+
+    def _goal(self, ensemble: Ensemble) -> Goal:
+        return Goal(
+            ensemble.priors, ensemble.labels, transposition=transposition(self.ppt, ensemble)
+        )
+
+
+@dataclass(frozen=True)
+class BayesCost(Strategy):
+    """Minimise the mean cost Σ p_i costs[i][j] P(j|i).
+
+    A decision counts as a success if no other is cheaper for the state that was sent.
+
+    Args:
+        costs: One row for each state and one column for each decision. It need not be square.
+
+    Raises:
+        InvalidInputError: `costs` has the wrong shape, or all decisions cost the same.
+
+    Example:
+        >>> grouped = BayesCost([[0, 1], [0, 1], [1, 0]])  # Was it one of the first two?
+        >>> problem = OptimalDiscrimination(["0", "+", "1"], strategy=grouped)
+        >>> round(problem.solve().objective_value, 6)
+        0.127322
+    """
+
+    costs: ArrayLike
+
+    def __post_init__(self) -> None:
+        costs = as_reals(self.costs, "costs").astype(float)
+        if costs.ndim != 2 or not costs.size:
+            raise InvalidInputError(
+                f"costs has shape {costs.shape}. Pass a matrix, as costs[state][decision]."
+            )
+        object.__setattr__(self, "costs", tuple(map(tuple, costs.tolist())))
+
+    def _goal(self, ensemble: Ensemble) -> Goal:
+        costs = np.array(self.costs)
+        if len(costs) != len(ensemble):
+            raise InvalidInputError(
+                f"costs has {len(costs)} rows, but there are {len(ensemble)} states. "
+                "Pass it as costs[state][decision]."
+            )
+        gains = -ensemble.priors[:, None] * costs
+        if not np.ptp(gains, axis=1).any():
+            raise InvalidInputError(
+                "costs is the same for every decision, so no measurement is better than another. "
+                "Make some decision cheaper for a state that is sent."
+            )
+        return Goal(
+            gains[None],
+            tuple(f"decision {j}" for j in range(costs.shape[1])),
+            correct=costs == costs.min(axis=1, keepdims=True),
+            name="mean cost",
+            sign=-1,
+        )
+
+
+@dataclass(frozen=True)
+class Unambiguous(_MaybeLocal):
+    """Maximise Σ p_i P(i|i) with P(j|i) = 0 for j ≠ i. The last outcome is inconclusive.
+
+    A state can be identified only if it reaches outside the span of the others. If none does,
+    the value is 0 and `solve` warns.
+
+    Args:
+        ppt: As for `MinimumError`.
+
+    Example:
+        >>> problem = OptimalDiscrimination(["0", "+"], strategy=Unambiguous())
+        >>> round(problem.solve().objective_value, 6)
+        0.292893
+    """
+
+    def _goal(self, ensemble: Ensemble) -> Goal:
+        return replace(
+            _with_inconclusive(ensemble),
+            supports=partial(kernels, _wrong(ensemble)),
+            transposition=transposition(self.ppt, ensemble),
+            if_never="every state's support lies in the span of the others', or ppt rules out the "
+            "rest, so any answer risks an error. Try MaximumConfidence or ErrorMargin.",
+        )
+
+
+@dataclass(frozen=True)
+class FixedInconclusive(Strategy):
+    """Maximise Σ p_i P(i|i) when the last, inconclusive outcome has probability `rate`.
+
+    Raises:
+        InvalidInputError: `rate` is not between 0 and 1.
+
+    Example:
+        >>> problem = OptimalDiscrimination(["0", "+"], strategy=FixedInconclusive(0.3))
+        >>> round(problem.solve().objective_value, 6)
+        0.634721
+    """
+
+    rate: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "rate", real_number(self.rate, "rate", 0, 1))
+
+    def _goal(self, ensemble: Ensemble) -> Goal:
+        goal = _with_inconclusive(ensemble)
+        last = np.outer(ensemble.priors, np.arange(len(ensemble) + 1) == len(ensemble))
+        if self.rate == 1:
+            return _limited(goal, Constraint(ensemble.priors[:, None] - last, 0))
+        return _limited(goal, Constraint(last, self.rate, exact=True))
+
+
+@dataclass(frozen=True)
+class ErrorMargin(Strategy):
+    """Maximise Σ p_i P(i|i) with the error Σ_{j≠i} p_i P(j|i) at most `max_error`.
+
+    The last outcome is inconclusive, and is no error.
+
+    Raises:
+        InvalidInputError: `max_error` is not between 0 and 1.
+
+    Example:
+        >>> problem = OptimalDiscrimination(["0", "+"], strategy=ErrorMargin(0.05))
+        >>> round(problem.solve().objective_value, 5)
+        0.58492
+    """
+
+    max_error: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "max_error", real_number(self.max_error, "max_error", 0, 1))
+
+    def _goal(self, ensemble: Ensemble) -> Goal:
+        goal = _with_inconclusive(ensemble)
+        errors = ensemble.priors[:, None] * _wrong(ensemble)
+        return _limited(goal, Constraint(errors, self.max_error))
+
+
+@dataclass(frozen=True)
+class MaximumConfidence(Strategy):
+    """Maximise each confidence p_j P(j|j) / Σ_i p_i P(j|i), then be conclusive most often.
+
+    `objective_value` is the success probability. The certificate bounds what is optimised,
+    which is the probability of a conclusive outcome.
+
+    Example:
+        >>> from qiskit_optdetect.library import trine
+        >>> result = OptimalDiscrimination(trine(), strategy=MaximumConfidence()).solve()
+        >>> result.confidences.round(6)
+        array([0.666667, 0.666667, 0.666667])
+    """
+
+    def _goal(self, ensemble: Ensemble) -> Goal:
+        goal = _with_inconclusive(ensemble)
+        conclusive = np.outer(ensemble.priors, np.arange(len(ensemble) + 1) < len(ensemble))
+        supports = partial(most_confident, ensemble.priors)
+        return replace(goal, gains=conclusive[None], supports=supports, merit=goal.gains[0])
+
+
+@dataclass(frozen=True)
+class Minimax(Strategy):
+    """Maximise the worst state's success, min_i P(i|i), whatever the priors.
+
+    `result.least_favorable_priors` are the priors for which `MinimumError` does no better.
+
+    Example:
+        >>> problem = OptimalDiscrimination(["0", "+", "1"], strategy=Minimax())
+        >>> round(problem.solve().objective_value, 6)
+        0.64
+    """
+
+    def _goal(self, ensemble: Ensemble) -> Goal:
+        identity = _identity(ensemble, axes=3)
+        gains = identity[:, :, None] * identity[:, None, :]
+        return Goal(gains, ensemble.labels, name="worst state's success")
+
+
+@dataclass(frozen=True)
+class NeymanPearson(Strategy):
+    """Maximise the detection probability P(1|1) with P(1|0) at most `false_alarm`.
+
+    Raises:
+        InvalidInputError: `false_alarm` is not between 0 and 1, or there are not two states.
+
+    Example:
+        >>> problem = OptimalDiscrimination(["0", "+"], strategy=NeymanPearson(0.1))
+        >>> round(problem.solve().objective_value, 6)
+        0.8
+    """
+
+    false_alarm: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "false_alarm", real_number(self.false_alarm, "false_alarm", 0, 1))
+
+    def _goal(self, ensemble: Ensemble) -> Goal:
+        if len(ensemble) != 2:
+            raise InvalidInputError(
+                f"NeymanPearson tests state 1 against state 0, but there are {len(ensemble)} "
+                "states. Pass two, mixing the states of one hypothesis if need be."
+            )
+        goal = Goal(np.diag([0.0, 1.0])[None], ensemble.labels, name="detection probability")
+        return _limited(goal, Constraint(np.eye(2, k=1), self.false_alarm))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Exclusion(_MaybeLocal):
+    """Maximise Σ_{j≠i} p_i P(j|i): outcome j means "it was not state j".
+
+    Args:
+        unambiguous: Never name the state that was sent, at the price of a last, inconclusive
+            outcome.
+        ppt: As for `MinimumError`.
+
+    Raises:
+        InvalidInputError: There is only one state.
+
+    Example:
+        >>> problem = OptimalDiscrimination(["0", "+"], strategy=Exclusion())
+        >>> round(problem.solve().objective_value, 6)
+        0.853553
+    """
+
+    unambiguous: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.unambiguous, bool):
+            raise InvalidInputError(f"unambiguous is {self.unambiguous!r}. Pass True or False.")
+
+    def _goal(self, ensemble: Ensemble) -> Goal:
+        count = len(ensemble)
+        if count < 2:
+            raise InvalidInputError("One state leaves nothing to exclude. Pass at least two.")
+        correct = _wrong(ensemble)[:, : count + self.unambiguous]
+        sent = np.eye(count, count + 1, dtype=bool)
+        return Goal(
+            (ensemble.priors[:, None] * correct)[None],
+            tuple(f"not {label}" for label in ensemble.labels),
+            inconclusive=self.unambiguous,
+            correct=correct,
+            supports=partial(kernels, sent) if self.unambiguous else None,
+            transposition=transposition(self.ppt, ensemble),
+            if_never="every state's support is the whole span, or ppt rules out the rest, so no "
+            "state can be excluded for certain. Try Exclusion() without unambiguous.",
+        )
+
+
+def _identity(ensemble: Ensemble, axes: int = 2) -> Array:
+    require_memory(
+        32 * len(ensemble) ** axes,
+        f"This strategy's weights for {len(ensemble)} states",
+        "Use fewer states, or MinimumError.",
+    )
+    return np.eye(len(ensemble))
+
+
+def _wrong(ensemble: Ensemble) -> Array:
+    """States by outcomes, the inconclusive one included: where another state is named."""
+    return np.pad(_identity(ensemble) == 0, [(0, 0), (0, 1)])
+
+
+def _with_inconclusive(ensemble: Ensemble) -> Goal:
+    gains = np.pad(_identity(ensemble) * ensemble.priors, [(0, 0), (0, 1)])
+    return Goal(gains[None], ensemble.labels, inconclusive=True)
+
+
+def _limited(goal: Goal, constraint: Constraint) -> Goal:
+    """Add `constraint`. A bound of zero has no finite multiplier, so it becomes a kernel."""
+    if constraint.bound == 0:
+        return replace(goal, supports=partial(kernels, constraint.weights > 0))
+    return replace(goal, constraints=(constraint,))
