@@ -1,0 +1,1 @@
+"""From a POVM's factors to a checked circuit. Internal."""

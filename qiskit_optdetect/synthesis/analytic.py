@@ -1,0 +1,96 @@
+"""Synthesis without search: shrink the span onto few qubits, then spread it over the outcomes."""
+
+import numpy as np
+
+from qiskit_optdetect.linalg import Array, completed, dagger
+from qiskit_optdetect.synthesis.gates import Gates
+from qiskit_optdetect.synthesis.multiplexers import cosine_sine, multiplexed, y_rotations
+from qiskit_optdetect.synthesis.shannon import shannon
+from qiskit_optdetect.synthesis.target import Target
+
+
+def estimated_gates(dim: int, span: int, rows: int) -> int:
+    """About how many CX `analytic` uses for a POVM with `rows` rows on a span within `dim`."""
+    dim, span, rows = (1 << (size - 1).bit_length() for size in (dim, span, rows))
+    core = min(2 * span, max(dim, rows))
+    return span * (max(dim - core, 0) + max(rows - core, 0)) + 11 * core * (core + span) // 48
+
+
+def analytic(target: Target, scramble: Array | None = None) -> tuple[Gates, Array]:
+    """The gates and the table. `scramble` holds a first gate for each system qubit."""
+    table = target.packed_table()
+    rows = target.rows_for(table)
+    span = _bits(target.povm.dim)
+    used = max(span, _bits(int(np.flatnonzero(rows.any(axis=1))[-1]) + 1))
+    ignored = 0
+    while ignored < used and not np.ptp(table.reshape(-1, 2 << ignored), axis=1).any():
+        ignored += 1
+
+    # One more qubit than the span needs is the cheaper stop, unless far more are filled after.
+    stops = {min(span + 1, target.num_system)} | ({span} if used > span + 1 else set())
+    options = []
+    for kept in sorted(stops):
+        gates, inputs = Gates(), target.inputs.astype(complex)
+        for qubit, gate in enumerate(() if scramble is None else scramble):
+            gates.one(qubit, gate)
+            inputs = (gate @ inputs.reshape(-1, 2, inputs.shape[1] << qubit)).reshape(inputs.shape)
+        if ignored < used:
+            inputs = _compress(gates, completed(inputs, 2**span), kept)[:, : target.povm.dim]
+            width = max(kept, used)
+            isometry = completed(rows[: 2**width], 2**kept) @ dagger(completed(inputs, 2**kept))
+            if width == kept:
+                shannon(gates, isometry, list(range(kept)), emptied=used < kept, ignored=ignored)
+            else:
+                expand(gates, isometry, list(range(kept)), list(range(kept, width)), ignored)
+        options.append(gates)
+    return min(options, key=lambda gates: gates.count), table
+
+
+def expand(
+    gates: Gates, isometry: Array, data: list[int], fresh: list[int], ignored: int = 0
+) -> Array:
+    """Apply Δ·`isometry` from `data` into `data` and `fresh`. Returns Δ, as fresh by data."""
+    size = isometry.shape[1]
+    if len(fresh) == 1:
+        unitary = completed(isometry, 2 * size)
+        return shannon(gates, unitary, data + fresh, fresh=True, ignored=ignored).reshape(2, size)
+    left, angles, reduced = split(isometry.reshape(-1, 2 * size, size))
+    earlier = expand(gates, reduced.reshape(-1, size), data, fresh[1:])
+    diagonal = branch(gates, angles, fresh[0], data + fresh[1:]) * earlier[:, None, :]
+    if ignored >= len(data) > 0:
+        return diagonal.reshape(-1, size)
+    unitaries = left * diagonal.conj()[:, :, None, :]
+    return multiplexed(gates, unitaries.reshape(-1, size, size), data, fresh)
+
+
+def split(blocks: Array) -> tuple[Array, Array, Array]:
+    """Write each 2k by k block as (L_0 ⊕ L_1) [cos θ; sin θ] R, with L unitary and R square."""
+    size = blocks.shape[2]
+    bases, triangles = np.linalg.qr(blocks, mode="complete")
+    left, angles, right = map(np.array, zip(*map(cosine_sine, bases)))
+    return left, angles, right[:, 0] @ triangles[:, :size]
+
+
+def branch(gates: Gates, angles: Array, target: int, controls: list[int]) -> Array:
+    """Turn a fresh qubit by `angles[block, data]`. Returns Δ, as block by qubit by data."""
+    diagonal = multiplexed(gates, y_rotations(angles), [target], controls)
+    return diagonal.reshape(*angles.shape, 2).swapaxes(1, 2)
+
+
+def _compress(gates: Gates, columns: Array, kept: int) -> Array:
+    """Empty the qubits from the top down to `kept`, and return what the columns become."""
+    size = columns.shape[1]
+    data = list(range(_bits(size)))
+    for top in reversed(range(kept, _bits(len(columns)))):
+        between = list(range(len(data), top))
+        blocks = columns.reshape(2, -1, size, size).swapaxes(0, 1).reshape(-1, 2 * size, size)
+        left, angles, reduced = split(blocks)
+        diagonal = multiplexed(gates, dagger(left).reshape(-1, size, size), data, [top, *between])
+        undo = diagonal.reshape(-1, 2, size).swapaxes(1, 2).reshape(-1, 1, 2).conj()
+        diagonal = multiplexed(gates, y_rotations(-angles) * undo, [top], data + between)
+        columns = diagonal[:, :1] * reduced.reshape(-1, size)
+    return columns
+
+
+def _bits(size: int) -> int:
+    return (size - 1).bit_length()

@@ -1,0 +1,176 @@
+"""Which qubits can talk to each other, and which of a backend's qubits to use."""
+
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+from qiskit import QuantumCircuit, transpile
+from qiskit.providers import BackendV2
+from qiskit.transpiler import CouplingMap
+
+from qiskit_optdetect.exceptions import InvalidInputError
+from qiskit_optdetect.limits import whole_number
+from qiskit_optdetect.synthesis.target import Edges
+
+_BEAM = 300
+_BROKEN = 0.5  # Calibration data marks a dead coupler with an error of 1.
+
+
+@dataclass(frozen=True)
+class Placement:
+    """The coupling among a circuit's qubits, and their physical indices if there is a backend."""
+
+    edges: Edges
+    layout: tuple[int, ...] = ()
+
+
+def all_pairs(width: int) -> Edges:
+    """All-to-all coupling."""
+    return tuple(combinations(range(width), 2))
+
+
+def is_connected(edges: Edges, width: int) -> bool:
+    """Whether the edges among qubits 0 to `width` − 1 join them all."""
+    reached = {0}
+    for _ in range(width):
+        reached |= {q for pair in edges if max(pair) < width and reached & set(pair) for q in pair}
+    return len(reached) == width
+
+
+def place(width: int, gates: int, backend: Any, coupling_map: Any) -> Placement:
+    """Where a circuit of `width` qubits and about `gates` two-qubit gates should go."""
+    if backend is not None:
+        if coupling_map is not None:
+            raise InvalidInputError("backend and coupling_map were both given. Pass one of them.")
+        return on_layout(backend, _best_layout(backend, width, gates))
+    if coupling_map is None:
+        return Placement(all_pairs(width))
+    try:
+        pairs = {
+            (whole_number(min(a, b), "A qubit of coupling_map", 0), int(max(a, b)))
+            for a, b in coupling_map
+        }
+    except (TypeError, ValueError) as error:
+        raise InvalidInputError(
+            f"coupling_map is not a CouplingMap or a list of pairs of qubit indices: {error}"
+        ) from error
+    edges = tuple(pair for pair in all_pairs(width) if pair in pairs)
+    if not is_connected(edges, width):
+        raise InvalidInputError(
+            f"coupling_map does not connect the qubits 0 to {width - 1}, which the circuit uses. "
+            "Add edges among them, or pass backend= to have the qubits chosen."
+        )
+    return Placement(edges)
+
+
+def require_backend(backend: Any, width: int) -> None:
+    """Refuse what is no backend, or is too small."""
+    if not isinstance(backend, BackendV2):
+        raise InvalidInputError(
+            f"backend is a {type(backend).__name__}. Pass a BackendV2 object; "
+            "a sampler goes in sampler=."
+        )
+    if backend.num_qubits is not None and backend.num_qubits < width:
+        raise InvalidInputError(
+            f"The circuit needs {width} qubits, but {backend.name} has {backend.num_qubits}. "
+            "Use a larger backend, or fewer ancillas: method='dynamic' needs one at most."
+        )
+
+
+def require_feed_forward(backend: Any, circuit: QuantumCircuit) -> None:
+    """Refuse a dynamic circuit on a backend that cannot branch."""
+    if "if_else" in circuit.count_ops() and "if_else" not in backend.target.operation_names:
+        raise InvalidInputError(
+            f"{backend.name} has no feed-forward (if_else), which a dynamic circuit needs. "
+            "Use a static method such as 'auto', or another backend."
+        )
+
+
+def placed(circuit: QuantumCircuit, placement: Placement, backend: Any) -> QuantumCircuit:
+    """Record the layout in `circuit`, if it was made for a backend that can run it."""
+    if placement.layout:
+        require_feed_forward(backend, circuit)
+        circuit.metadata["layout"] = list(placement.layout[: circuit.num_qubits])
+    return circuit
+
+
+def on_layout(backend: Any, layout: tuple[int, ...]) -> Placement:
+    """The working couplers among the physical qubits `layout`."""
+    couplers = _couplers(backend.target)
+    edges = tuple(
+        (a, b)
+        for a, b in all_pairs(len(layout))
+        if couplers is None or layout[b] in couplers.get(layout[a], ())
+    )
+    return Placement(edges, layout)
+
+
+def routed(circuit: QuantumCircuit, edges: Edges) -> QuantumCircuit:
+    """`circuit` with swaps added. Its measurements follow the qubits, so its table still holds."""
+    if edges == all_pairs(circuit.num_qubits):
+        return circuit
+    swapped = transpile(
+        circuit,
+        coupling_map=CouplingMap([*edges, *(pair[::-1] for pair in edges)]),
+        basis_gates=["u", "cx", "measure", "if_else"],
+        initial_layout=list(range(circuit.num_qubits)),
+        optimization_level=1,
+        seed_transpiler=0,
+        qubits_initially_zero=False,
+    )
+    return circuit.copy_empty_like().compose(swapped)
+
+
+def _error(target: Any, name: str, qubits: tuple[int, ...]) -> float:
+    properties = target[name].get(qubits) if name in target.operation_names else None
+    return float(getattr(properties, "error", None) or 0)
+
+
+def _couplers(target: Any) -> dict[int, dict[int, float]] | None:
+    """For each qubit, its neighbours and the error of a gate with them. None for all-to-all."""
+    coupling = target.build_coupling_map()
+    if coupling is None:
+        return None
+    couplers: dict[int, dict[int, float]] = {}
+    for pair in coupling.get_edges():
+        names = [name for name in target.operation_names_for_qargs(pair) if pair in target[name]]
+        error = min((_error(target, name, pair) for name in names), default=0)
+        if error < _BROKEN:
+            for a, b in (pair, pair[::-1]):
+                couplers.setdefault(a, {})[b] = error
+    return couplers
+
+
+def _best_layout(backend: Any, width: int, gates: int) -> tuple[int, ...]:
+    """Grow connected sets by a beam search on their expected number of errors.
+
+    Every prefix of the result is connected too, so the system qubits are among themselves.
+    """
+    require_backend(backend, width)
+    target = backend.target
+    qubits = range(backend.num_qubits or width)
+    couplers = _couplers(target)
+    if couplers is None:
+        couplers = {a: dict.fromkeys(qubits, 0.0) for a in qubits}
+    # A two-qubit gate comes with about two sx pulses on each of its qubits.
+    own = [
+        _error(target, "measure", (q,)) + (2 + 4 * gates / width) * _error(target, "sx", (q,))
+        for q in qubits
+    ]
+    uses = gates / max(1, width - 1)
+    beam: list[tuple[float, tuple[int, ...]]] = sorted((own[q], (q,)) for q in qubits)
+    for _ in range(width - 1):
+        grown = sorted(
+            (cost + own[new] + uses * error, (*layout, new))
+            for cost, layout in beam
+            for old in layout
+            for new, error in couplers.get(old, {}).items()
+            if new not in layout
+        )
+        beam = sorted({frozenset(entry[1]): entry for entry in reversed(grown)}.values())[:_BEAM]
+    if not beam:
+        raise InvalidInputError(
+            f"{backend.name} has no {width} qubits that working couplers connect. "
+            "Use another backend."
+        )
+    return beam[0][1]

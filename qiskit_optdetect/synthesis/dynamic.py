@@ -1,0 +1,75 @@
+"""A binary tree of mid-circuit measurements that ends in a Naimark step (arXiv:2312.14087)."""
+
+from contextlib import nullcontext
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from qiskit_optdetect import tolerances
+from qiskit_optdetect.factors import Factors
+from qiskit_optdetect.linalg import Array, completed, dagger
+from qiskit_optdetect.synthesis.analytic import branch, expand, split
+from qiskit_optdetect.synthesis.fitted import full_fits
+from qiskit_optdetect.synthesis.gates import Gates, empty_circuit
+from qiskit_optdetect.synthesis.shannon import shannon
+from qiskit_optdetect.synthesis.target import Edges, Target
+
+_MOST_FITTED_LEAVES = 16
+
+
+def tree(target: Target, edges: Edges) -> tuple[QuantumCircuit, Array]:
+    """The circuit and its table, for a POVM with more rows than one ancilla can tell apart.
+
+    Each level halves the rows that remain possible and writes one bit, from the top of the
+    register down. Bits that are not yet written are 0, so one comparison of the whole register
+    selects a node, and no condition needs nesting.
+    """
+    ancilla, num_bits = target.num_system, target.num_qubits
+    size, table = 2**ancilla, target.packed_table()
+    circuit = empty_circuit(ancilla, ancilla + 1, num_bits)
+    # The value of the register, and the isometry that is still to be applied there.
+    nodes = {0: completed(target.rows_for(table), size) @ dagger(completed(target.inputs, size))}
+    for bit in range(num_bits - 1, ancilla - 1, -1):
+        children = {}
+        for value, isometry in nodes.items():
+            if bit > ancilla:
+                gates, halves = _fork(isometry, ancilla)
+                children.update({value | side << bit: half for side, half in enumerate(halves)})
+            else:
+                gates = _leaf(isometry, ancilla, edges, fit=len(nodes) <= _MOST_FITTED_LEAVES)
+            if gates is None and not value >> (bit + 1) & 1:
+                continue
+            root = bit == num_bits - 1
+            with nullcontext() if root else circuit.if_test((circuit.cregs[0], value)):
+                if value >> (bit + 1) & 1:
+                    circuit.x(ancilla)  # It was just read as 1, so this stands in for a reset.
+                if gates is not None:
+                    gates.append_to(circuit)
+        circuit.measure(ancilla, bit)
+        nodes = children
+    circuit.measure(range(ancilla), range(ancilla))
+    return circuit, table
+
+
+def _fork(isometry: Array, ancilla: int) -> tuple[Gates | None, list[Array]]:
+    """Gates that write the half of the rows into the ancilla, and what then remains of each."""
+    gates, size, data = Gates(), isometry.shape[1], list(range(ancilla))
+    halves = isometry.reshape(2, -1, size)
+    if np.abs(halves[1]).max() <= tolerances.ANGLE:
+        return None, [halves[0]]
+    bases, triangles = np.linalg.qr(halves)
+    left, angles, right = split(triangles.reshape(1, 2 * size, size))
+    diagonal = shannon(gates, right[0], data)
+    diagonal = diagonal * branch(gates, angles, ancilla, data)[0]
+    return gates, list(bases @ left[0] * diagonal.conj()[:, None, :])
+
+
+def _leaf(isometry: Array, ancilla: int, edges: Edges, fit: bool) -> Gates:
+    gates = Gates()
+    expand(gates, isometry, list(range(ancilla)), [ancilla])
+    if fit and ancilla <= 2:
+        rows = np.arange(len(isometry))
+        leaf = Target(np.eye(2**ancilla), Factors(isometry, np.ones_like(rows)), rows)
+        for fitted, _ in full_fits(leaf, edges, gates.count, max_tries=6):
+            return fitted
+    return gates

@@ -1,0 +1,69 @@
+"""Collect gates, merging the one-qubit ones, and turn them into a circuit."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from qiskit import AncillaRegister, ClassicalRegister, QuantumCircuit, QuantumRegister
+from qiskit.synthesis import OneQubitEulerDecomposer
+
+from qiskit_optdetect import tolerances
+from qiskit_optdetect.linalg import Array
+
+HADAMARD = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
+PAULIS = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+
+
+def z_phase(angle: float) -> Array:
+    """exp(i·angle·Z)."""
+    return np.diag(np.exp([1j * angle, -1j * angle]))
+
+
+class Gates:
+    """A sequence of CX and one-qubit gates, up to a global phase."""
+
+    def __init__(self) -> None:
+        self._steps: list[tuple[int, Array | int]] = []  # (qubit, matrix) or (control, target)
+        self._waiting: dict[int, Array] = {}
+        self.count = 0
+
+    def one(self, qubit: int, matrix: Array) -> None:
+        """Apply a one-qubit unitary."""
+        earlier = self._waiting.get(qubit)
+        self._waiting[qubit] = matrix if earlier is None else matrix @ earlier
+
+    def cx(self, control: int, target: int) -> None:
+        """Apply a CX."""
+        self._steps += [(q, self._waiting.pop(q)) for q in (control, target) if q in self._waiting]
+        self._steps.append((control, int(target)))
+        self.count += 1
+
+    def cz(self, first: int, second: int) -> None:
+        """Apply a CZ, as a CX."""
+        self.one(second, HADAMARD)
+        self.cx(first, second)
+        self.one(second, HADAMARD)
+
+    def append_to(self, circuit: QuantumCircuit) -> None:
+        """Add the gates to `circuit` as `u` and `cx`."""
+        euler = OneQubitEulerDecomposer("U")
+        for qubit, step in [*self._steps, *sorted(self._waiting.items())]:
+            if isinstance(step, int):
+                circuit.cx(qubit, step)
+            elif abs(step[0, 1]) + abs(step[0, 0] - step[1, 1]) > tolerances.ANGLE:
+                circuit.u(*euler.angles(step.astype(complex)), qubit)
+
+    def measured(self, num_system: int, num_qubits: int) -> QuantumCircuit:
+        """These gates, then a measurement of each qubit into the bit of the same index."""
+        circuit = empty_circuit(num_system, num_qubits, num_qubits)
+        self.append_to(circuit)
+        circuit.measure(range(num_qubits), range(num_qubits))
+        return circuit
+
+
+def empty_circuit(num_system: int, num_qubits: int, num_bits: int) -> QuantumCircuit:
+    """The registers that every measurement circuit has."""
+    ancillas: Sequence[AncillaRegister] = (
+        [AncillaRegister(num_qubits - num_system, "ancilla")] if num_qubits > num_system else []
+    )
+    system, bits = QuantumRegister(num_system, "q"), ClassicalRegister(num_bits, "outcome")
+    return QuantumCircuit(system, *ancillas, bits, name="measurement")

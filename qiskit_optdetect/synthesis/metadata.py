@@ -1,0 +1,132 @@
+"""What a measurement circuit carries with it, and how that turns bits into outcomes."""
+
+import numbers
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import Instruction
+from qiskit.primitives import BitArray
+
+from qiskit_optdetect.exceptions import InvalidInputError
+from qiskit_optdetect.linalg import Array
+
+FORMAT_VERSION = 1
+
+
+def two_qubit_gates(circuit: QuantumCircuit) -> int:
+    """The count along the longest path. Conditions between two measurements exclude each other."""
+    total = longest = 0
+    for item in circuit.data:
+        if item.name == "if_else":
+            longest = max(longest, two_qubit_gates(item.operation.blocks[0]))
+        elif item.name == "measure":
+            total, longest = total + longest, 0
+        else:
+            total += len(item.qubits) == 2 and item.name != "barrier"
+    return total + longest
+
+
+def describe(
+    circuit: QuantumCircuit, method: str, num_system: int, table: Array, num_outcomes: int
+) -> None:
+    """Set the metadata that every measurement circuit has."""
+    circuit.metadata = {
+        "optdetect_format": FORMAT_VERSION,
+        "method": method,
+        "exact": True,
+        "num_system_qubits": num_system,
+        "num_outcomes": num_outcomes,
+        "outcomes": table.tolist(),
+        "two_qubit_gates": two_qubit_gates(circuit),
+        "layout": None,
+    }
+
+
+def read(circuit: Any) -> dict[str, Any]:
+    """The metadata of a measurement circuit or instruction."""
+    if isinstance(circuit, Instruction):
+        circuit = circuit.definition
+    metadata = getattr(circuit, "metadata", None)
+    if not isinstance(metadata, dict) or "optdetect_format" not in metadata:
+        raise InvalidInputError(
+            "circuit has no outcome table in its metadata. Pass what to_circuit() or "
+            "to_instruction() returned, not a program that it was composed into or read from QASM."
+        )
+    require_version(metadata["optdetect_format"], FORMAT_VERSION, "The circuit's metadata")
+    return metadata
+
+
+def require_version(found: object, newest: int, what: str) -> None:
+    """Refuse a stored format that this release does not know."""
+    if not isinstance(found, int) or not 1 <= found <= newest:
+        raise InvalidInputError(
+            f"{what} has format version {found!r}, and the newest that this release reads is "
+            f"{newest}. Upgrade qiskit-optdetect."
+        )
+
+
+def shot_patterns(bits: BitArray) -> Array:
+    """Each shot as an integer."""
+    values: Array = bits.array @ 256 ** np.arange(bits.array.shape[-1], dtype=np.int64)[::-1]
+    return values
+
+
+def decode_counts(
+    circuit: QuantumCircuit | Instruction, counts: Mapping[Any, int] | BitArray
+) -> Array:
+    """Count outcomes instead of bit patterns.
+
+    Every pattern belongs to some outcome, also those that only noise produces.
+
+    Args:
+        circuit: What `to_circuit` or `to_instruction` returned. A transpiled copy works too.
+        counts: The counts of that circuit's own bits: a `BitArray`, or a dict whose keys are
+            bit strings, hexadecimal strings or integers.
+
+    Returns:
+        Integers by outcome. A `BitArray` with a shape keeps it, in front.
+
+    Raises:
+        InvalidInputError: The circuit has no table, or the counts are for other bits.
+
+    Example:
+        >>> circuit = OptimalDiscrimination(["1", "0"]).solve().to_circuit()
+        >>> decode_counts(circuit, {"0": 3, "1": 7}).tolist()
+        [7, 3]
+    """
+    metadata = read(circuit)
+    table, size = np.array(metadata["outcomes"]), metadata["num_outcomes"]
+    width = len(table).bit_length() - 1
+    if isinstance(counts, BitArray):
+        if counts.num_bits != width:
+            raise InvalidInputError(
+                f"counts has {counts.num_bits} bits, but the measurement writes {width}. "
+                "Select its bits with BitArray.slice_bits."
+            )
+        outcomes = table[shot_patterns(counts) & (len(table) - 1)]
+        return np.apply_along_axis(np.bincount, -1, outcomes, minlength=size)
+    if not isinstance(counts, Mapping):
+        raise InvalidInputError(f"counts is a {type(counts).__name__}. Pass a dict or a BitArray.")
+    totals = np.zeros(size, int)
+    for key, count in counts.items():
+        if not isinstance(count, numbers.Real) or count < 0 or not float(count).is_integer():
+            raise InvalidInputError(f"counts[{key!r}] is {count!r}. Pass whole numbers of shots.")
+        totals[table[_pattern(key, width)]] += int(float(count))
+    return totals
+
+
+def _pattern(key: object, width: int) -> int:
+    pattern = int(key) if isinstance(key, numbers.Integral) else -1
+    if isinstance(key, str) and re.fullmatch(f"[01]{{{width}}}", key):
+        pattern = int(key, 2)
+    elif isinstance(key, str) and re.fullmatch("0x[0-9a-fA-F]+", key):
+        pattern = int(key, 16)
+    if not 0 <= pattern < 2**width:
+        raise InvalidInputError(
+            f"counts has the key {key!r}, but the measurement writes {width} bits in one register. "
+            "Select its bits with qiskit.result.marginal_distribution."
+        )
+    return pattern

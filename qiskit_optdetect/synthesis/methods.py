@@ -1,0 +1,106 @@
+"""Choose a synthesis method, and let no circuit out unchecked."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from qiskit_optdetect import tolerances
+from qiskit_optdetect.exceptions import InvalidInputError, OptDetectError
+from qiskit_optdetect.limits import whole_number
+from qiskit_optdetect.linalg import Array
+from qiskit_optdetect.synthesis import coupling
+from qiskit_optdetect.synthesis.analytic import analytic, estimated_gates
+from qiskit_optdetect.synthesis.ansatz import Ansatz
+from qiskit_optdetect.synthesis.dynamic import tree
+from qiskit_optdetect.synthesis.fitted import full_fits, short_fits
+from qiskit_optdetect.synthesis.metadata import describe, two_qubit_gates
+from qiskit_optdetect.synthesis.product import product_guess
+from qiskit_optdetect.synthesis.simulation import deviation
+from qiskit_optdetect.synthesis.target import Edges, Target
+
+EXACT_METHODS = ("auto", "analytic", "fitted", "dynamic")
+MAX_GATES = 50_000
+MAX_FITTED_QUBITS = 6
+MAX_FITTED_GATES = 500
+_AUTO_FITTED_GATES = 64
+_SCRAMBLES = 2
+
+Candidate = tuple[str, QuantumCircuit, Array]
+
+
+def checked_options(method: object, budget: object, known: tuple[str, ...]) -> int | None:
+    """Refuse an unknown method, and return the gate budget."""
+    if not isinstance(method, str) or method not in known:
+        raise InvalidInputError(f"method is {method!r}. Use one of {', '.join(map(repr, known))}.")
+    return None if budget is None else whole_number(budget, "max_two_qubit_gates", 0)
+
+
+def require_size(dim: int, span: int, rows: int) -> None:
+    """Refuse a circuit that would take too long to build, before anything is allocated."""
+    if (estimate := estimated_gates(dim, span, rows)) > MAX_GATES:
+        raise InvalidInputError(
+            f"A circuit for {rows} rows on {span} of {dim} dimensions would need about "
+            f"{estimate:,} two-qubit gates, and the limit is {MAX_GATES:,}. Use fewer qubits or "
+            "outcomes; the probabilities need no circuit."
+        )
+
+
+def placement(target: Target, method: str, backend: Any, coupling_map: Any) -> coupling.Placement:
+    """Where the circuit for `target` goes."""
+    width = target.num_qubits
+    if method == "dynamic":
+        width = min(width, target.num_system + 1)
+    return coupling.place(
+        width, target.parameter_bound() + target.num_system, backend, coupling_map
+    )
+
+
+def synthesize(target: Target, method: str, edges: Edges) -> QuantumCircuit:
+    """The first candidate of `method` that equals the target, with its metadata."""
+    for name, circuit, table in _candidates(target, method, edges):
+        if deviation(circuit, table, target) <= tolerances.CIRCUIT:
+            describe(circuit, name, target.num_system, table, len(target.povm))
+            return circuit
+    raise OptDetectError(
+        f"No circuit from method {method!r} matched the POVM within {tolerances.CIRCUIT:g}. "
+        "Try another method."
+    )
+
+
+def _candidates(target: Target, method: str, edges: Edges) -> Iterator[Candidate]:
+    """Circuits from the cheapest on; later ones are the fallbacks."""
+    system, width = target.num_system, target.num_qubits
+    if method == "dynamic" and width > system + 1:
+        circuit, table = tree(target, edges)
+        yield "dynamic", coupling.routed(circuit, edges), table
+        return
+    bound = target.parameter_bound()
+    small = width <= MAX_FITTED_QUBITS and bound <= MAX_FITTED_GATES
+    if method != "analytic" and width == system and target.table is None:
+        gates, table = product_guess(target)
+        yield "product", gates.measured(system, width), table
+    if method == "fitted" and not small:
+        raise InvalidInputError(
+            f"A fit of about {bound:,} gates on {width} qubits is beyond the limit of "
+            f"{MAX_FITTED_GATES} gates and {MAX_FITTED_QUBITS} qubits. Use method='analytic'."
+        )
+
+    def searched(fewer_than: int) -> Iterator[Candidate]:
+        fits = [short_fits(target, edges, fewer_than)] if small else []
+        if small and (method == "fitted" or bound <= _AUTO_FITTED_GATES):
+            tries = 60 if method == "fitted" or bound <= _AUTO_FITTED_GATES / 4 else 8
+            fits.append(full_fits(target, edges, fewer_than, tries))
+        for gates, table in (fit for search in fits for fit in search):
+            yield "fitted", gates.measured(system, width), table
+
+    rng = np.random.default_rng(0)
+    for attempt in range(1 + _SCRAMBLES):
+        # Random first gates move the matrix away from whatever structure upset the last try.
+        gates, table = analytic(target, Ansatz.random(system, (), rng).turns if attempt else None)
+        circuit = coupling.routed(gates.measured(system, width), edges)
+        if method != "analytic" and not attempt:
+            yield from searched(two_qubit_gates(circuit))
+        yield "analytic", circuit, table
+    yield from searched(2 * bound + 10)
