@@ -1,0 +1,122 @@
+"""A result's circuits: the exact one, the best within a budget, and the best under noise."""
+
+import copy
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from qiskit_optdetect import tolerances
+from qiskit_optdetect.certificate import Problem
+from qiskit_optdetect.exceptions import InvalidInputError
+from qiskit_optdetect.execution import noise_aware, statistics
+from qiskit_optdetect.execution.device import Device
+from qiskit_optdetect.factors import Factors
+from qiskit_optdetect.linalg import Array, row_weights
+from qiskit_optdetect.solvers.program import full_gains
+from qiskit_optdetect.synthesis import budget, coupling, metadata, methods, simulation
+from qiskit_optdetect.synthesis.target import Edges, Target
+
+METHODS = (*methods.EXACT_METHODS, "noise_aware")
+
+
+class CircuitFactory:
+    """Builds the circuits for one solved problem, and remembers the searches behind them."""
+
+    def __init__(self, problem: Problem, povm: Factors) -> None:
+        self._problem, self._povm = problem, povm
+        self._exact_circuits: dict[tuple[str, Edges], QuantumCircuit] = {}
+        self._ladders: dict[Edges, budget.Ladder] = {}
+
+    def build(self, method: str, backend: Any, max_gates: Any, coupling_map: Any) -> QuantumCircuit:
+        """See `DiscriminationResult.to_circuit`."""
+        max_gates = methods.checked_options(method, max_gates, METHODS)
+        ensemble = self._problem.ensemble
+        ensemble._require_qubits("run a circuit on")
+        methods.require_size(ensemble.dim, self._povm.dim, len(self._povm.rows))
+        if method == "noise_aware":
+            if backend is None:
+                raise InvalidInputError("method='noise_aware' needs a noise model. Pass backend=.")
+            self._require_freedom("method='noise_aware'", "Use method='auto' with the backend.")
+        target = Target.on_span(self._povm, self._problem.basis)
+        placement = methods.placement(target, method, backend, coupling_map)
+        circuit = self._exact(
+            target, "auto" if method == "noise_aware" else method, placement.edges
+        )
+        needed = circuit.metadata["two_qubit_gates"]
+        if max_gates is not None and needed > max_gates:
+            remedy = f"The exact circuit has {needed} two-qubit gates; allow that many."
+            if method == "dynamic":
+                raise InvalidInputError(f"Dynamic circuits cannot be cut to a budget. {remedy}")
+            self._require_freedom(f"max_two_qubit_gates={max_gates}", remedy)
+            circuit = self._budgeted(target, placement.edges, max_gates)
+        if method == "noise_aware":
+            circuit = self._noise_aware(circuit, target, Device(backend, placement))
+        return coupling.placed(circuit, placement, backend)
+
+    def _require_freedom(self, request: str, remedy: str) -> None:
+        if not self._problem.program.is_plain:
+            raise InvalidInputError(
+                f"{request} would change the measurement, which could break this strategy's "
+                f"guarantees; only MinimumError, BayesCost and plain Exclusion allow it. {remedy}"
+            )
+
+    def _exact(self, target: Target, method: str, edges: Edges) -> QuantumCircuit:
+        if (method, edges) not in self._exact_circuits:
+            circuit = methods.synthesize(target, method, edges)
+            if self._problem.goal.inconclusive:
+                # A pattern that only noise produces is no evidence for any state.
+                rows, patterns = simulation.amplitudes(circuit, target.inputs)
+                table = np.array(circuit.metadata["outcomes"])
+                reached = np.bincount(patterns, row_weights(rows), len(table))
+                table[reached < tolerances.SPECTRUM] = len(self._povm) - 1
+                circuit.metadata["outcomes"] = table.tolist()
+            self._record(circuit, self._problem.states.overlaps(self._povm))
+            self._exact_circuits[method, edges] = circuit
+        circuit = self._exact_circuits[method, edges].copy()
+        circuit.metadata = copy.deepcopy(circuit.metadata)
+        return circuit
+
+    def _budgeted(self, target: Target, edges: Edges, max_gates: int) -> QuantumCircuit:
+        if edges not in self._ladders:
+            states, gains = self._problem.ensemble._factors, full_gains(self._problem.goal.gains)[0]
+            self._ladders[edges] = budget.Ladder(states, gains, target.num_qubits, edges)
+        ansatz, table = self._ladders[edges].best(max_gates)
+        circuit = ansatz.gates().measured(target.num_system, ansatz.width)
+        return self._described(circuit, "budget", target, table)
+
+    def _noise_aware(
+        self, longest: QuantumCircuit, target: Target, device: Device
+    ) -> QuantumCircuit:
+        model = noise_aware.require_model(device)
+        if model is None:
+            return longest
+        counts = range(min(longest.metadata["two_qubit_gates"], budget.MAX_GATES + 1))
+        searchable = target.num_system <= budget.MAX_QUBITS
+        shorter = [self._budgeted(target, device.placement.edges, k) for k in counts if searchable]
+        states, gains = self._problem.ensemble._factors, full_gains(self._problem.goal.gains)[0]
+        circuit, table, noisy = noise_aware.best_under_noise(
+            [*shorter, longest], states, gains, device, model
+        )
+        circuit = self._described(circuit, "noise_aware", target, table)
+        weights = self._problem.goal.success_weights(self._problem.ensemble.priors)
+        circuit.metadata["noisy_success_probability"] = float(np.vdot(weights, noisy))
+        return circuit
+
+    def _described(
+        self, circuit: QuantumCircuit, method: str, target: Target, table: Array
+    ) -> QuantumCircuit:
+        """Give a circuit that need not be exact the figures that its gates really have."""
+        metadata.describe(circuit, method, target.num_system, table, len(self._povm))
+        states = self._problem.ensemble._factors
+        confusion = simulation.confusion(circuit, table, states, len(self._povm))
+        circuit.metadata.update(exact=False, confusion_matrix=confusion.tolist())
+        self._record(circuit, confusion)
+        return circuit
+
+    def _record(self, circuit: QuantumCircuit, confusion: Array) -> None:
+        goal, priors = self._problem.goal, self._problem.ensemble.priors
+        circuit.metadata.update(
+            success_probability=float(np.vdot(goal.success_weights(priors), confusion)),
+            objective_value=statistics.estimate(goal.merit_weights(), confusion),
+        )

@@ -1,0 +1,105 @@
+"""The command's flags."""
+
+from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any, NoReturn
+
+from qiskit_optdetect import strategies
+from qiskit_optdetect.cli import readers
+from qiskit_optdetect.conversion import is_label
+from qiskit_optdetect.exceptions import InvalidInputError, warn
+from qiskit_optdetect.limits import whole_number
+from qiskit_optdetect.strategies.goal import Strategy
+from qiskit_optdetect.synthesis.methods import EXACT_METHODS
+
+_TAKE_PPT: dict[str, Callable[..., Strategy]] = {
+    "minimum-error": strategies.MinimumError,
+    "unambiguous": strategies.Unambiguous,
+    "exclusion": strategies.Exclusion,
+    "unambiguous-exclusion": partial(strategies.Exclusion, unambiguous=True),
+}
+_STRATEGIES: dict[str, Callable[..., Strategy]] = {
+    **_TAKE_PPT,
+    "maximum-confidence": strategies.MaximumConfidence,
+    "minimax": strategies.Minimax,
+    "fixed-inconclusive:RATE": lambda text: strategies.FixedInconclusive(float(text)),
+    "error-margin:ERROR": lambda text: strategies.ErrorMargin(float(text)),
+    "neyman-pearson:FALSE_ALARM": lambda text: strategies.NeymanPearson(float(text)),
+    "bayes-cost:COSTS.npy": lambda text: strategies.BayesCost(readers.read_array(Path(text))),
+}
+
+
+class _Parser(ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InvalidInputError(f"{message}. See --help.")
+
+
+def _parser() -> ArgumentParser:
+    listed = {"library names": list(readers.LIBRARY), "strategies": list(_STRATEGIES)}
+    parser = _Parser(
+        prog="qiskit-optdetect",
+        description="Find the optimal measurement for some states, and confirm it on Aer.",
+        epilog="\n\n".join("\n  ".join([f"{title}:", *names]) for title, names in listed.items()),
+        formatter_class=RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add("states", nargs="*", help="labels such as 0+, .npy, .qasm or .qpy files, or a library name")
+    add("--priors", nargs="+", type=float, metavar="P", help="one for each state (default: equal)")
+    add("--normalize", action="store_true", help="rescale states and priors")
+    add("--strategy", default="minimum-error", help="see below (default: %(default)s)")
+    add("--ppt", nargs="+", type=int, metavar="QUBIT", help="one party's qubits, for a local bound")
+    add("--solver", default="auto", help="auto, native, clarabel, scs or mosek (default: auto)")
+    add("--method", default="auto", choices=EXACT_METHODS, help="how the circuit is made")
+    add(
+        "--shots", type=int, default=10_000, help="for each state; 0 skips the run (default: 10000)"
+    )
+    add("--seed", type=int, help="make the run repeatable")
+    add("--json", action="store_true", help="print one JSON object")
+    add("--circuit", type=Path, metavar="FILE", help="write the circuit: .qasm (version 3) or .qpy")
+    add("--plot", type=Path, metavar="FILE", help="write a plot: .png, .svg or .pdf")
+    return parser
+
+
+def parse(argv: list[str]) -> Namespace:
+    """The options. Labels may begin with a minus sign."""
+    # A leading space hides such a label from argparse, and does not disturb a number.
+    words = [f" {word}" if word.startswith("-") and is_label(word) else word for word in argv]
+    parser, options = _parser(), Namespace()
+    separated = (
+        " --" in words and not parser.parse_intermixed_args(words[: words.index(" --")]).states
+    )
+    if separated:
+        parser.parse_intermixed_args(words[: words.index(" --")], options)
+        words = words[words.index(" --") + 1 :]
+    parser.parse_intermixed_args(words, options)
+    options.states = [word.strip() if is_label(word.strip()) else word for word in options.states]
+    if not options.states:
+        parser.error("no states were given")
+    two_qubits = all(is_label(word) and len(word) == 2 for word in options.states)
+    if separated and two_qubits and "--" not in options.states:
+        warn("The first -- was read as the end of the options. Give it twice to mean the label.")
+    whole_number(options.shots, "--shots", 0)
+    return options
+
+
+def strategy(text: str, ppt: list[int] | None) -> Strategy:
+    """The strategy that `--strategy` and `--ppt` ask for."""
+    name, colon, parameter = text.partition(":")
+    name = name.lower().replace("_", "-")
+    form = next((form for form in _STRATEGIES if form.partition(":")[:2] == (name, colon)), None)
+    if form is None:
+        raise InvalidInputError(f"--strategy is {text!r}. Use one of {', '.join(_STRATEGIES)}.")
+    if ppt is not None and form not in _TAKE_PPT:
+        raise InvalidInputError(f"--ppt does not go with {name}. Use {', '.join(_TAKE_PPT)}.")
+    keywords: dict[str, Any] = {} if ppt is None else {"ppt": ppt}
+    try:
+        return _STRATEGIES[form](parameter) if colon else _STRATEGIES[form](**keywords)
+    except InvalidInputError:
+        raise
+    except ValueError as error:
+        raise InvalidInputError(
+            f"--strategy is {text!r}. Write it as {form}, with a number."
+        ) from error

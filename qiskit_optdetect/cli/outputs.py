@@ -1,0 +1,102 @@
+"""What the command prints and writes."""
+
+import io
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from qiskit import qasm3, qpy
+
+from qiskit_optdetect.exceptions import InvalidInputError
+from qiskit_optdetect.execution.verification import Verification
+from qiskit_optdetect.povm import square_root_measurement
+from qiskit_optdetect.result import DiscriminationResult
+
+FORMAT_VERSION = 1
+_MOST_DRAWN = 40
+
+
+def require_writable(circuit: Path | None, plot: Path | None) -> None:
+    """Refuse output paths that cannot work, before any time is spent."""
+    for path, endings in ((circuit, (".qasm", ".qpy")), (plot, (".png", ".svg", ".pdf"))):
+        if path is None:
+            continue
+        if path.suffix.lower() not in endings:
+            raise InvalidInputError(f"{path} has an unknown ending. Use {' or '.join(endings)}.")
+        if (
+            os.path.isdir(path)
+            or not os.path.isdir(path.parent)
+            or not os.access(path.parent, os.W_OK)
+        ):
+            raise InvalidInputError(f"Cannot write {path}. Name a file in a writable folder.")
+
+
+def circuit_file(circuit: Any, result: DiscriminationResult, path: Path) -> bytes:
+    """QPY, or OpenQASM 3 with the outcome table in comments, as it has no metadata."""
+    if path.suffix.lower() == ".qpy":
+        buffer = io.BytesIO()
+        qpy.dump(circuit, buffer)
+        return buffer.getvalue()
+    # JSON's escapes keep a label with a line break inside its comment.
+    return (
+        f"{qasm3.dumps(circuit)}"
+        f"// outcome for each value of the register: {json.dumps(circuit.metadata['outcomes'])}\n"
+        f"// name of each outcome: {json.dumps(result._problem.goal.outcome_labels())}\n"
+    ).encode()
+
+
+def plot_file(result: DiscriminationResult, run: Verification | None, path: Path) -> bytes:
+    """Predicted against observed, or the confusion matrix if nothing was run."""
+    from qiskit_optdetect.visualization import plot_confusion_matrix, plot_verification
+
+    figure = plot_confusion_matrix(result) if run is None else plot_verification(run)
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=path.suffix[1:].lower(), dpi=150)
+    return buffer.getvalue()
+
+
+def summary(result: DiscriminationResult, circuit: Any, run: Verification | None) -> dict[str, Any]:
+    """The `--json` object."""
+    ensemble = result.ensemble
+    baseline = square_root_measurement(ensemble)
+    hits = [baseline.probabilities(state)[i] for i, state in enumerate(ensemble.states)]
+    figures = ("objective_value", "success_probability", "error_probability")
+    observed = ("shots", "success_rate", "confidence_interval", "predicted", "objective_value")
+    return {
+        "format_version": FORMAT_VERSION,
+        "strategy": type(result.strategy).__name__,
+        "solver": result.solver,
+        "labels": ensemble.labels,
+        "priors": ensemble.priors.tolist(),
+        **{name: getattr(result, name) for name in (*figures, "inconclusive_probability")},
+        **{
+            name: getattr(result.certificate, name)
+            for name in ("lower_bound", "upper_bound", "gap")
+        },
+        "square_root_success_probability": float(ensemble.priors @ hits),
+        "circuit": None
+        if circuit is None
+        else {"num_qubits": circuit.num_qubits, **circuit.metadata},
+        "verification": run
+        and {
+            **{name: getattr(run, name) for name in (*observed, "p_value", "consistent")},
+            "counts": run.counts.tolist(),
+        },
+    }
+
+
+def text(
+    report: dict[str, Any], result: DiscriminationResult, circuit: Any, run: Verification | None
+) -> str:
+    """The same for people."""
+    baseline = report["square_root_success_probability"]
+    parts = [str(result), f"Square-root baseline: success probability {baseline:.9f}"]
+    if circuit is not None:
+        ancillas = circuit.num_qubits - circuit.metadata["num_system_qubits"]
+        parts.append(f"Circuit: {circuit.metadata['two_qubit_gates']} CX, {ancillas} ancilla(s)")
+        if circuit.size() <= _MOST_DRAWN:
+            parts[-1] += f"\n{circuit.draw('text')}"
+    if run is not None:
+        parts.append(f"Aer, {run}")
+    return "\n\n".join(parts)

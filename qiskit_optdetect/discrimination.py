@@ -1,0 +1,123 @@
+"""The entry point: state a problem and solve it."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from qiskit_optdetect import tolerances
+from qiskit_optdetect.certificate import Certificate, Problem
+from qiskit_optdetect.ensemble import Ensemble
+from qiskit_optdetect.exceptions import InvalidInputError, warn
+from qiskit_optdetect.limits import real_number
+from qiskit_optdetect.result import DiscriminationResult
+from qiskit_optdetect.solvers import routes
+from qiskit_optdetect.solvers.progress import reporting
+from qiskit_optdetect.strategies import MinimumError
+from qiskit_optdetect.strategies.goal import Strategy
+
+
+class OptimalDiscrimination:
+    """The problem of finding the best POVM for telling states apart.
+
+    By default: maximise Σ p_i Tr(ρ_i Π_i) over Π_i ≥ 0 with Σ Π_i = 1.
+
+    Args:
+        states: An `Ensemble`, or states in any form that `Ensemble` takes.
+        priors: The probability of each state. Equal by default, or the ensemble's own.
+        labels: A name for each state.
+        strategy: A criterion from `qiskit_optdetect.strategies`; minimum error by default.
+        normalize: Rescale states and priors that are not normalised.
+
+    Raises:
+        InvalidInputError: An argument is invalid. The message names the item and the remedy.
+
+    Example:
+        >>> problem = OptimalDiscrimination(["0", "+", "1"], priors=[0.1, 0.6, 0.3])
+        >>> round(problem.solve().success_probability, 9)
+        0.785410197
+    """
+
+    def __init__(
+        self,
+        states: Ensemble | Iterable[Any],
+        priors: ArrayLike | None = None,
+        *,
+        labels: Iterable[object] | None = None,
+        strategy: Strategy | None = None,
+        normalize: bool = False,
+    ) -> None:
+        if strategy is None:
+            strategy = MinimumError()
+        if not isinstance(strategy, Strategy):
+            raise InvalidInputError(
+                f"strategy is {strategy!r}. Pass an instance of a class in "
+                "qiskit_optdetect.strategies, such as Unambiguous()."
+            )
+        if isinstance(states, Ensemble):
+            self._ensemble = states._replaced(priors, labels, normalize)
+        else:
+            self._ensemble = Ensemble(states, priors, labels=labels, normalize=normalize)
+        self._strategy, self._goal = strategy, strategy._goal(self._ensemble)
+
+    def __repr__(self) -> str:
+        return f"<OptimalDiscrimination: {type(self._strategy).__name__}, {self._ensemble!r}>"
+
+    @property
+    def ensemble(self) -> Ensemble:
+        """The validated states, priors and labels."""
+        return self._ensemble
+
+    def solve(
+        self,
+        solver: str = "auto",
+        *,
+        tol: float = tolerances.GAP,
+        minimal: bool = False,
+        progress: bool = False,
+    ) -> DiscriminationResult:
+        """Find the optimal measurement and prove that it is optimal.
+
+        Args:
+            solver: "auto", "native", or a CVXPY solver such as "CLARABEL", "SCS" or "MOSEK",
+                in any letter case. "auto" is native wherever the strategy allows.
+            tol: The certified gap to reach. If it is missed, a warning gives the true gap.
+                Strategies with constraints aim for 1e-7, and at the default warn above 1e-6.
+            minimal: If the optimum is not unique, return one with few rank-one pieces, which
+                needs fewer ancillas, instead of the symmetric one.
+            progress: Show a bar. Steps also go to the "qiskit_optdetect" logger, as DEBUG.
+
+        Raises:
+            InvalidInputError: The solver is unknown or unsuitable, or the model is too large.
+            OptDetectError: A CVXPY solver failed, for example for want of a licence.
+
+        Example:
+            >>> OptimalDiscrimination(["0", "1", "+", "-"]).solve(minimal=True).povm.ranks.count(0)
+            2
+        """
+        if not isinstance(solver, str):
+            raise InvalidInputError(f"solver is {solver!r}. Pass a name, such as 'auto'.")
+        if real_number(tol, "tol", 0) == 0:
+            raise InvalidInputError("tol is 0, which rounding rules out. Pass a positive gap.")
+        problem = Problem.reduce(self._ensemble, self._goal)
+        with reporting(tol, progress) as report:
+            solution = routes.solve(problem.program, solver.upper(), tol, minimal, report)
+            certificate = Certificate._compute(problem, solution.povm, solution.dual)
+            report(0, certificate.gap)
+        result = DiscriminationResult(certificate, self._strategy, solution.solver)
+        _warn_if_weak(result, problem, tol)
+        return result
+
+
+def _warn_if_weak(result: DiscriminationResult, problem: Problem, tol: float) -> None:
+    program, gap = problem.program, result.certificate.gap
+    allowed = tol
+    if not program.is_plain and tol >= tolerances.GAP:
+        allowed = max(tol, tolerances.CONIC_WARNING)
+    if gap > allowed * max(1, program.scale):
+        warn(
+            f"The certified gap is {gap:.2g}, above tol={tol:g}. The POVM is valid and within "
+            "that gap of the optimum."
+        )
+    if problem.goal.if_never and result.inconclusive_probability >= 1 - tolerances.ROUNDING:
+        warn(f"The measurement is always inconclusive: {problem.goal.if_never}")

@@ -1,0 +1,1 @@
+"""From a circuit to counts, and from counts to a verdict. Internal."""

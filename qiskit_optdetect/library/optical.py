@@ -1,0 +1,117 @@
+"""Coherent states of one optical mode, with thermal noise, in a truncated Fock basis."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from qiskit_optdetect import tolerances
+from qiskit_optdetect.ensemble import Ensemble
+from qiskit_optdetect.exceptions import InvalidInputError, warn
+from qiskit_optdetect.limits import COMPLEX_BYTES, real_number, require_memory, whole_number
+from qiskit_optdetect.linalg import Array, dagger, row_weights
+
+
+def psk(
+    num_states: int, amplitude: float, *, thermal_photons: float = 0.0, cutoff: int | None = None
+) -> Ensemble:
+    """Phase-shift keying: the coherent states |α exp(2πi j/m)⟩.
+
+    Args:
+        num_states: m.
+        amplitude: α, so that the signal has α² photons on average.
+        thermal_photons: The mean photon number of the added thermal noise.
+        cutoff: How many Fock levels to keep. By default, enough to move no probability by
+            more than 1e-11. `truncation_error` of the ensemble says by how much at most; it
+            enters the certificate, and a cutoff that makes it exceed 1e-9 gets a warning.
+
+    Raises:
+        InvalidInputError: A number is out of range, or the cutoff loses over 2.5% of a state.
+
+    Example:
+        >>> round(OptimalDiscrimination(psk(2, 0.5)).solve().success_probability, 6)
+        0.89753
+    """
+    count = whole_number(num_states, "num_states", 1)
+    points = np.exp(2j * np.pi * np.arange(count) / count)
+    labels = [f"{360 * j / count:.4g}°" for j in range(count)]
+    return _coherent(points, amplitude, labels, thermal_photons, cutoff)
+
+
+def qam(
+    num_states: int, amplitude: float, *, thermal_photons: float = 0.0, cutoff: int | None = None
+) -> Ensemble:
+    """Quadrature amplitude modulation: coherent states on a square grid around 0.
+
+    Args:
+        num_states: A square number, such as 4, 16 or 64.
+        amplitude: The root mean square of |α|, so that its square is the mean photon number.
+        thermal_photons: As for `psk`, like `cutoff`.
+
+    Raises:
+        InvalidInputError: As for `psk`, or `num_states` is no square.
+
+    Example:
+        >>> qam(4, 1.0).labels
+        ('-1-1i', '-1+1i', '+1-1i', '+1+1i')
+    """
+    side = math.isqrt(whole_number(num_states, "num_states", 4))
+    if side**2 != num_states:
+        raise InvalidInputError(f"num_states is {num_states}. Pass a square: 4, 16, 64 and so on.")
+    levels = np.arange(1 - side, side, 2)
+    grid = (levels[:, None] + 1j * levels).ravel()
+    labels = [f"{point.real:+.0f}{point.imag:+.0f}i" for point in grid]
+    points = grid / np.sqrt(np.mean(np.abs(grid) ** 2))
+    return _coherent(points, amplitude, labels, thermal_photons, cutoff)
+
+
+def _coherent(
+    points: Array, amplitude: float, labels: list[str], thermal: float, cutoff: int | None
+) -> Ensemble:
+    alphas = points * real_number(amplitude, "amplitude", 0)
+    thermal = real_number(thermal, "thermal_photons", 0)
+    # Beyond this many levels the photon distribution is below 1e-26.
+    levels = math.ceil((np.abs(alphas).max() + 8 * math.sqrt(1 + thermal)) ** 2) + 8
+    if cutoff is not None:
+        levels = max(levels, whole_number(cutoff, "cutoff", 2))
+    require_memory(
+        6 * COMPLEX_BYTES * len(alphas) * levels ** (2 if thermal else 1),
+        f"{len(alphas)} states on {levels} Fock levels",
+        "Use a smaller amplitude, or Ensemble.from_gram for states without thermal noise.",
+    )
+    factors = np.array([_factor(alpha, thermal, levels) for alpha in alphas])
+    # tails[i, n] is the weight of state i on the levels from n up. Dropping it and rescaling
+    # moves the state by at most 2√tail in trace norm, and a probability by half of that.
+    tails = np.cumsum(row_weights(factors)[:, ::-1], axis=1)[:, ::-1]
+    tails = np.pad(tails, [(0, 0), (0, 1)], "edge")
+    enough = max(2, int((np.sqrt(tails.max(axis=0)) > tolerances.FOCK).sum()))
+    cutoff = enough if cutoff is None else cutoff
+    worst = tails[:, cutoff].max()
+    loss = f"cutoff={cutoff} leaves out {worst:.2g} of a state"
+    if worst > tolerances.REPAIRABLE:
+        raise InvalidInputError(f"{loss}. Pass {enough}, or no cutoff.")
+    if np.sqrt(worst) > tolerances.GAP:
+        warn(f"{loss}, which can move a probability by {np.sqrt(worst):.2g}; {enough} is safe.")
+    kept = factors[:, :cutoff]
+    ensemble = Ensemble(kept @ dagger(kept) if thermal else kept, labels=labels, normalize=True)
+    ensemble._errors += 2 * np.sqrt(tails[:, cutoff])
+    return ensemble
+
+
+def _factor(alpha: complex, thermal: float, levels: int) -> Array:
+    """F with F F† the displaced thermal state, on the lowest `levels` Fock states.
+
+    In normal order that state is c·exp(βa†) x^(a†a) exp(β*a), with x = n̄/(1 + n̄) and
+    β = α/(1 + n̄). So F is triangular, and no entry suffers cancellation.
+    """
+    row, column = np.ogrid[:levels, : levels if thermal else 1]
+    raised = np.maximum(row - column, 0)
+    beta = abs(alpha) / (1 + thermal)
+    logarithm = (
+        special.xlogy(raised, beta)
+        + special.xlogy(column / 2, thermal / (1 + thermal))
+        + (special.gammaln(row + 1) - special.gammaln(column + 1)) / 2
+        - special.gammaln(raised + 1)
+        - (abs(alpha) * beta + math.log1p(thermal)) / 2
+    )
+    return np.tril(np.exp(np.minimum(logarithm, 0) + 1j * np.angle(alpha) * raised))

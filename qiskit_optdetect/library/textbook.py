@@ -1,0 +1,97 @@
+"""Ensembles from the textbooks, and random ones."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qiskit_optdetect.conversion import as_numbers
+from qiskit_optdetect.ensemble import Ensemble
+from qiskit_optdetect.exceptions import InvalidInputError
+from qiskit_optdetect.limits import COMPLEX_BYTES, generator, require_memory, whole_number
+from qiskit_optdetect.linalg import dagger
+
+
+def paper_example() -> Ensemble:
+    """|0⟩, |+⟩ and |1⟩ with priors 0.1, 0.6 and 0.3, from Eldar, Megretski and Verghese.
+
+    The optimum is (0.9 + √0.45)/2, and never guesses the first state.
+    """
+    return Ensemble(["0", "+", "1"], [0.1, 0.6, 0.3])
+
+
+def trine() -> Ensemble:
+    """Three real qubit states, 120° apart on the Bloch sphere. The optimum is 2/3."""
+    angles = 2 * np.pi * np.arange(3) / 3
+    return Ensemble(np.column_stack([np.cos(angles), np.sin(angles)]))
+
+
+def bb84() -> Ensemble:
+    """The eigenstates of Z and X. The optimum is 1/2."""
+    return Ensemble(["0", "1", "+", "-"])
+
+
+def six_state() -> Ensemble:
+    """The eigenstates of Z, X and Y. The optimum is 1/3."""
+    return Ensemble(["0", "1", "+", "-", "r", "l"])
+
+
+def tetrahedron() -> Ensemble:
+    """Four qubit states with overlaps |⟨ψ_i|ψ_j⟩|² = 1/3. The optimum, 1/2, is the SIC POVM."""
+    others = [[1, np.sqrt(2) * np.exp(2j * np.pi * k / 3)] for k in range(3)]
+    return Ensemble([[1, 0], *others], normalize=True)
+
+
+def bell() -> Ensemble:
+    """The four Bell states. The optimum is 1, and 1/2 for local measurements."""
+    states = [[1, 0, 0, 1], [1, 0, 0, -1], [0, 1, 1, 0], [0, 1, -1, 0]]
+    return Ensemble(states, labels=["Φ+", "Φ-", "Ψ+", "Ψ-"], normalize=True)
+
+
+def pbr() -> Ensemble:
+    """The products of |0⟩ and |+⟩ in the Pusey–Barrett–Rudolph theorem. `Exclusion` gives 1."""
+    return Ensemble(["00", "0+", "+0", "++"])
+
+
+def symmetric(num_states: int, amplitudes: ArrayLike) -> Ensemble:
+    """The m states Σ_n c_n exp(2πi jn/m) |n⟩. With at most m amplitudes the optimum is (Σ|c_n|)²/m.
+
+    Args:
+        num_states: m.
+        amplitudes: The c_n, which are rescaled to norm 1.
+
+    Raises:
+        InvalidInputError: `amplitudes` is not a flat list of at least two numbers.
+
+    Example:
+        >>> round(OptimalDiscrimination(symmetric(5, [3, 4])).solve().success_probability, 6)
+        0.392
+    """
+    count, first = whole_number(num_states, "num_states", 1), as_numbers(amplitudes, "amplitudes")
+    if first.ndim != 1 or len(first) < 2:
+        raise InvalidInputError(f"amplitudes has shape {first.shape}. Pass two or more numbers.")
+    _require_room(count * len(first))
+    phases = np.exp(2j * np.pi * np.outer(range(count), range(len(first))) / count)
+    return Ensemble((first * phases)[:, :, None], normalize=True)
+
+
+def random_ensemble(
+    num_states: int, dim: int, *, rank: int = 1, seed: int | None = None
+) -> Ensemble:
+    """States G G† / Tr(G G†), with G a complex Gaussian `dim` by `rank` matrix: Haar if pure.
+
+    Raises:
+        InvalidInputError: A size is no positive integer, or `rank` exceeds `dim`.
+
+    Example:
+        >>> random_ensemble(3, 4, rank=2, seed=1).ranks
+        (2, 2, 2)
+    """
+    count, dim = whole_number(num_states, "num_states", 1), whole_number(dim, "dim", 2)
+    if whole_number(rank, "rank", 1) > dim:
+        raise InvalidInputError(f"rank is {rank}, more than dim. Pass at most {dim}.")
+    _require_room(count * dim * (1 if rank == 1 else dim))
+    factors = generator(seed).normal(size=(count, dim, 2 * rank)).view(complex)
+    return Ensemble(factors if rank == 1 else factors @ dagger(factors), normalize=True)
+
+
+def _require_room(entries: int) -> None:
+    require_memory(4 * COMPLEX_BYTES * entries, "These states", "Ask for fewer or smaller ones.")

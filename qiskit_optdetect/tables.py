@@ -1,0 +1,58 @@
+"""Small tables for a terminal and for a notebook. Users' labels stay text in both."""
+
+import html
+import unicodedata
+from collections.abc import Sequence
+
+Table = list[Sequence[str]]
+"""Rows of equal length. The first is the heading."""
+
+MAX_ROWS = 16
+
+
+def shortened(table: Table, total: int) -> Table:
+    """`table`, which holds the first of `total` rows, with a row that says how many are missing."""
+    missing = total - (len(table) - 1)
+    return [*table, [f"... {missing} more", *[""] * (len(table[0]) - 1)]] if missing else table
+
+
+def printable(text: str) -> str:
+    """`text` with line breaks and terminal codes spelled out."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def as_text(title: str, tables: list[Table]) -> str:
+    """Aligned columns: the first to the left, the others to the right."""
+    blocks = []
+    for table in tables:
+        rows = [[printable(cell) for cell in row] for row in table if any(row)]
+        widths = [max(map(_width, column)) for column in zip(*rows)]
+        lines = []
+        for row in rows:
+            gaps = [" " * (width - _width(cell)) for cell, width in zip(row, widths)]
+            cells = [row[0] + gaps[0], *map(str.__add__, gaps[1:], row[1:])]
+            lines.append(("  " + "  ".join(cells)).rstrip())
+        blocks.append("\n".join(lines))
+    return title + "\n" + "\n\n".join(blocks)
+
+
+def as_html(title: str, tables: list[Table]) -> str:
+    """The same tables, marked so that a notebook does not read `$` as mathematics."""
+    parts = [f'<div class="tex2jax_ignore mathjax_ignore"><strong>{_escaped(title)}</strong>']
+    for table in tables:
+        parts.append("<table>")
+        for index, row in enumerate(table):
+            tag = "td" if index else "th"
+            if any(row):
+                parts.append(f"<tr>{''.join(f'<{tag}>{_escaped(c)}</{tag}>' for c in row)}</tr>")
+        parts.append("</table>")
+    return "".join([*parts, "</div>"])
+
+
+def _escaped(text: str) -> str:
+    return html.escape(printable(text)).replace("$", "<span>$</span>")
+
+
+def _width(text: str) -> int:
+    wide = sum(unicodedata.east_asian_width(c) in "WF" for c in text)
+    return len(text) + wide - sum(unicodedata.combining(c) > 0 for c in text)

@@ -1,0 +1,52 @@
+"""What all pictures share."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from qiskit_optdetect.exceptions import InvalidInputError, OptDetectError
+from qiskit_optdetect.tables import printable
+
+# From the Okabe–Ito palette, which colour-blind readers tell apart. Shapes differ as well.
+BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#777777"
+#: Keeps matplotlib from reading a label's $ or _ as TeX.
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+_MOST_TICKS = 32
+
+
+@contextmanager
+def canvas(ax: Any, size: tuple[float, float], projection: str | None = None) -> Iterator[Any]:
+    """`ax`, or the axes of a new figure."""
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise OptDetectError(
+            "Plots need matplotlib. Install the 'plot' extra: pip install '.[plot]' in the source."
+        ) from error
+    if ax is not None:
+        if getattr(ax, "name", None) != (projection or "rectilinear"):
+            raise InvalidInputError(
+                f"ax does not suit this plot. Make it with add_subplot(projection={projection!r})."
+            )
+        yield ax
+        return
+    figure = plt.figure(figsize=size, layout="constrained")
+    yield figure.add_subplot(projection=projection)
+    if "inline" in plt.get_backend():  # A notebook would show the returned figure twice.
+        plt.close(figure)
+
+
+def require(thing: object, kinds: tuple[type, ...]) -> None:
+    """Refuse what this plot cannot show."""
+    if not isinstance(thing, kinds):
+        names = " or a ".join(kind.__name__ for kind in kinds)
+        raise InvalidInputError(f"This plot got a {type(thing).__name__}. Pass a {names}.")
+
+
+def label_ticks(axis: Any, labels: Sequence[str], *, may_slant: bool) -> None:
+    """A tick for each label, or for every few where there are very many."""
+    places = range(0, len(labels), -(-len(labels) // _MOST_TICKS))
+    texts = [printable(labels[place]) for place in places]
+    crowded = may_slant and len(texts) * max(map(len, texts)) > 36
+    slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+    axis.set_ticks(places, texts, **PLAIN, **slant)

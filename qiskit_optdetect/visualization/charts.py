@@ -1,0 +1,133 @@
+"""Pictures of probabilities."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from qiskit_optdetect.execution import statistics
+from qiskit_optdetect.execution.verification import Verification
+from qiskit_optdetect.limits import whole_number
+from qiskit_optdetect.result import DiscriminationResult
+from qiskit_optdetect.visualization.canvas import BLUE, GREY, ORANGE, canvas, label_ticks, require
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MOST_ANNOTATED = 17
+
+
+def plot_verification(verification: Verification, *, ax: "Axes | None" = None) -> "Figure":
+    """Each state's predicted and observed success, with 95% intervals.
+
+    Example:
+        >>> run = OptimalDiscrimination(["0", "+"]).solve().verify(shots=100)
+        >>> figure = plot_verification(run)
+    """
+    require(verification, (Verification,))
+    labels = verification._ensemble.labels
+    places = np.arange(len(labels))
+    weights = [verification._state_weights(state) for state in range(len(labels))]
+    columns = {
+        name: np.array([statistics.estimate(weight, matrix) for weight in weights])
+        for name, matrix in verification._columns().items()
+    }
+    observed = columns.pop("observed")
+    intervals = np.array([statistics.interval(w, verification.counts) for w in weights]).T
+    with canvas(ax, (min(10, 4.6 + 0.25 * len(labels)), 3.8)) as axes:
+        styles: list[dict[str, Any]] = [{"fill": False, "edgecolor": GREY}, {"color": "#A6CEE3"}]
+        for layer, ((name, values), style) in enumerate(
+            zip(columns.items(), styles[-len(columns) :])
+        ):
+            axes.bar(places, values, 0.7, label=name, zorder=2 - layer, **style)
+        errors = np.abs(intervals - observed)
+        axes.errorbar(
+            places,
+            observed,
+            errors,
+            fmt="o",
+            color="black",
+            ms=4,
+            capsize=4,
+            zorder=3,
+            clip_on=False,
+            label="observed, 95%",
+        )
+        label_ticks(axes.xaxis, labels, may_slant=True)
+        axes.set(xlabel="state sent", ylabel="success probability", ylim=(0, None))
+        axes.legend(ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+    figure: Figure = axes.figure
+    return figure
+
+
+def plot_confusion_matrix(
+    source: DiscriminationResult | Verification, *, ax: "Axes | None" = None
+) -> "Figure":
+    """P(outcome | state): predicted for a result, observed for a verification.
+
+    Example:
+        >>> figure = plot_confusion_matrix(OptimalDiscrimination(["0", "+"]).solve())
+    """
+    require(source, (DiscriminationResult, Verification))
+    if isinstance(source, Verification):
+        matrix, ensemble, goal = source.counts / source.shots, source._ensemble, source._goal
+        meaning = "observed frequency"
+    else:
+        matrix, ensemble, goal = source.confusion_matrix, source.ensemble, source._problem.goal
+        meaning = "probability"
+    side = min(8, 3 + 0.3 * max(matrix.shape))
+    with canvas(ax, (side + 1, side)) as axes:
+        image = axes.imshow(matrix, cmap="Blues", vmin=0, vmax=1, aspect="auto")
+        axes.figure.colorbar(image, ax=axes, label=meaning)
+        for (row, column), value in np.ndenumerate(matrix):
+            if max(matrix.shape) <= _MOST_ANNOTATED and value >= 0.005:
+                axes.text(
+                    column,
+                    row,
+                    f"{value:.2f}".removeprefix("0"),
+                    ha="center",
+                    va="center",
+                    color="white" if value > 0.6 else "black",
+                    size=10 if len(matrix) <= 8 else 8,
+                )
+        label_ticks(axes.xaxis, goal.outcome_labels(), may_slant=True)
+        label_ticks(axes.yaxis, ensemble.labels, may_slant=False)
+        axes.set(xlabel="outcome", ylabel="state sent")
+    figure: Figure = axes.figure
+    return figure
+
+
+def plot_gate_budget(
+    result: DiscriminationResult,
+    *,
+    max_two_qubit_gates: int | None = None,
+    backend: Any = None,
+    ax: "Axes | None" = None,
+) -> "Figure":
+    """The best objective within each number of two-qubit gates, without noise.
+
+    Args:
+        result: For a strategy that allows a budget.
+        max_two_qubit_gates: Where to stop; by default at the exact circuit's count.
+        backend: Hold the circuits to its coupling.
+        ax: Where to draw.
+
+    Example:
+        >>> figure = plot_gate_budget(OptimalDiscrimination(["00", "0+", "++"]).solve())
+    """
+    require(result, (DiscriminationResult,))
+    if max_two_qubit_gates is None:
+        max_two_qubit_gates = result.to_circuit(backend=backend).metadata["two_qubit_gates"]
+    budgets = range(whole_number(max_two_qubit_gates, "max_two_qubit_gates", 0) + 1)
+    # From the top down, so that a budget beyond the search's limit is refused at once.
+    circuits = [result.to_circuit(max_two_qubit_gates=k, backend=backend) for k in budgets[::-1]]
+    values = [circuit.metadata["objective_value"] for circuit in circuits[::-1]]
+    with canvas(ax, (5.2, 3.6)) as axes:
+        axes.axhline(result.objective_value, color=ORANGE, linestyle="--", label="optimum")
+        axes.plot(budgets, values, "o-", color=BLUE, ms=4, label="best circuit found")
+        axes.set_xticks(budgets[:: 1 + len(budgets) // 15])
+        name = result._problem.goal.name or "success probability"
+        axes.set(xlabel="two-qubit gates allowed", ylabel=name)
+        axes.legend(frameon=False)
+    figure: Figure = axes.figure
+    return figure
