@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 import scipy.linalg
@@ -50,7 +51,8 @@ class Factors:
 
     def blocks(self) -> list[Array]:
         """Each F_i."""
-        return np.split(self.rows, np.cumsum(self.ranks)[:-1])
+        ends = list(accumulate(self.ranks.tolist()))
+        return [self.rows[start:end] for start, end in zip([0, *ends], ends)]
 
     def dense(self) -> Array:
         """Each F_i† F_i."""
@@ -77,6 +79,8 @@ class Factors:
 
     def orthogonalised(self) -> "Factors":
         """The same operators, with each one's rows along its eigenvectors."""
+        if self.ranks.max() <= 1:
+            return self
         rows = self.rows.copy()
         for group in self.groups:
             if group.shape[1] > 1:
@@ -86,6 +90,8 @@ class Factors:
 
     def totals(self, values: Array) -> Array:
         """Sum `values`, which have one entry for each row, over each operator's rows."""
+        if values.ndim == 1:
+            return np.bincount(self.owners, values, len(self))
         sums = np.zeros((len(self), *values.shape[1:]))
         used = self.ranks > 0
         sums[used] = np.add.reduceat(values, (np.cumsum(self.ranks) - self.ranks)[used])
@@ -98,9 +104,8 @@ class Factors:
 
     def paired_overlaps(self, other: "Factors") -> Array:
         """Tr(A_i B_i) for each of these operators, in memory linear in their number."""
-        if len(self.rows) * len(other.rows) <= _LARGE:
-            squares = np.abs(self.rows @ dagger(other.rows)) ** 2
-            return self.totals((squares * (self.owners[:, None] == other.owners)).sum(axis=1))
+        if len(self.rows) == len(self) == len(other) and self.ranks.all():
+            return other.totals(np.abs(np.vecdot(self.rows[other.owners], other.rows)) ** 2)
         pairs = zip(self.blocks(), other.blocks())
         return np.array([row_weights(a @ dagger(b)).sum() if len(b) else 0.0 for a, b in pairs])
 

@@ -31,6 +31,10 @@ CONIC_WARNING = 1e-6
 CONIC_REQUEST = 1e-10
 #: A step may lower the objective by this share: the rounding of a sum of singular values.
 ASCENT_NOISE = 1e-14
+#: Curvature below this is flat, as along a set of optima; dividing by it keeps rounding small.
+FLAT = 1e-9
+#: A sum of operators this near the identity is repaired by a series whose next term is rounding.
+NEARLY_COMPLETE = 1e-5
 #: Pieces of a POVM lighter than this are tried for removal; the gap decides whether they go.
 PRUNABLE = 1e-3
 #: A direction that the kept pieces cover with less amplitude than this gets a piece of its own.

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
 
 from qiskit_optdetect import tolerances
 from qiskit_optdetect.conversion import as_list, as_reals
@@ -66,7 +67,7 @@ def state_rows(
 ) -> tuple[Array, float, float]:
     """Factor a state as ρ = (c F̄)†(c F̄).
 
-    Returns F, c and the trace that was left out as noise. The caller scales and conjugates
+    Returns F, c and a bound on the trace norm of what was left out. The caller scales and conjugates
     in place, after stacking, so that a large vector is copied only once.
     """
     rescale = "Pass normalize=True if you want it rescaled."
@@ -79,6 +80,8 @@ def state_rows(
             repairs.note(abs(norm - 1), array, f"{name} has norm {norm:.6g}", rescale)
         return vector[None], 1 / norm, 0.0
 
+    if (exact := _thin_factor(array)) is not None:
+        return exact
     values, vectors = checked_spectrum(array, name, repairs)
     trace = values.sum()
     if trace <= 0:
@@ -92,6 +95,21 @@ def state_rows(
     left_out = values[(values > 0) & (values <= tolerances.SPECTRUM)].sum()
     kept = values[keep]
     return (vectors[:, keep] * np.sqrt(kept)).T, 1 / np.sqrt(kept.sum()), 2 * float(left_out)
+
+
+def _thin_factor(array: Array) -> tuple[Array, float, float] | None:
+    """`state_rows` for a flawless matrix of low rank, by a pivoted Cholesky in O(d² rank)."""
+    matrix = in_double_precision(array)
+    pivoted = lapack.zpstrf if matrix.dtype == complex else lapack.dpstrf
+    triangle, pivots, rank, _ = pivoted(matrix, tol=tolerances.SPECTRUM)
+    if not 0 < rank <= len(matrix) // 2:
+        return None
+    factor = np.triu(triangle[:rank])[:, np.argsort(pivots)].conj()
+    error = float(np.linalg.norm(matrix - factor.T @ factor.conj()))
+    trace = float(np.vdot(factor, factor).real)
+    if error > tolerances.SPECTRUM or abs(trace - 1) > tolerances.ROUNDING:
+        return None
+    return factor, trace**-0.5, error * len(matrix) ** 0.5
 
 
 def operator_rows(matrix: Array, name: str, repairs: Repairs) -> Array:

@@ -51,7 +51,7 @@ class Device:
     def preparations(
         self, states: Factors, num_system: int, *, short: bool
     ) -> list[QuantumCircuit]:
-        """An ISA circuit for each row of `states`: each eigenvector of each state.
+        """An ISA circuit for each row of `states`: each pure part of each state.
 
         It is the inverse of a measurement that takes the vector to the pattern 0. `short`
         spends time on a fit, which pays only under noise.

@@ -61,7 +61,7 @@ class NoisySimulation:
         self._channels: dict[tuple[str, tuple[int, ...]], Array | None] = {}
 
     def prepare(self, states: Factors, preparations: list[QuantumCircuit]) -> Array:
-        """Each state as it comes out of the `preparations` of its eigenvectors."""
+        """Each state as it comes out of the `preparations` of its pure parts."""
         vacuum = np.eye(4 ** len(self._qubits), 1, dtype=complex)
         mixtures = np.zeros((len(vacuum), len(states)), complex)
         for circuit, owner, weight in zip(preparations, states.owners, row_weights(states.rows)):

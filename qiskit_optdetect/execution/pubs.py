@@ -33,7 +33,7 @@ def build(
 ) -> list[Pub]:
     """Pubs that prepare each state `shots` times and measure it with `circuit`.
 
-    A mixed state is sent as its eigenvectors, each a randomly drawn number of times. All pubs
+    A mixed state is sent as its pure parts, each a randomly drawn number of times. All pubs
     ask for the same shots, which makes them one job with independent random streams, and each
     records how many of its shots count.
     """

@@ -8,31 +8,27 @@ The rows V = G X⁻¹ are a POVM. Half the gradient is A_i (K_i − 1) with K_i 
 unit step is the Ježek–Řeháček–Fiurášek iteration, and max λ(K_i) times X is dual feasible.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from qiskit_optdetect import tolerances
 from qiskit_optdetect.factors import Factors
-from qiskit_optdetect.linalg import Array, dagger, row_weights
-
-Report = Callable[[int, float], None]
-"""Called with the number of steps since the last call, and the gap."""
+from qiskit_optdetect.linalg import Array, dagger
+from qiskit_optdetect.solvers.candidate import (
+    BACKTRACKS,
+    Candidate,
+    Report,
+    margin_for,
+    polar_parts,
+)
+from qiskit_optdetect.solvers.slackness import tightened
 
 _WARM_UP = (1.0, 1.5, 1.5)  # Over-relaxed plain steps, until the curvature estimate is usable.
-_ROUND = 12  # Steps between two renewals of the bound and the preconditioner.
+_ROUND = 14  # Steps between two renewals of the bound and the preconditioner.
 _LEAST_CURVATURE = 0.005
-_BACKTRACKS = 6
-
-
-@dataclass(frozen=True)
-class Candidate:
-    """Rows that are nearly a POVM, and a feasible dual operator."""
-
-    povm: Factors
-    dual: Array
-    gap: float
+# Up to this dimension steps are cheap, and the POVM's extra digits let circuits find structure.
+_ALL_DIGITS = 8
 
 
 @dataclass(slots=True)
@@ -44,6 +40,10 @@ class _Point:
     spectrum: Array  # Of X.
     vectors: Array
 
+    @property
+    def slope(self) -> float:
+        return float(np.vdot(self.gradient, self.gradient).real)
+
 
 class _Landscape:
     """Evaluates f, with the operators of equal rank batched into stacks."""
@@ -54,8 +54,7 @@ class _Landscape:
         self.adjoints = [dagger(stack) for stack in self.stacks]
         ends = np.cumsum([group.size * group.shape[1] for group in factors.groups]).tolist()
         self.slices = [slice(start, end) for start, end in zip([0, *ends], ends)]
-        # X is kept this far from singular, which costs the bound a quarter of `tol` at most.
-        self.margin = tol / (8 * factors.dim)
+        self.margin = margin_for(tol, factors.dim)
         # eigh(G†G) is faster than svd(G), but squares the condition number.
         self.least_ratio = np.finfo(float).eps / tol
         self.well_conditioned = True
@@ -78,12 +77,8 @@ class _Landscape:
             spectrum = np.sqrt(squares + self.margin**2)
             rows = weighted @ ((vectors / spectrum) @ dagger(vectors))
         else:
-            wide = len(weighted) < self.factors.dim
-            left, values, right = np.linalg.svd(weighted, full_matrices=wide)
-            spectrum = np.full(self.factors.dim, self.margin)
-            spectrum[: len(values)] = np.hypot(values, self.margin)
-            rows = (left * (values / spectrum[: len(values)])) @ right[: len(values)]
-            vectors = dagger(right)
+            rows, spectrum, vectors = polar_parts(weighted, self.margin)
+            rows = rows @ dagger(vectors)
         products = [part @ adjoint for part, adjoint in zip(self.shaped(rows), self.adjoints)]
         value = 2 * spectrum.sum() - np.vdot(blocks, blocks).real
         return _Point(blocks, _joined(products) - blocks, value, rows, spectrum, vectors)
@@ -102,28 +97,31 @@ class _Landscape:
         whitened = [stack @ whitening for stack in self.stacks]
         return [part @ dagger(part) for part in whitened]
 
-    def candidate(self, point: _Point, scale: float, gap: float) -> Candidate:
+    def povm(self, point: _Point) -> Factors:
         rows = np.empty_like(point.rows)
         rows[_joined(self.factors.groups)] = point.rows
+        return self.factors.with_rows(rows)
+
+    def candidate(self, point: _Point, scale: float, gap: float) -> Candidate:
         dual = (point.vectors * (scale * (point.spectrum + self.margin))) @ dagger(point.vectors)
-        return Candidate(self.factors.with_rows(rows), dual, gap)
+        return Candidate(self.povm(point), dual, gap)
 
     def precondition(self, point: _Point, spectra: list[tuple[Array, Array]]) -> Array:
-        """Turn `point` into the eigenbases of the K_i, and return the inverse curvatures.
+        """Turn each A_i into the eigenbases of Π_i and K_i, and return the inverse curvatures.
 
-        There the Hessian is nearly diagonal: entry (a, b) of A_i has curvature
-        |1 − λ_b(K_i)| plus the weight that the POVM gives to row a.
+        There the Hessian is nearly diagonal: entry (a, b) has curvature λ_a(Π_i) + |1 − λ_b(K_i)|.
         """
         inverses = []
         parts = zip(self.split(point.blocks), self.split(point.gradient), self.shaped(point.rows))
-        for i, ((block, gradient, rows), (values, vectors)) in enumerate(zip(parts, spectra)):
+        for i, ((block, gradient, rows), (values, right)) in enumerate(zip(parts, spectra)):
+            weights, left = _eigh(rows @ dagger(rows))
             if values.shape[1] > 1:
-                turn = dagger(vectors)
-                self.stacks[i] = turn @ self.stacks[i]
+                self.stacks[i] = dagger(right) @ self.stacks[i]
                 self.adjoints[i] = dagger(self.stacks[i])
-                block[:], gradient[:] = turn @ block @ vectors, turn @ gradient @ vectors
+                turn = dagger(left)
+                block[:], gradient[:] = turn @ block @ right, turn @ gradient @ right
                 rows[:] = turn @ rows
-            curvature = np.abs(1 - values)[:, None, :] + row_weights(rows)[:, :, None]
+            curvature = weights[:, :, None] + np.abs(1 - values)[:, None, :]
             inverses.append(1 / (curvature + _LEAST_CURVATURE))
         return np.repeat(_joined(inverses), point.blocks.itemsize // 8)
 
@@ -140,33 +138,39 @@ def ascend(
     for relaxation in _WARM_UP if start is None else ():
         # Symmetric ensembles start at a fixed point; their first step only sets the scale.
         point = landscape.evaluate(point.blocks + relaxation * point.gradient)
-        if np.vdot(point.gradient, point.gradient).real < tol**2:
+        if point.slope < tol**2:
             break
-    best, reported, expect_success = (point, 1.0, np.inf), 0, False
+    best, reported = (point, 1.0, np.inf), 0
+    # The squared gradient at which the second-order bound is worth a try.
+    tight = tol / 100 if factors.dim > _ALL_DIGITS and start is None else 0
     while True:
-        kernels = landscape.kernels(point)
-        spectra = None if expect_success else [_eigh(kernel) for kernel in kernels]
-        values = [s[0] for s in spectra] if spectra else map(np.linalg.eigvalsh, kernels)
-        scale = max(float(part.max()) for part in values)
+        steps, reported = landscape.steps - reported, landscape.steps
+        if point.slope < tight and landscape.well_conditioned:
+            found = tightened(landscape.povm(point), factors, tol)
+            if found is not None and found.gap <= tol:
+                report(steps, found.gap)
+                return found
+            tight = point.slope * (0.01 if found is None else max(0.01, tol / found.gap / 2))
+        spectra = [_eigh(kernel) for kernel in landscape.kernels(point)]
+        scale = max(float(values.max()) for values, _ in spectra)
         reached = point.blocks + point.gradient
         trace = point.spectrum.sum() + landscape.margin * factors.dim
         gap = scale * trace - np.vdot(reached, reached).real
-        report(landscape.steps - reported, gap)
-        reported = landscape.steps
+        report(steps, gap)
         if gap < best[2]:
             best = point, scale, gap
         if gap <= tol or landscape.steps >= max_steps:
             return landscape.candidate(*best)
-        inverse = landscape.precondition(point, spectra or [_eigh(k) for k in kernels])
         # Near the end the gap is proportional to the gradient, which is free to watch.
-        enough = np.vdot(point.gradient, point.gradient).real * (tol / gap / 2) ** 2
-        point, expect_success = _quasi_newton_round(landscape, point, inverse, enough)
+        enough = max(point.slope * (tol / gap / 2) ** 2, tight * landscape.well_conditioned)
+        inverse = landscape.precondition(point, spectra)
+        point = _quasi_newton_round(landscape, point, inverse, enough)
 
 
 def _quasi_newton_round(
     landscape: _Landscape, point: _Point, inverse: Array, enough: float
-) -> tuple[_Point, bool]:
-    """BFGS in its compact form. Also tells whether the squared gradient fell to `enough`."""
+) -> _Point:
+    """BFGS in its compact form, for one round or until the squared gradient is below `enough`."""
     moves, changes = np.empty((2, _ROUND, len(inverse)))
     upper_inverse, curvatures = np.zeros((_ROUND, _ROUND)), np.empty(_ROUND)
     known, metric = 0, 0.7 * inverse
@@ -176,25 +180,24 @@ def _quasi_newton_round(
         weights = triangle @ (past @ gradient)
         move = metric * (gradient - weights @ response)
         move += ((curvatures[:known] * weights - response @ move) @ triangle) @ past
-        for _ in range(_BACKTRACKS):
+        for _ in range(BACKTRACKS):
             trial = landscape.evaluate(point.blocks + move.view(point.blocks.dtype))
             if trial.value >= point.value * (1 - tolerances.ASCENT_NOISE):
                 break
             move *= 0.3
         else:
-            return landscape.evaluate(point.blocks + point.gradient), False
+            return landscape.evaluate(point.blocks + point.gradient)
         point = trial
-        latest = point.gradient.view(float)
-        if latest @ latest <= enough:
-            return point, True
-        change = gradient - latest
+        if point.slope < enough:
+            break
+        change = gradient - point.gradient.view(float)
         if (curvature := move @ change) > 0:
             upper_inverse[:known, known] = triangle @ (past @ change) / -curvature
             upper_inverse[known, known] = 1 / curvature
             moves[known], changes[known], curvatures[known] = move, change, curvature
             metric = inverse * (curvature / (change @ (inverse * change)))
             known += 1
-    return point, False
+    return point
 
 
 def _first_blocks(landscape: _Landscape, start: Factors | None) -> Array:

@@ -10,7 +10,7 @@ import scipy.linalg
 from qiskit_optdetect.factors import Factors
 from qiskit_optdetect.limits import COMPLEX_BYTES
 from qiskit_optdetect.linalg import Array, dagger, hermitian_part, polar
-from qiskit_optdetect.solvers.ascent import Candidate, Report
+from qiskit_optdetect.solvers.candidate import Candidate, Report
 
 _MAX_STEPS = 80
 _MAX_DIM = 72

@@ -7,8 +7,9 @@ import numpy as np
 from qiskit_optdetect import tolerances
 from qiskit_optdetect.factors import Factors
 from qiskit_optdetect.linalg import Array, dagger, row_weights
-from qiskit_optdetect.solvers import interior
-from qiskit_optdetect.solvers.ascent import Candidate, Report, ascend
+from qiskit_optdetect.solvers import interior, newton
+from qiskit_optdetect.solvers.ascent import ascend
+from qiskit_optdetect.solvers.candidate import Candidate, Report
 from qiskit_optdetect.solvers.program import least_multiples
 from qiskit_optdetect.solvers.pruning import exact_povm
 
@@ -25,7 +26,9 @@ def solve(factors: Factors, tol: float, report: Report) -> tuple[Factors, Array]
     many = len(factors) > max(_FEW_STATES, 4 * factors.dim**2)
     # The other half of the tolerance is left for pruning.
     found = (_by_working_sets if many else _search)(factors, tol / 2, report)
-    povm = exact_povm(found.povm, factors, found.dual.trace().real, tol)
+    povm = found.povm
+    if not found.exact:
+        povm = exact_povm(povm, factors, found.dual.trace().real, tol)
     return povm, found.dual + shared * np.eye(factors.dim)
 
 
@@ -57,7 +60,9 @@ def _without_white_noise(factors: Factors) -> tuple[Factors, float]:
 
 
 def _search(factors: Factors, tol: float, report: Report) -> Candidate:
-    """Ascend; if that stalls for as long as the interior-point method would take, switch."""
+    """From the fastest method to the surest. The ascent gets as long as the last would take."""
+    if newton.is_suitable(factors) and (found := newton.climb(factors, tol, report)).gap <= tol:
+        return found
     if not interior.is_affordable(factors):
         return ascend(factors, tol, _MAX_STEPS, report)
     found = ascend(factors, tol, 200 + factors.dim**2, report)
@@ -90,6 +95,6 @@ def _by_working_sets(factors: Factors, tol: float, report: Report) -> Candidate:
         if excess[~chosen].max(initial=0) <= 1 + tol / 2:
             break
     ranks = np.zeros_like(factors.ranks)
-    ranks[chosen] = subset.ranks
+    ranks[chosen] = found.povm.ranks
     dual = found.dual * max(1, excess[~chosen].max(initial=0))
     return replace(found, povm=Factors(found.povm.rows, ranks), dual=dual)

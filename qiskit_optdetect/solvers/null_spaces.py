@@ -10,7 +10,8 @@ from qiskit_optdetect import tolerances
 from qiskit_optdetect.factors import Factors
 from qiskit_optdetect.linalg import Array, dagger, outer_products
 from qiskit_optdetect.solvers import conic
-from qiskit_optdetect.solvers.ascent import Report, ascend
+from qiskit_optdetect.solvers.ascent import ascend
+from qiskit_optdetect.solvers.candidate import Report
 from qiskit_optdetect.solvers.program import Program
 from qiskit_optdetect.solvers.pruning import exact_povm
 

@@ -10,7 +10,7 @@ from qiskit_optdetect.factors import Factors
 from qiskit_optdetect.limits import COMPLEX_BYTES, require_memory
 from qiskit_optdetect.linalg import Array
 from qiskit_optdetect.solvers import native
-from qiskit_optdetect.solvers.ascent import Report
+from qiskit_optdetect.solvers.candidate import Report
 from qiskit_optdetect.solvers.program import Dual, Program
 from qiskit_optdetect.solvers.pruning import prunings
 
