@@ -11,7 +11,6 @@ import warnings
 from functools import partial
 
 import numpy as np
-from scipy import sparse
 
 from benchmarks.hard_ensembles import density, random_state
 from benchmarks.report import duration, heading, median_time, row
@@ -21,7 +20,7 @@ PEER_CASES = [(2, 3, 1), (8, 16, 1), (16, 32, 1), (32, 8, 4), (16, 4, 16), (32, 
 LARGE_CASES = [(256, 512, 1), (256, 4, 256), (2**20, 16, 1)]
 MANY_STATES = [1_000, 10_000, 100_000]
 SEEDS = range(3)
-CAP = 45  # Seconds for one peer's warm-up and first timed run at one thread count.
+CAP = 15  # Seconds for one peer's warm-up and first timed run at one thread count.
 
 
 def ensemble(dim, count, rank, seed):
@@ -50,25 +49,28 @@ def cvxpy(solver, states, priors):
     return cp.Problem(cp.Minimize(cp.real(cp.trace(dual))), cones).solve(solver=solver)
 
 
-def qics(states, priors):
+def qics(form, states, priors):
     import qics
     from qics.vectorize import eye, mat_to_vec
 
     dim = len(states[0])
-    compact = eye(dim, iscomplex=True)
-    cost = -np.vstack([mat_to_vec(p * density(state)) for state, p in zip(states, priors)])
+    cost = -np.vstack([mat_to_vec(p * density(state) + 0j) for state, p in zip(states, priors)])
     identity = mat_to_vec(np.eye(dim, dtype=complex), compact=True)
-    total = sparse.hstack([sparse.csr_matrix(compact)] * len(states), format="csr")
+    total = np.hstack([eye(dim, iscomplex=True)] * len(states))  # Faster here than sparse.
     cones = [qics.cones.PosSemidefinite(dim, iscomplex=True) for _ in states]
-    model = qics.Model(c=cost, A=total, b=identity, cones=cones)
-    return -qics.Solver(model, verbose=0).solve()["p_obj"]
+    if form == "primal":
+        model = qics.Model(c=cost, A=total, b=identity, cones=cones)
+    else:
+        model = qics.Model(c=identity, G=-total.T, h=cost, cones=cones)
+    return abs(qics.Solver(model, verbose=0).solve()["p_obj"])
 
 
 PEERS = {
     "toqito": toqito,
     "CVXPY, SCS": partial(cvxpy, "SCS"),
     "CVXPY, Clarabel": partial(cvxpy, "CLARABEL"),
-    "QICS": qics,
+    "QICS, primal": partial(qics, "primal"),
+    "QICS, dual": partial(qics, "dual"),
 }
 
 

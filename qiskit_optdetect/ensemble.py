@@ -77,7 +77,7 @@ class Ensemble:
         )
         self._factors = Factors.from_blocks(blocks)
         rows = self._factors.rows
-        rows *= np.array(scales)[self._factors.owners, None]
+        rows *= np.array(scales).repeat(self._factors.ranks)[:, None]
         np.conjugate(rows, out=rows)
         self._errors = np.array(errors)
         self._priors = checked_priors(priors, len(items), normalize, repairs)

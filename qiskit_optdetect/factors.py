@@ -35,10 +35,15 @@ class Factors:
         """The dimension that the operators act on."""
         return int(self.rows.shape[1])
 
+    @property
+    def is_pure(self) -> bool:
+        """Whether every operator has exactly one row."""
+        return len(self.rows) == len(self.ranks) == np.count_nonzero(self.ranks)
+
     @cached_property
     def owners(self) -> Array:
         """The operator that each row belongs to."""
-        return np.repeat(np.arange(len(self)), self.ranks)
+        return np.arange(len(self.ranks)).repeat(self.ranks)
 
     @cached_property
     def groups(self) -> list[Array]:
@@ -64,7 +69,7 @@ class Factors:
 
     def scaled(self, weights: Array) -> "Factors":
         """Operator i times `weights[i]`."""
-        return self.with_rows(self.rows * np.sqrt(weights)[self.owners, None])
+        return self.with_rows(self.rows * np.sqrt(weights).repeat(self.ranks)[:, None])
 
     def kept(self, keep: Array) -> "Factors":
         """Only the rows that the mask `keep` marks."""
@@ -104,7 +109,7 @@ class Factors:
 
     def paired_overlaps(self, other: "Factors") -> Array:
         """Tr(A_i B_i) for each of these operators, in memory linear in their number."""
-        if len(self.rows) == len(self) == len(other) and self.ranks.all():
+        if len(self) == len(other) and self.is_pure:
             return other.totals(np.abs(np.vecdot(self.rows[other.owners], other.rows)) ** 2)
         pairs = zip(self.blocks(), other.blocks())
         return np.array([row_weights(a @ dagger(b)).sum() if len(b) else 0.0 for a, b in pairs])
@@ -135,12 +140,8 @@ class Factors:
 
 
 def _clearly_independent(columns: Array) -> bool:
-    gram = dagger(columns) @ columns
-    try:
-        np.linalg.cholesky(gram - tolerances.ROUNDING * gram.trace().real * np.eye(len(gram)))
-    except np.linalg.LinAlgError:
-        return False
-    return True
+    squares = np.linalg.eigvalsh(dagger(columns) @ columns)
+    return bool(squares[0] > tolerances.ROUNDING * squares[-1])
 
 
 def _lean_qr(matrix: Array) -> tuple[Array, Array]:

@@ -70,6 +70,8 @@ class DiscriminationResult:
     @property
     def success_probability(self) -> float:
         """The probability of a right answer: Σ p_i P(i|i) unless the strategy says otherwise."""
+        if self._problem.goal.gains.ndim == 1:  # The certificate has this very sum already.
+            return min(1.0, self.certificate.lower_bound)
         return min(1.0, float(self.ensemble.priors @ self._successes))
 
     @property

@@ -23,7 +23,7 @@ class Repairs:
         """Record a deviation of `source`, or refuse it if it is too large to be a slip."""
         if size > tolerances.REPAIRABLE:
             raise InvalidInputError(f"{fault}, which is too far off to repair. {remedy}")
-        if size > max(tolerances.ROUNDING, 8 * np.finfo(source.dtype).eps):
+        if size > tolerances.ROUNDING and size > 8 * np.finfo(source.dtype).eps:
             self._made.append((size, f"{fault} (off by {size:.2g})"))
 
     def report(self) -> None:

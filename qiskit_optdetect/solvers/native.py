@@ -29,7 +29,7 @@ def solve(factors: Factors, tol: float, report: Report) -> tuple[Factors, Array]
     povm = found.povm
     if not found.exact:
         povm = exact_povm(povm, factors, found.dual.trace().real, tol)
-    return povm, found.dual + shared * np.eye(factors.dim)
+    return povm, found.dual + shared * np.eye(factors.dim) if shared else found.dual
 
 
 def _helstrom(factors: Factors) -> tuple[Factors, Array]:
@@ -47,7 +47,7 @@ def _helstrom(factors: Factors) -> tuple[Factors, Array]:
 
 def _without_white_noise(factors: Factors) -> tuple[Factors, float]:
     """Subtract the multiple of 1 that all operators contain: it slows the ascent down."""
-    if (factors.ranks != factors.dim).any():
+    if len(factors.rows) != len(factors) * factors.dim or np.ptp(factors.ranks):
         return factors, 0.0
     rows = factors.rows.reshape(len(factors), factors.dim, factors.dim)
     weights = row_weights(rows)

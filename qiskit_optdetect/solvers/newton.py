@@ -19,13 +19,14 @@ from qiskit_optdetect.solvers.candidate import (
 )
 
 _MAX_STEPS = 40
-_MOST_ENTRIES = 2**12  # Beyond this, the Hessian costs more than the steps that it saves.
+# Beyond these, the Hessian costs more than the steps that it saves.
+_MOST_ENTRIES = 2**12
+_MOST_STATES = 256
 
 
 def is_suitable(factors: Factors) -> bool:
     """Whether every operator has rank one, and the Hessian is cheap."""
-    pure = len(factors.rows) == len(factors) and bool(factors.ranks.all())
-    return pure and factors.rows.size <= _MOST_ENTRIES and len(factors) ** 2 <= 16 * _MOST_ENTRIES
+    return factors.is_pure and factors.rows.size <= _MOST_ENTRIES and len(factors) <= _MOST_STATES
 
 
 def climb(factors: Factors, tol: float, report: Report) -> Candidate:
@@ -34,10 +35,11 @@ def climb(factors: Factors, tol: float, report: Report) -> Candidate:
     amplitudes, value = np.ones(len(states)), -np.inf
     rows, spectrum, vectors = polar_parts(states, margin)
     for step in range(_MAX_STEPS):
-        whitened = (states @ vectors) / np.sqrt(spectrum + margin)
-        multiples = row_weights(whitened)
-        reached = np.vecdot(rows, whitened * np.sqrt(spectrum + margin)).real
-        dual = multiples.max() * (spectrum + margin)
+        turned = states @ vectors
+        lifted = spectrum + margin
+        whitened = turned / np.sqrt(lifted)
+        multiples, reached = row_weights(whitened), np.vecdot(rows, turned).real
+        dual = multiples.max() * lifted
         gap = float(dual.sum() - reached @ reached)
         report(1, gap)
         if gap <= tol or step == _MAX_STEPS - 1:

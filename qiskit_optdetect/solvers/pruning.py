@@ -16,7 +16,7 @@ def prunings(povm: Factors) -> Iterator[Factors]:
     cutoff = tolerances.PRUNABLE * weights.max()
     while True:
         keep = weights > cutoff
-        yield pieces.kept(keep)
+        yield pieces if keep.all() else pieces.kept(keep)
         heaviest = weights[~keep].max(initial=0)
         if heaviest <= tolerances.SPECTRUM:
             return
@@ -40,7 +40,7 @@ def made_complete(povm: Factors, factors: Factors) -> Factors:
     """The nearest exact POVM. Uncovered directions go to the operators that gain most."""
     wide = len(povm.rows) < povm.dim
     left, values, right = np.linalg.svd(povm.rows, full_matrices=wide)
-    covered = int((values > tolerances.UNCOVERED).sum())
+    covered = np.count_nonzero(values > tolerances.UNCOVERED)
     povm = povm.with_rows(left[:, :covered] @ right[:covered])
     if covered == povm.dim:
         return povm
