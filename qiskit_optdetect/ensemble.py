@@ -112,7 +112,8 @@ class Ensemble:
         """Pure states known only by their overlaps, ``gram[i][j]`` = ⟨ψ_i|ψ_j⟩.
 
         Every probability depends on the overlaps alone. The `states` are coordinates in an
-        arbitrary basis of the span, so the result has no circuit.
+        arbitrary basis of the span, so the result has no circuit of its own: its `povm`, and
+        any circuit made from that, acts on those coordinates.
 
         Args:
             gram: A positive semidefinite matrix with ones on its diagonal.
@@ -226,9 +227,10 @@ class Ensemble:
             gram = np.triu(gram, 1) ** k
             gram = gram + dagger(gram) + np.eye(len(self))
             return Ensemble.from_gram(gram, self._priors, labels=self._labels)
+        counted = min(k, 100)  # Far too many already, and the exact size would take long to find.
         require_memory(
-            4 * COMPLEX_BYTES * self.dim**k * sum(rank**k for rank in self.ranks),
-            f"{k} copies of these mixed states",
+            4 * COMPLEX_BYTES * self.dim**counted * sum(rank**counted for rank in self.ranks),
+            f"{counted} copies of these mixed states",
             "Use fewer copies; only pure states have a shortcut.",
         )
         factors = Factors.from_blocks([reduce(np.kron, [b] * k) for b in self._factors.blocks()])

@@ -40,6 +40,13 @@ def root_rows(matrix: Array, cutoff: float = 0.0) -> Array:
     return dagger(vectors[:, keep] * np.sqrt(values[keep]))
 
 
+def thin_rows(rows: Array, cutoff: float) -> Array:
+    """Orthogonal rows with the same F†F as `rows`, leaving out singular values up to `cutoff`."""
+    _, values, right = np.linalg.svd(rows, full_matrices=False)
+    thin: Array = (values[:, None] * right)[values > cutoff]
+    return thin
+
+
 def row_weights(rows: Array) -> Array:
     """The squared length of each row."""
     weights: Array = np.vecdot(rows, rows).real

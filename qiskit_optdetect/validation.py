@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from qiskit_optdetect import tolerances
 from qiskit_optdetect.conversion import as_list, as_reals
@@ -67,13 +67,13 @@ def state_rows(
 ) -> tuple[Array, float, float]:
     """Factor a state as ρ = (c F̄)†(c F̄).
 
-    Returns F, c and a bound on the trace norm of what was left out. The caller scales and conjugates
-    in place, after stacking, so that a large vector is copied only once.
+    Returns F, c and a bound on the trace norm of what was left out. The caller scales and
+    conjugates in place, after stacking, so that a large vector is copied only once.
     """
     rescale = "Pass normalize=True if you want it rescaled."
     if array.ndim == 1:
         vector = in_double_precision(array)
-        norm = float(np.sqrt(np.vdot(vector, vector).real))
+        norm = float((blas.dznrm2 if vector.dtype == complex else blas.dnrm2)(vector))
         if not 0 < norm < np.inf:
             raise InvalidInputError(f"{name} has norm {norm:g}. Pass a vector of norm 1.")
         if not normalize:

@@ -38,11 +38,14 @@ class Device:
 
     def compiled(self, circuits: list[QuantumCircuit]) -> list[QuantumCircuit]:
         """ISA versions of `circuits`, which have one width. None assumes that qubits start in 0."""
+        layout = list(self.placement.layout[: circuits[0].num_qubits])
+        # A layout would widen the circuits to all of a simulator's qubits, for nothing.
+        anywhere = self.backend.coupling_map is None and layout == list(range(len(layout)))
         # Level 1 merges one-qubit gates. Higher levels would resynthesise, and approximately.
         passes = generate_preset_pass_manager(
             optimization_level=1,
             backend=self.backend,
-            initial_layout=list(self.placement.layout[: circuits[0].num_qubits]),
+            initial_layout=None if anywhere else layout,
             seed_transpiler=0,
             qubits_initially_zero=False,
         )

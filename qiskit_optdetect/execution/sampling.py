@@ -35,6 +35,10 @@ class Runner:
                 f"sampler is a {type(sampler).__name__}. "
                 "Pass a Sampler V2; a backend goes in backend=."
             )
+        if isinstance(sampler, StatevectorSampler) and backend is not None:
+            raise InvalidInputError(
+                "StatevectorSampler cannot run for a backend. Pass one of them."
+            )
         if backend is None:
             from qiskit_aer import AerSimulator
 
@@ -43,8 +47,6 @@ class Runner:
 
     def noise_model(self, qubits: list[int]) -> Any:
         """The noise that a run will show, or None."""
-        if isinstance(self.sampler, StatevectorSampler):
-            return None
         backend = _backend_behind(self.sampler) or self.backend
         # IBM's and Aer's samplers model a fake backend from its Target; its own run() does not.
         via_sampler = _is_ibm(self.sampler, "SamplerV2") or (self.deferred and not self.sampler)

@@ -34,6 +34,7 @@ def interval(weights: Array, counts: Array) -> tuple[float, float]:
         shots = adjusted.sum(axis=1, keepdims=True)
         means = (figure * adjusted / shots).sum(axis=1, keepdims=True)
         radius = z * np.sqrt(((figure - means) ** 2 * adjusted / shots**2).sum())
+        radius += spread.max() / counts[0].sum() / 2  # Counts move in whole shots.
         seen = np.vdot(figure, counts / counts.sum(axis=1, keepdims=True))
         lows.append(min(seen, max(means.sum() - radius, figure.min(axis=1).sum())))
         highs.append(max(seen, min(means.sum() + radius, figure.max(axis=1).sum())))
@@ -77,7 +78,7 @@ def p_value(counts: Array, predicted: Array, success_weights: Array) -> float:
     if variance >= _COMMON * priors.max() ** 2:
         excess = np.vdot(success_weights, counts - expected)
         tests.append(2 * special.ndtr(-abs(excess) / np.sqrt(variance)))
-    return float(min(1, len(tests) * min(tests, default=1)))
+    return float(min(1, len(tests) * min(tests))) if tests else 1.0
 
 
 def shares_a_stream(streams: list[Array]) -> bool:

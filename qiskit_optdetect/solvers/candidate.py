@@ -31,7 +31,7 @@ def margin_for(tol: float, dim: int) -> float:
 
 
 def polar_parts(weighted: Array, margin: float) -> tuple[Array, Array, Array]:
-    """For G = `weighted` and X = (G†G + margin²)^½: G X⁻¹ in X's eigenbasis, and X's eigensystem."""
+    """For G = `weighted` and X = (G†G + margin²)^½: G X⁻¹ in X's eigenbasis, and eigh(X)."""
     height, dim = weighted.shape
     if height < dim:
         weighted = np.concatenate([weighted, np.zeros((dim - height, dim))])

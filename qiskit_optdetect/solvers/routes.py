@@ -2,13 +2,11 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from qiskit_optdetect import tolerances
 from qiskit_optdetect.exceptions import InvalidInputError, OptDetectError
 from qiskit_optdetect.factors import Factors
 from qiskit_optdetect.limits import COMPLEX_BYTES, require_memory
-from qiskit_optdetect.linalg import Array
+from qiskit_optdetect.linalg import Array, thin_rows
 from qiskit_optdetect.solvers import native
 from qiskit_optdetect.solvers.candidate import Report
 from qiskit_optdetect.solvers.program import Dual, Program
@@ -81,8 +79,7 @@ def _as_minimum_error(program: Program) -> tuple[Factors, Array | float, float]:
     blocks = []
     for column in above.T / total:
         rows = states.scaled(column).rows[column[states.owners] > 0]
-        _, values, right = np.linalg.svd(rows, full_matrices=False)
-        blocks.append((values[:, None] * right)[values > tolerances.SPAN * values.max(initial=0)])
+        blocks.append(thin_rows(rows, tolerances.SPAN))
     return Factors.from_blocks(blocks), program.operators(least)[0], total
 
 

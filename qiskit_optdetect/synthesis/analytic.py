@@ -34,7 +34,7 @@ def analytic(target: Target, scramble: Array | None = None) -> tuple[Gates, Arra
         for qubit, gate in enumerate(() if scramble is None else scramble):
             gates.one(qubit, gate)
             inputs = (gate @ inputs.reshape(-1, 2, inputs.shape[1] << qubit)).reshape(inputs.shape)
-        if ignored < used:
+        if np.ptp(table):  # A single possible outcome needs no gates.
             inputs = _compress(gates, completed(inputs, 2**span), kept)[:, : target.povm.dim]
             width = max(kept, used)
             isometry = completed(rows[: 2**width], 2**kept) @ dagger(completed(inputs, 2**kept))

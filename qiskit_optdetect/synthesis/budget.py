@@ -68,7 +68,7 @@ class Ladder:
         if not width - self._num_system <= count <= useful:
             return
         thorough = count <= 16
-        for _ in range(8 if count <= 2 else 4 if thorough else 1):
+        for _ in range(16 if width <= 3 or count <= 2 else 4 if thorough else 1):
             yield Ansatz.random(width, in_turn(edges, count, rng), rng)
         if width in self._latest:
             below = self._latest[width][0]

@@ -70,6 +70,6 @@ def _leaf(isometry: Array, ancilla: int, edges: Edges, fit: bool) -> Gates:
     if fit and ancilla <= 2:
         rows = np.arange(len(isometry))
         leaf = Target(np.eye(2**ancilla), Factors(isometry, np.ones_like(rows)), rows)
-        for fitted, _ in full_fits(leaf, edges, gates.count, max_tries=6):
+        for fitted, _ in full_fits(leaf, edges, gates.count, max_tries=18):
             return fitted
     return gates

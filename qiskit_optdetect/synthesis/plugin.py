@@ -9,38 +9,55 @@ from qiskit.transpiler.passes.synthesis.plugin import HighLevelSynthesisPlugin
 
 from qiskit_optdetect import tolerances
 from qiskit_optdetect.factors import Factors
+from qiskit_optdetect.linalg import thin_rows
 from qiskit_optdetect.synthesis.coupling import all_pairs
 from qiskit_optdetect.synthesis.methods import synthesize
-from qiskit_optdetect.synthesis.simulation import amplitudes, by_outcome
+from qiskit_optdetect.synthesis.simulation import amplitudes, by_outcome, steps
 from qiskit_optdetect.synthesis.target import Target
 
 
 def as_instruction(circuit: QuantumCircuit, dim: int) -> Instruction:
-    """One box around a measurement `circuit` for states of dimension `dim`.
-
-    All that a plugin needs is in the definition, so the instruction survives QPY as it is.
-    """
-    definition = QuantumCircuit(circuit.num_qubits, circuit.num_clbits)
+    """One box around a measurement `circuit` for states of dimension `dim`."""
+    definition = _definition(circuit)
     definition.metadata = {**circuit.metadata, "dim": dim}
-    for ancilla in range(circuit.metadata["num_system_qubits"], circuit.num_qubits):
-        definition.reset(ancilla)
-    definition.compose(circuit, inplace=True)
     instruction = Instruction("povm", circuit.num_qubits, circuit.num_clbits, [], label="POVM")
     instruction.definition = definition
     return instruction
 
 
+def _definition(circuit: QuantumCircuit) -> QuantumCircuit:
+    definition = QuantumCircuit(circuit.num_qubits, circuit.num_clbits)
+    for ancilla in range(circuit.metadata["num_system_qubits"], circuit.num_qubits):
+        definition.reset(ancilla)
+    definition.compose(circuit, inplace=True)
+    return definition
+
+
+def _has_our_form(definition: QuantumCircuit) -> bool:
+    """Resets of the last qubits, then gates, then each qubit measured into its own bit."""
+    width, resets = definition.num_qubits, definition.count_ops().get("reset", 0)
+    found = [(operation.name, qubits, bit) for operation, qubits, bit in steps(definition)]
+    return (
+        found[:resets] == [("reset", [qubit], -1) for qubit in range(width - resets, width)]
+        and all(name in ("u", "cx") for name, _, _ in found[resets:-width])
+        and found[-width:] == [("measure", [qubit], qubit) for qubit in range(width)]
+        and definition.num_clbits == width > resets
+    )
+
+
 def _target(definition: QuantumCircuit) -> Target:
-    """The POVM that `definition` measures, held to the same table."""
-    metadata = definition.metadata
-    inputs = np.eye(2 ** metadata["num_system_qubits"], metadata["dim"])
-    table = np.array(metadata["outcomes"])
+    """The POVM that `definition` measures, held to the same table.
+
+    QPY drops a definition's metadata. Each pattern is then kept as an outcome of its own,
+    which is right for any table.
+    """
+    size = 2 ** (definition.num_qubits - definition.count_ops().get("reset", 0))
+    inputs = np.eye(size, definition.metadata.get("dim", size))
+    table = np.array(definition.metadata.get("outcomes", range(2**definition.num_clbits)))
     rows, patterns = amplitudes(definition, inputs)
-    blocks = []
-    for block in by_outcome(rows, table[patterns], metadata["num_outcomes"]).blocks():
-        _, values, right = np.linalg.svd(block, full_matrices=False)
-        blocks.append((values[:, None] * right)[values > tolerances.CIRCUIT])
-    return Target(inputs, Factors.from_blocks(blocks), table)
+    blocks = by_outcome(rows, table[patterns], table.max() + 1).blocks()
+    thin = [thin_rows(block, tolerances.CIRCUIT) for block in blocks]
+    return Target(inputs, Factors.from_blocks(thin), table)
 
 
 class AutoSynthesis(HighLevelSynthesisPlugin):
@@ -58,12 +75,12 @@ class AutoSynthesis(HighLevelSynthesisPlugin):
     ) -> QuantumCircuit | None:
         """The circuit, or None for somebody else's instruction of the same name."""
         definition = getattr(high_level_object, "definition", None)
-        if definition is None or "optdetect_format" not in definition.metadata:
+        if definition is None or not _has_our_form(definition):
             return None
         if self.method == "auto":
             return definition.copy()
         circuit = synthesize(_target(definition), self.method, all_pairs(definition.num_qubits))
-        return as_instruction(circuit, definition.metadata["dim"]).definition
+        return _definition(circuit)
 
 
 class AnalyticSynthesis(AutoSynthesis):

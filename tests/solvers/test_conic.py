@@ -1,0 +1,65 @@
+import mosek
+import numpy as np
+import pytest
+
+from qiskit_optdetect import Ensemble, InvalidInputError, OptDetectError, library
+from qiskit_optdetect.solvers import conic, null_spaces
+from qiskit_optdetect.solvers.program import Program
+from qiskit_optdetect.strategies import Unambiguous
+from tests.reference import assert_valid, born, random_problem, solve
+
+
+def mosek_is_licensed():
+    try:
+        mosek.Env().checkoutlicense(mosek.feature.pts)
+    except mosek.Error:
+        return False
+    return True
+
+
+@pytest.mark.parametrize(
+    "ensemble",
+    [library.paper_example(), library.six_state(), Ensemble(*random_problem(4, 3, 3))],
+    ids=["linear equations", "LP", "positive blocks"],
+)
+def test_the_null_spaces_give_the_optimum_before_any_polish(ensemble):
+    factors = ensemble._factors.scaled(ensemble.priors)
+    multipliers, dual = conic.solve_dual(Program(factors, np.ones(len(factors))), "CLARABEL")
+    recoveries = null_spaces.recoveries(factors, dual.operator, "CLARABEL")
+    identity = np.eye(ensemble.dim)
+    recovered = next(r for r in recoveries if np.abs(r.dense().sum(0) - identity).max() < 1e-3)
+    # Conjugated operators would still be complete, but would not reach the value.
+    for povm in (recovered, multipliers):
+        value = born(factors.dense(), povm.dense()).trace()
+        assert value == pytest.approx(solve(ensemble).success_probability, abs=1e-4)
+
+
+def test_the_lp_ends_on_a_vertex():
+    result = solve(library.six_state(), solver="clarabel")
+    assert result.solver == "CLARABEL"
+    assert sum(result.povm.ranks) <= 4
+
+
+@pytest.mark.skipif(mosek_is_licensed(), reason="needs MOSEK without a licence")
+def test_mosek_without_a_licence():
+    with pytest.raises(OptDetectError, match="MOSEK has no usable licence"):
+        solve(library.trine(), solver="mosek")
+    assert_valid(solve(["0", "+"], strategy=Unambiguous()))
+
+
+@pytest.mark.skipif(not mosek_is_licensed(), reason="needs a MOSEK licence")
+def test_mosek_with_a_licence():
+    states, priors = random_problem(4, 5, 2)
+    result = solve(states, priors, solver="mosek")
+    assert_valid(result)
+    assert result.success_probability == pytest.approx(solve(states, priors).success_probability)
+
+
+def test_a_solver_without_semidefinite_cones():
+    with pytest.raises(OptDetectError, match="SCIPY failed"):
+        solve(library.trine(), solver="scipy")
+
+
+def test_a_vast_model_is_refused():
+    with pytest.raises(InvalidInputError, match="would need .*native"):
+        solve(library.random_ensemble(256, 256, seed=1), solver="clarabel")

@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+from qiskit import QuantumCircuit
+from qiskit.primitives import BitArray
+
+from qiskit_optdetect import InvalidInputError, decode_counts, library
+from qiskit_optdetect.strategies import Unambiguous
+from tests.reference import circuit_operators, solve
+
+CIRCUIT = solve(library.trine()).to_circuit()
+
+
+def test_every_pattern_decodes_in_every_notation():
+    shots = {0: 1, 1: 20, 2: 300, 3: 4000}
+    expected = np.bincount(CIRCUIT.metadata["outcomes"], list(shots.values()))
+    for key in (int, hex, "{:02b}".format):
+        outcomes = decode_counts(CIRCUIT, {key(pattern): n for pattern, n in shots.items()})
+        assert (outcomes.tolist(), outcomes.dtype.kind) == (expected.tolist(), "i")
+    assert decode_counts(CIRCUIT, BitArray.from_counts(shots, 2)).tolist() == expected.tolist()
+    assert decode_counts(CIRCUIT, BitArray.from_counts([shots] * 2, 2)).shape == (2, 3)
+
+
+def test_wide_registers_keep_their_byte_order():
+    circuit = solve(["0" * 9, "1" + "0" * 8]).to_circuit()
+    assert decode_counts(circuit, BitArray.from_counts({256: 5, 0: 2}, 9)).tolist() == [2, 5]
+
+
+def test_patterns_that_only_noise_makes_are_inconclusive():
+    result = solve(["000", "00+"], strategy=Unambiguous())
+    operators = circuit_operators(result.to_circuit("analytic"), 8)
+    assert np.linalg.matrix_rank(operators, tol=1e-9).tolist() == [1, 1, 6]
+
+
+@pytest.mark.parametrize(
+    "counts",
+    [
+        {"0": 1},
+        {"0 1": 1},
+        {"000": 1},
+        {4: 1},
+        {"00": 0.5},
+        {"00": -1},
+        [1],
+        BitArray.from_counts({0: 1}, 3),
+    ],
+)
+def test_other_counts_are_refused(counts):
+    with pytest.raises(InvalidInputError, match="counts"):
+        decode_counts(CIRCUIT, counts)
+
+
+@pytest.mark.parametrize(
+    ("metadata", "message"), [({}, "no outcome table"), ({"optdetect_format": 2}, "Upgrade")]
+)
+def test_other_circuits_are_refused(metadata, message):
+    with pytest.raises(InvalidInputError, match=message):
+        decode_counts(QuantumCircuit(2, metadata=metadata), {"00": 1})

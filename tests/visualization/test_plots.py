@@ -1,0 +1,87 @@
+import io
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from matplotlib.text import Text
+
+from qiskit_optdetect import InvalidInputError, OptDetectError, library
+from qiskit_optdetect import visualization as plots
+from qiskit_optdetect.strategies import Unambiguous
+from tests.reference import solve
+
+LABELS = [r"$\bad{$", "_é<b>"]
+TWO = solve(["0", "+"], labels=LABELS, strategy=Unambiguous())
+RUN = TWO.verify(200, seed=1)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize(
+    ("plot", "source", "projection"),
+    [
+        (plots.plot_bloch, TWO, "3d"),
+        (plots.plot_vectors, TWO, None),
+        (plots.plot_confusion_matrix, TWO, None),
+        (plots.plot_confusion_matrix, RUN, None),
+        (plots.plot_verification, RUN, None),
+    ],
+)
+def test_labels_stay_text_and_axes_are_used(plot, source, projection):
+    figure = plot(source)
+    figure.savefig(io.BytesIO())  # The first label is not valid mathtext.
+    assert set(LABELS) <= {text.get_text() for text in figure.findobj(Text)}
+    ax = plt.figure().add_subplot(projection=projection)
+    assert plot(source, ax=ax) is ax.figure
+    assert ax.has_data()
+
+
+def test_the_bloch_sphere_has_the_right_handedness():
+    (ax,) = plots.plot_bloch(solve(["r", "+"])).axes
+    (dots,) = (item for item in ax.collections if item.get_label() == "states")
+    np.testing.assert_allclose(np.transpose(dots._offsets3d), [[0, 1, 0], [1, 0, 0]], atol=1e-12)
+
+
+def test_figure_one_has_the_papers_vectors():
+    (ax,) = plots.plot_vectors(solve(library.paper_example())).axes
+    tips = [
+        line.get_xydata()[1]
+        for line in ax.lines
+        if line.get_linestyle() == "--" and len(line.get_xdata())
+    ]
+    np.testing.assert_allclose(tips, [[0.8507, 0.5257], [-0.5257, 0.8507]], atol=1e-4)
+
+
+def test_the_charts_show_the_numbers():
+    image = plots.plot_confusion_matrix(TWO).axes[0].images[0]
+    np.testing.assert_allclose(image.get_array(), TWO.confusion_matrix)
+    bars, points = plots.plot_verification(RUN).axes[0].containers
+    np.testing.assert_allclose(bars.datavalues, TWO.confusion_matrix.diagonal())
+    assert list(points.lines[0].get_ydata()) == list(RUN.counts.diagonal() / 200)
+    curve = plots.plot_gate_budget(solve(library.bell())).axes[0].lines[1]
+    np.testing.assert_allclose(curve.get_xydata(), [[0, 0.5], [1, 1]], atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("attempt", "message"),
+    [
+        (lambda: plots.plot_bloch(solve(library.bell())), "one qubit"),
+        (lambda: plots.plot_vectors(solve(["0", "r"])), "complex"),
+        (lambda: plots.plot_bloch(TWO, ax=plt.figure().add_subplot()), "projection='3d'"),
+        (lambda: plots.plot_verification(TWO), "Pass a Verification"),
+    ],
+)
+def test_what_cannot_be_drawn_is_refused(attempt, message):
+    with pytest.raises(InvalidInputError, match=message):
+        attempt()
+
+
+def test_missing_matplotlib_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(OptDetectError, match="'plot' extra"):
+        plots.plot_confusion_matrix(TWO)
