@@ -6,6 +6,7 @@ import time
 import numpy as np
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit.library import Isometry, UnitaryGate
+from qiskit.transpiler import TranspilerError
 from scipy.stats import unitary_group
 
 from benchmarks.report import duration, heading, row
@@ -26,7 +27,8 @@ def from_isometry(isometry):
 def textbook(operators):
     """The stack of the √Π_i, whose ancillas hold the outcome. The outcomes must number 2^a."""
     values, vectors = np.linalg.eigh(operators)
-    roots = (vectors * np.sqrt(values.clip(0))[:, None, :]) @ vectors.conj().swapaxes(1, 2)
+    values[values < 1e-12] = 0  # The roots of rounding errors make `Isometry` fail.
+    roots = (vectors * np.sqrt(values)[:, None, :]) @ vectors.conj().swapaxes(1, 2)
     return from_isometry(np.concatenate(roots))
 
 
@@ -74,7 +76,11 @@ def measure(qubits, outcomes):
             figures[name] = ["not run"] * 4
             continue
         start = time.perf_counter()
-        circuit = build()
+        try:
+            circuit = build()
+        except TranspilerError:
+            figures[name] = ["raised"] * 4
+            continue
         seconds = time.perf_counter() - start
         count = circuit.metadata.get("two_qubit_gates", circuit.count_ops().get("cx", 0))
         figures[name] = [count, depth(circuit), circuit.num_qubits - qubits, duration(seconds)]

@@ -23,8 +23,9 @@ METHODS = (*methods.EXACT_METHODS, "noise_aware")
 class CircuitFactory:
     """Builds the circuits for one solved problem, and remembers the searches behind them."""
 
-    def __init__(self, problem: Problem, povm: Factors) -> None:
+    def __init__(self, problem: Problem, povm: Factors, success: float, objective: float) -> None:
         self._problem, self._povm = problem, povm
+        self._exact_figures = {"success_probability": success, "objective_value": objective}
         self._exact_circuits: dict[tuple[str, Edges], QuantumCircuit] = {}
         self._ladders: dict[Edges, budget.Ladder] = {}
 
@@ -43,16 +44,28 @@ class CircuitFactory:
         circuit = self._exact(
             target, "auto" if method == "noise_aware" else method, placement.edges
         )
-        needed = circuit.metadata["two_qubit_gates"]
-        if max_gates is not None and needed > max_gates:
-            remedy = f"The exact circuit has {needed} two-qubit gates; allow that many."
-            if method == "dynamic":
-                raise InvalidInputError(f"Dynamic circuits cannot be cut to a budget. {remedy}")
-            self._require_freedom(f"max_two_qubit_gates={max_gates}", remedy)
-            circuit = self._budgeted(target, placement.edges, max_gates)
+        if max_gates is not None and circuit.metadata["two_qubit_gates"] > max_gates:
+            circuit = self._shortened(circuit, method, target, placement.edges, max_gates)
         if method == "noise_aware":
             circuit = self._noise_aware(circuit, target, Device(backend, placement))
         return coupling.placed(circuit, placement, backend)
+
+    def _shortened(
+        self, exact: QuantumCircuit, method: str, target: Target, edges: Edges, max_gates: int
+    ) -> QuantumCircuit:
+        if (
+            method != "dynamic"
+            and methods.can_fit(target)
+            and target.parameter_bound() <= max_gates
+        ):
+            exact = self._exact(target, "fitted", edges)
+        if (needed := exact.metadata["two_qubit_gates"]) <= max_gates:
+            return exact
+        remedy = f"The exact circuit has {needed} two-qubit gates; allow that many."
+        if method == "dynamic":
+            raise InvalidInputError(f"Dynamic circuits cannot be cut to a budget. {remedy}")
+        self._require_freedom(f"max_two_qubit_gates={max_gates}", remedy)
+        return self._budgeted(target, edges, max_gates)
 
     def _require_freedom(self, request: str, remedy: str) -> None:
         if not self._problem.program.is_plain:
@@ -71,7 +84,7 @@ class CircuitFactory:
                 reached = np.bincount(patterns, row_weights(rows), len(table))
                 table[reached < tolerances.SPECTRUM] = len(self._povm) - 1
                 circuit.metadata["outcomes"] = table.tolist()
-            self._record(circuit, self._problem.states.overlaps(self._povm))
+            circuit.metadata.update(self._exact_figures)
             self._exact_circuits[method, edges] = circuit
         circuit = self._exact_circuits[method, edges].copy()
         circuit.metadata = copy.deepcopy(circuit.metadata)
@@ -110,13 +123,11 @@ class CircuitFactory:
         metadata.describe(circuit, method, target.num_system, table, len(self._povm))
         states = self._problem.ensemble._factors
         confusion = simulation.confusion(circuit, table, states, len(self._povm))
-        circuit.metadata.update(exact=False, confusion_matrix=confusion.tolist())
-        self._record(circuit, confusion)
-        return circuit
-
-    def _record(self, circuit: QuantumCircuit, confusion: Array) -> None:
         goal, priors = self._problem.goal, self._problem.ensemble.priors
         circuit.metadata.update(
+            exact=False,
+            confusion_matrix=confusion.tolist(),
             success_probability=float(np.vdot(goal.success_weights(priors), confusion)),
             objective_value=statistics.estimate(goal.merit_weights(), confusion),
         )
+        return circuit

@@ -194,8 +194,8 @@ class POVM:
         circuit = methods.synthesize(target, method, placement.edges)
         if budget is not None and (count := circuit.metadata["two_qubit_gates"]) > budget:
             raise InvalidInputError(
-                f"This POVM's circuit has {count} two-qubit gates, more than {budget}. Raise "
-                "max_two_qubit_gates, or call to_circuit on a result, which can trade success."
+                f"This POVM's circuit has {count} two-qubit gates, more than {budget}. Try "
+                "method='fitted', or call to_circuit on a result, which can trade success."
             )
         return coupling.placed(circuit, placement, backend)
 

@@ -236,7 +236,9 @@ class DiscriminationResult:
 
     @cached_property
     def _circuits(self) -> CircuitFactory:
-        return CircuitFactory(self._problem, self.certificate._povm)
+        return CircuitFactory(
+            self._problem, self.certificate._povm, self.success_probability, self.objective_value
+        )
 
     @cached_property
     def _confusion(self) -> Array:
@@ -270,6 +272,11 @@ class DiscriminationResult:
     ) -> list[pubs.Pub]:
         shots = whole_number(shots, "shots", 1)
         self.ensemble._require_qubits("run a circuit on")
+        require_memory(
+            8 * COMPLEX_BYTES * len(self.ensemble) * len(self.povm),
+            f"The tables of a run with {len(self.ensemble)} states",
+            "Run to_circuit() on a few of them yourself.",
+        )
         if circuit is None:
             circuit = self.to_circuit(backend=runner.backend)
         if not isinstance(circuit, QuantumCircuit) or circuit.layout is not None:

@@ -14,6 +14,7 @@ import numpy as np
 
 from qiskit_optdetect import tolerances
 from qiskit_optdetect.factors import Factors
+from qiskit_optdetect.limits import require_memory
 from qiskit_optdetect.linalg import Array, dagger, hermitian_part, positive_part, row_weights
 
 
@@ -38,7 +39,10 @@ class Dual:
 
 def full_gains(gains: Array) -> Array:
     """`gains` as objectives by states by outcomes, also if only a diagonal was stored."""
-    return np.diag(gains)[None] if gains.ndim == 1 else gains
+    if gains.ndim > 1:
+        return gains
+    require_memory(32 * len(gains) ** 2, f"A table for {len(gains)} states", "Use fewer states.")
+    return np.diag(gains)[None]
 
 
 @dataclass(frozen=True, eq=False)

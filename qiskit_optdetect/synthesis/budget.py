@@ -37,12 +37,13 @@ class Ladder:
         self._rungs: list[tuple[Ansatz, float]] = []
 
     def best(self, budget: int) -> tuple[Ansatz, Array]:
-        """The circuit and its table."""
-        if not self._widths or budget > MAX_GATES:
+        """The circuit and its table. The search stops at `MAX_GATES`, whatever the budget."""
+        if not self._widths:
             raise InvalidInputError(
-                f"A search within {budget} gates on {self._num_system} qubits is beyond the limit "
-                f"of {MAX_GATES} gates and {MAX_QUBITS} qubits. Use the exact circuit."
+                f"A search on {self._num_system} qubits is beyond the limit of {MAX_QUBITS}. "
+                "Use the exact circuit."
             )
+        budget = min(budget, MAX_GATES)
         while len(self._rungs) <= budget:
             self._climb()
         ansatz = self._rungs[budget][0]

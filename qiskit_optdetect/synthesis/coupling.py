@@ -150,13 +150,13 @@ def _best_layout(backend: Any, width: int, gates: int) -> tuple[int, ...]:
     target = backend.target
     qubits = range(backend.num_qubits or width)
     couplers = _couplers(target)
-    if couplers is None:
-        couplers = {a: dict.fromkeys(qubits, 0.0) for a in qubits}
     # A two-qubit gate comes with about two sx pulses on each of its qubits.
     own = [
         _error(target, "measure", (q,)) + (2 + 4 * gates / width) * _error(target, "sx", (q,))
         for q in qubits
     ]
+    if couplers is None:
+        return tuple(sorted(qubits, key=own.__getitem__)[:width])
     uses = gates / max(1, width - 1)
     beam: list[tuple[float, tuple[int, ...]]] = sorted((own[q], (q,)) for q in qubits)
     for _ in range(width - 1):

@@ -47,6 +47,11 @@ def require_size(dim: int, span: int, rows: int) -> None:
         )
 
 
+def can_fit(target: Target) -> bool:
+    """Whether numerical synthesis ends within a minute or so."""
+    return target.num_qubits <= MAX_FITTED_QUBITS and target.parameter_bound() <= MAX_FITTED_GATES
+
+
 def placement(target: Target, method: str, backend: Any, coupling_map: Any) -> coupling.Placement:
     """Where the circuit for `target` goes."""
     width = target.num_qubits
@@ -77,7 +82,7 @@ def _candidates(target: Target, method: str, edges: Edges) -> Iterator[Candidate
         yield "dynamic", coupling.routed(circuit, edges), table
         return
     bound = target.parameter_bound()
-    small = width <= MAX_FITTED_QUBITS and bound <= MAX_FITTED_GATES
+    small = can_fit(target)
     if method != "analytic" and width == system and target.table is None:
         gates, table = product_guess(target)
         yield "product", gates.measured(system, width), table

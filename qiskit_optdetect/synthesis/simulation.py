@@ -125,6 +125,8 @@ def deviation(circuit: QuantumCircuit, table: Array, target: Target) -> float:
     actual = by_outcome(rows, table[seen], len(target.povm))
     worst = 0.0
     for got, wanted in zip(actual.blocks(), target.povm.blocks()):
+        if not len(got) + len(wanted):
+            continue
         # The difference lives on the span of both blocks, which is small for small ranks.
         both = np.asarray(np.linalg.qr(dagger(np.concatenate([got, wanted])), mode="r"))
         signs = np.repeat([1, -1], [len(got), len(wanted)])

@@ -119,9 +119,8 @@ def plot_gate_budget(
     if max_two_qubit_gates is None:
         max_two_qubit_gates = result.to_circuit(backend=backend).metadata["two_qubit_gates"]
     budgets = range(whole_number(max_two_qubit_gates, "max_two_qubit_gates", 0) + 1)
-    # From the top down, so that a budget beyond the search's limit is refused at once.
-    circuits = [result.to_circuit(max_two_qubit_gates=k, backend=backend) for k in budgets[::-1]]
-    values = [circuit.metadata["objective_value"] for circuit in circuits[::-1]]
+    circuits = (result.to_circuit(max_two_qubit_gates=k, backend=backend) for k in budgets)
+    values = [circuit.metadata["objective_value"] for circuit in circuits]
     with canvas(ax, (5.2, 3.6)) as axes:
         axes.axhline(result.objective_value, color=ORANGE, linestyle="--", label="optimum")
         axes.plot(budgets, values, "o-", color=BLUE, ms=4, label="best circuit found")

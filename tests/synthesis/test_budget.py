@@ -22,6 +22,11 @@ def test_more_gates_are_never_worse(size):
     assert values[exact - 1] > 0.99 * values[exact]
 
 
+def test_a_budget_that_a_fit_can_meet_stays_exact():
+    circuit = solve(*random_problem(8, 8)).to_circuit("analytic", max_two_qubit_gates=15)
+    assert (circuit.metadata["exact"], cx_count(circuit)) == (True, 13)
+
+
 def test_a_budget_does_not_depend_on_what_was_asked_before():
     first, second = (solve(*random_problem(4, 7)) for _ in range(2))
     first.to_circuit(max_two_qubit_gates=3)
