@@ -48,9 +48,11 @@ class Runner:
     def noise_model(self, qubits: list[int]) -> Any:
         """The noise that a run will show, or None."""
         backend = _backend_behind(self.sampler) or self.backend
-        # IBM's and Aer's samplers model a fake backend from its Target; its own run() does not.
-        via_sampler = _is_ibm(self.sampler, "SamplerV2") or (self.deferred and not self.sampler)
-        from_target = via_sampler and not _is_ibm(backend, "IBMBackend")
+        # IBM's Executor-based sampler models a fake backend from its Target. Its older sampler
+        # and the backend's own run() use the properties.
+        via_ibm = _is_ibm(self.sampler, "SamplerV2") or (self.deferred and not self.sampler)
+        executor = "executor" in getattr(_ibm_class("SamplerV2"), "__module__", "")
+        from_target = via_ibm and executor and not _is_ibm(backend, "IBMBackend")
         return noise.noise_model(backend, qubits, from_target=from_target)
 
     def shots_per_pub(self, wanted: int, measurement: QuantumCircuit, *, noisy: bool) -> int:
@@ -91,7 +93,7 @@ class Runner:
 
     def _own_sampler(self, rng: np.random.Generator) -> Any:
         if _is_ibm(self.backend, "IBMBackend"):  # These have no working run() of their own.
-            return sys.modules["qiskit_ibm_runtime"].SamplerV2(mode=self.backend)
+            return _ibm_class("SamplerV2")(mode=self.backend)
         # Aer's streams for neighbouring seeds overlap, so the user's is never passed as it is.
         options = {"seed_simulator": int(rng.integers(2**31))}
         return BackendSamplerV2(backend=self.backend, options=options)
@@ -104,9 +106,13 @@ def _backend_behind(sampler: Any) -> Any:
     return own if isinstance(own, BackendV2) else None
 
 
-def _is_ibm(thing: Any, class_name: str) -> bool:
-    runtime = sys.modules.get("qiskit_ibm_runtime")
-    return runtime is not None and isinstance(thing, getattr(runtime, class_name))
+def _ibm_class(name: str) -> Any:
+    """None unless the user has imported IBM's package, without which they have no such object."""
+    return getattr(sys.modules.get("qiskit_ibm_runtime"), name, None)
+
+
+def _is_ibm(thing: Any, name: str) -> bool:
+    return isinstance(thing, _ibm_class(name) or ())
 
 
 def _branches(circuit: QuantumCircuit) -> bool:

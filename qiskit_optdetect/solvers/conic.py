@@ -64,7 +64,7 @@ def solve_dual(program: Program, solver: str) -> tuple[Factors, Dual]:
         elif len(support):
             cones[j] = _positive(support @ slack @ dagger(support), real)
 
-    trace = cp.trace(operator) if real else cp.real(cp.trace(operator))
+    trace = cp.real(cp.trace(operator)) if operator.is_complex() else cp.trace(operator)
     bound = trace + sum(value * c.bound for value, c in zip(multipliers, program.constraints))
     rules = [*cones.values(), *(_positive(witness, real) for witness in witnesses)]
     _run(cp.Problem(cp.Minimize(bound), [*rules, cp.sum(mixture) == 1]), solver)

@@ -149,6 +149,17 @@ def test_states_with_one_support_are_never_told_apart(strategy):
     assert result.objective_value == 0
 
 
+@pytest.mark.parametrize(
+    ("strategy", "value"),
+    [(Minimax(), 0.5), (ErrorMargin(0.1), 0.1), (NeymanPearson(0.2), 0.2), (MinimumError(), 0.5)],
+    ids=str,
+)
+def test_a_span_of_one_complex_dimension(strategy, value):
+    result = solve(["r+", "r+"], strategy=strategy, solver="clarabel")
+    assert result.objective_value == pytest.approx(value, abs=1e-7)
+    assert_valid(result)
+
+
 def test_a_dependent_set_still_identifies_the_states_that_it_can():
     result = solve(["00", "01", "0+", "+r"], strategy=Unambiguous())
     np.testing.assert_allclose(result.confusion_matrix.diagonal(), [0, 0, 0, 0.5], atol=1e-7)

@@ -163,7 +163,7 @@ def test_circuits_are_deterministic_and_portable(method):
     buffer = io.BytesIO()
     qpy.dump(circuit, buffer)
     (loaded,) = qpy.load(io.BytesIO(buffer.getvalue()))
-    assert (loaded, loaded.metadata) == (circuit, circuit.metadata)
+    assert (qasm3.dumps(loaded), loaded.metadata) == (qasm3.dumps(circuit), circuit.metadata)
     assert qasm3.loads(qasm3.dumps(circuit)).count_ops() == circuit.count_ops()
 
 
