@@ -119,5 +119,8 @@ def _warn_if_weak(result: DiscriminationResult, problem: Problem, tol: float) ->
             f"The certified gap is {gap:.2g}, above tol={tol:g}. The POVM is valid and within "
             "that gap of the optimum."
         )
-    if problem.goal.if_never and result.inconclusive_probability >= 1 - tolerances.ROUNDING:
+    if not problem.goal.if_never or result.inconclusive_probability < 1 - tolerances.ROUNDING:
+        return
+    # Otherwise an answer is possible, but rarer than the gap.
+    if program.transposition is not None or not any(map(len, program.all_supports()[:-1])):
         warn(f"The measurement is always inconclusive: {problem.goal.if_never}")

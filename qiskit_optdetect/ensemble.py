@@ -223,7 +223,7 @@ class Ensemble:
             gram = self._factors.rows @ dagger(self._factors.rows)
             # The power would magnify the rounding of an overlap of size 1.
             size = np.abs(gram)
-            gram = np.divide(gram, size, out=gram, where=size > 1 - tolerances.SPECTRUM / 10)
+            gram = np.divide(gram, size, out=gram, where=size > 1 - tolerances.TIE)
             gram = np.triu(gram, 1) ** k
             gram = gram + dagger(gram) + np.eye(len(self))
             return Ensemble.from_gram(gram, self._priors, labels=self._labels)

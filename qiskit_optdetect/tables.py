@@ -50,7 +50,7 @@ def as_html(title: str, tables: list[Table]) -> str:
 
 
 def _escaped(text: str) -> str:
-    return html.escape(printable(text)).replace("$", "<span>$</span>")
+    return html.escape(printable(text))
 
 
 def _width(text: str) -> int:

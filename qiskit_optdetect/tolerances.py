@@ -10,6 +10,8 @@ ROUNDING = 1e-12
 HERMITIAN = 1e-6
 #: Eigenvalues of a unit-trace matrix below this are indistinguishable from `eigh`'s own noise.
 SPECTRUM = 1e-14
+#: Numbers of size 1 that differ by less are equal: a few units in the last place.
+TIE = 1e-15
 #: Singular values below this share of the largest are noise, not a direction of the span.
 SPAN = 1e-14
 #: The default Fock cutoff moves no probability by more, which is a small part of GAP.

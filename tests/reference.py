@@ -91,5 +91,9 @@ def assert_drawn_from(counts, probabilities):
     assert (np.abs(counts - shots * probabilities) <= 5 * spread + 1e-6).all()
 
 
+def ancilla_count(circuit):
+    return circuit.num_qubits - circuit.qregs[0].size
+
+
 def cx_count(circuit):
     return circuit.count_ops().get("cx", 0)

@@ -195,7 +195,8 @@ def test_tables_keep_labels_as_text():
     for shown in (result, result.verify(50, seed=1)):
         assert "<b>$x$</b>" in str(shown)
         assert "é\\n\\x1b" in str(shown)
-        assert "&lt;b&gt;<span>$</span>x" in shown._repr_html_()
+        assert "&lt;b&gt;$x$" in shown._repr_html_()
+        assert "mathjax_ignore" in shown._repr_html_()
         assert "<b>" not in shown._repr_html_()
 
 

@@ -29,10 +29,10 @@ def require_usable(solver: str, program: Program) -> None:
             f"solver {solver!r} is not installed. {remedy} 'auto', 'native', 'CLARABEL' or 'SCS'."
         )
     dim, outcomes = program.states.dim, program.gains.shape[-1]
-    entries = outcomes * (2 * dim) ** 2
-    # Interior-point solvers hold a dense block for each cone, and supports make the data dense.
-    if solver != "SCS" or program.supports is not None:
-        entries *= dim**2 // 4 + 1
+    entries = 0
+    for size in map(len, program.supports) if program.supports else [dim] * outcomes:
+        # A support makes a cone's data dense; interior-point solvers add a dense block too.
+        entries += 4 * size**2 * (dim**2 // 4 if size < dim else 1) + size**4 * (solver != "SCS")
     require_memory(
         _BYTES_PER_ENTRY * (entries + outcomes * len(program.states)),
         f"A {solver} model with {outcomes} operators of dimension {dim}",

@@ -39,7 +39,7 @@ def _helstrom(factors: Factors) -> tuple[Factors, Array]:
         return Factors(np.eye(dim), np.array([dim])), operators[0]
     values, vectors = np.linalg.eigh(operators[1] - operators[0])
     # Directions that are tied go to the first state, as far as the rank theorem allows.
-    first = int((values <= tolerances.SPECTRUM / 10).sum())
+    first = int((values <= tolerances.TIE).sum())
     first = min(max(first, dim - factors.ranks[1]), max(factors.ranks[0], (values < 0).sum()))
     dual = operators[0] + (vectors * np.maximum(values, 0)) @ dagger(vectors)
     return Factors(dagger(vectors), np.array([first, dim - first])), dual
@@ -54,7 +54,7 @@ def _without_white_noise(factors: Factors) -> tuple[Factors, float]:
     shared = float(weights.min())
     # Rescaling the rows subtracts it only if they are eigenvectors, as those of an ensemble are.
     skew = np.abs(rows @ dagger(rows) - weights[:, :, None] * np.eye(factors.dim)).max()
-    if skew > tolerances.SPECTRUM / 10 or not 0 < shared < weights.max():
+    if skew > tolerances.TIE or not 0 < shared < weights.max():
         return factors, 0.0
     return factors.with_rows(factors.rows * np.sqrt(1 - shared / weights.reshape(-1, 1))), shared
 

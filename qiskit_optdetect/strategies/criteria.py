@@ -147,6 +147,8 @@ class FixedInconclusive(Strategy):
     def _goal(self, ensemble: Ensemble) -> Goal:
         goal = _with_inconclusive(ensemble)
         last = np.outer(ensemble.priors, np.arange(len(ensemble) + 1) == len(ensemble))
+        if self.rate == 0:
+            return goal  # An outcome that gains nothing is never used: this is minimum error.
         if self.rate == 1:
             return _limited(goal, Constraint(ensemble.priors[:, None] - last, 0))
         return _limited(goal, Constraint(last, self.rate, exact=True))

@@ -1,9 +1,7 @@
 """Collect gates, merging the one-qubit ones, and turn them into a circuit."""
 
-from collections.abc import Sequence
-
 import numpy as np
-from qiskit import AncillaRegister, ClassicalRegister, QuantumCircuit, QuantumRegister
+from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.synthesis import OneQubitEulerDecomposer
 
 from qiskit_optdetect import tolerances
@@ -62,8 +60,8 @@ class Gates:
 
 def empty_circuit(num_system: int, num_qubits: int, num_bits: int) -> QuantumCircuit:
     """The registers that every measurement circuit has."""
-    ancillas: Sequence[AncillaRegister] = (
-        [AncillaRegister(num_qubits - num_system, "ancilla")] if num_qubits > num_system else []
-    )
-    system, bits = QuantumRegister(num_system, "q"), ClassicalRegister(num_bits, "outcome")
-    return QuantumCircuit(system, *ancillas, bits, name="measurement")
+    registers = [QuantumRegister(num_system, "q")]
+    if num_qubits > num_system:
+        # Not an AncillaRegister, which QPY garbles before Qiskit 2.4.
+        registers.append(QuantumRegister(num_qubits - num_system, "ancilla"))
+    return QuantumCircuit(*registers, ClassicalRegister(num_bits, "outcome"), name="measurement")

@@ -24,7 +24,6 @@ EXACT_METHODS = ("auto", "analytic", "fitted", "dynamic")
 MAX_GATES = 50_000
 MAX_FITTED_QUBITS = 6
 MAX_FITTED_GATES = 500
-_AUTO_FITTED_GATES = 64
 _SCRAMBLES = 2
 
 Candidate = tuple[str, QuantumCircuit, Array]
@@ -74,6 +73,17 @@ def synthesize(target: Target, method: str, edges: Edges) -> QuantumCircuit:
     )
 
 
+def _fitting_tries(target: Target, method: str, edges: Edges) -> int:
+    """How many full fits to try: fewer, the slower each one is."""
+    bound, width = target.parameter_bound(), target.num_qubits
+    if method == "fitted" or bound <= 16:
+        return 60
+    if bound <= 64:
+        return 8
+    # Swaps multiply the analytic count, so on a sparse coupling a slow fit still pays.
+    return 3 if width <= 5 and edges != coupling.all_pairs(width) else 0
+
+
 def _candidates(target: Target, method: str, edges: Edges) -> Iterator[Candidate]:
     """Circuits from the cheapest on; later ones are the fallbacks."""
     system, width = target.num_system, target.num_qubits
@@ -94,8 +104,7 @@ def _candidates(target: Target, method: str, edges: Edges) -> Iterator[Candidate
 
     def searched(fewer_than: int) -> Iterator[Candidate]:
         fits = [short_fits(target, edges, fewer_than)] if small else []
-        if small and (method == "fitted" or bound <= _AUTO_FITTED_GATES):
-            tries = 60 if method == "fitted" or bound <= _AUTO_FITTED_GATES / 4 else 8
+        if small and (tries := _fitting_tries(target, method, edges)):
             fits.append(full_fits(target, edges, fewer_than, tries))
         for gates, table in (fit for search in fits for fit in search):
             yield "fitted", gates.measured(system, width), table

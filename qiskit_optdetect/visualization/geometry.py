@@ -40,7 +40,7 @@ def plot_bloch(result: DiscriminationResult, *, ax: "Axes | None" = None) -> "Fi
         for matrices in (states, result.povm.operators)
     )
     names, labels = result._problem.goal.outcome_labels(), result.ensemble.labels
-    arrows *= 0.8 / max(float(np.linalg.norm(arrows, axis=1).max()), tolerances.PRUNABLE)
+    arrows *= 0.8 / max(float(np.linalg.norm(arrows, axis=1).max()), 0.01)
     with canvas(ax, (4.8, 4.8), projection="3d") as axes:
         _draw_sphere(axes)
         axes.scatter(*points.T, color=BLUE, s=40, depthshade=False, label="states")

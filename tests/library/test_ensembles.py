@@ -5,7 +5,7 @@ from scipy.linalg import expm
 from scipy.stats import poisson
 
 from qiskit_optdetect import Ensemble, InvalidInputError, OptDetectWarning, library
-from tests.reference import solve
+from tests.reference import ancilla_count, solve
 
 
 @pytest.mark.parametrize(
@@ -25,7 +25,7 @@ from tests.reference import solve
 def test_known_optima(ensemble, optimum, ancillas):
     result = solve(ensemble)
     assert result.success_probability == pytest.approx(optimum, abs=1e-9)
-    assert result.to_circuit("analytic").num_ancillas == ancillas
+    assert ancilla_count(result.to_circuit("analytic")) == ancillas
 
 
 @pytest.mark.parametrize("amplitude", [0, 0.05, 1, 6])

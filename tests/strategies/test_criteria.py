@@ -71,6 +71,8 @@ def test_known_values_through_the_whole_pipeline(states, strategy, expected):
     run = result.verify(4000, circuit=circuit, seed=1)
     assert run.consistent
     assert run.predicted_objective == pytest.approx(expected, abs=1e-7)
+    low, high = run.objective_interval
+    assert low <= run.objective_value <= high <= low + 0.05
     assert run.objective_value == pytest.approx(expected, abs=0.03)
 
 
@@ -121,6 +123,14 @@ def test_strategies_agree_with_plain_models(size, solver):
         assert bounds[0] - 1e-12 <= result.objective_value <= bounds[1] + 1e-12 <= bounds[0] + 1e-7
         total = result.success_probability + result.error_probability
         assert total + result.inconclusive_probability == pytest.approx(1, abs=1e-12)
+
+
+@pytest.mark.parametrize("priors", [[1, 0, 0], [0.5, 0.2, 0.3]])
+def test_a_rate_of_zero_is_minimum_error(priors):
+    states, _ = random_problem(4, 3)
+    result = solve(states, priors, strategy=FixedInconclusive(0))
+    assert (result.solver, result.inconclusive_probability) == ("native", 0)
+    assert result.objective_value == pytest.approx(solve(states, priors).objective_value, abs=1e-9)
 
 
 def test_constraints_hold_to_rounding():

@@ -5,7 +5,7 @@ from qiskit.quantum_info import Operator, random_statevector
 from qiskit_aer import AerSimulator
 
 from qiskit_optdetect import InvalidInputError, decode_counts, library
-from tests.reference import assert_drawn_from, cx_count, random_povm, solve
+from tests.reference import ancilla_count, assert_drawn_from, cx_count, random_povm, solve
 
 
 def branch_operators(circuit, dim):
@@ -40,7 +40,7 @@ def branch_operators(circuit, dim):
 def test_one_ancilla_is_enough(dim, ranks, longest):
     povm = random_povm(dim, ranks)
     circuit = povm.to_circuit("dynamic")
-    assert circuit.num_ancillas == 1
+    assert ancilla_count(circuit) == 1
     np.testing.assert_allclose(branch_operators(circuit, dim), povm.operators, atol=1e-8)
     assert circuit.metadata["two_qubit_gates"] <= longest
 

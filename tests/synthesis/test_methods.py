@@ -16,6 +16,7 @@ from scipy.stats import ortho_group, unitary_group
 from qiskit_optdetect import POVM, InvalidInputError, OptDetectError, library
 from qiskit_optdetect.synthesis import methods
 from tests.reference import (
+    ancilla_count,
     assert_measures,
     circuit_confusion,
     circuit_operators,
@@ -150,7 +151,7 @@ AWKWARD = {
 def test_awkward_povms(name, method):
     povm = AWKWARD[name]
     circuit = povm.to_circuit(method)
-    assert circuit.num_ancillas == povm.dilate().num_ancillas
+    assert ancilla_count(circuit) == povm.dilate().num_ancillas
     assert_measures(circuit, povm)
 
 
@@ -163,7 +164,7 @@ def test_circuits_are_deterministic_and_portable(method):
     buffer = io.BytesIO()
     qpy.dump(circuit, buffer)
     (loaded,) = qpy.load(io.BytesIO(buffer.getvalue()))
-    assert (qasm3.dumps(loaded), loaded.metadata) == (qasm3.dumps(circuit), circuit.metadata)
+    assert (loaded, loaded.metadata) == (circuit, circuit.metadata)
     assert qasm3.loads(qasm3.dumps(circuit)).count_ops() == circuit.count_ops()
 
 
@@ -184,6 +185,13 @@ def test_a_coupling_map_is_kept(method, most):
     pairs = [{circuit.find_bit(q).index for q in item.qubits} for item in circuit.data]
     assert {0, 1} not in pairs
     assert cx_count(circuit) <= most
+    assert_measures(circuit, povm)
+
+
+def test_auto_fits_five_qubits_on_a_line():
+    povm = random_povm(8, 32)
+    circuit = povm.to_circuit(coupling_map=CouplingMap.from_line(5))
+    assert cx_count(circuit) <= 113
     assert_measures(circuit, povm)
 
 
