@@ -9,9 +9,10 @@ from qiskit.circuit import Gate
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import DensityMatrix, StabilizerState, Statevector
 
+from qiskit_optdetect import tolerances
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.limits import COMPLEX_BYTES, require_memory
-from qiskit_optdetect.linalg import Array
+from qiskit_optdetect.linalg import Array, dagger
 
 Dims = tuple[int, ...]
 _SINGLE_STATES = (Statevector, DensityMatrix, StabilizerState, QuantumCircuit, str)
@@ -96,6 +97,49 @@ def as_state_array(state: Any, name: str) -> tuple[Array, Dims | None]:
             f"{name} has shape {array.shape}. Pass a vector or a square matrix."
         )
     return array, dims
+
+
+def as_state_arrays(items: list[Any]) -> tuple[list[Array], Dims]:
+    """Each state as an array, and the subsystems that they share."""
+    first, dims = as_state_array(items[0], "states[0]")
+    dim = len(first)
+    require_memory(
+        4 * COMPLEX_BYTES * len(items) * first.size,
+        f"{len(items)} states of dimension {dim}",
+        _USE_OVERLAPS,
+    )
+    arrays = [first]
+    for i, item in enumerate(items[1:], 1):
+        array, subsystems = as_state_array(item, f"states[{i}]")
+        if len(array) != dim:
+            raise InvalidInputError(
+                f"states[{i}] has dimension {len(array)}, but states[0] has {dim}. "
+                "Pass states of one dimension."
+            )
+        arrays.append(array)
+        if subsystems and (dims is None or len(dims) == 1):
+            dims = subsystems
+        elif subsystems and len(subsystems) > 1 and subsystems != dims:
+            raise InvalidInputError(
+                f"states[{i}] has subsystems {subsystems}, but an earlier state has {dims}. "
+                "Put the subsystems in one order."
+            )
+    if dims is None and len(items) == dim and all(array.ndim == 1 for array in arrays):
+        _refuse_bare_density_matrix(arrays)
+    qubits = dim.bit_length() - 1
+    return arrays, dims or ((2,) * qubits if dim == 2**qubits else (dim,))
+
+
+def _refuse_bare_density_matrix(rows: list[Array]) -> None:
+    if abs(sum(row[i] for i, row in enumerate(rows)) - 1) > tolerances.REPAIRABLE:
+        return
+    matrix = np.array(rows)
+    hermitian = np.abs(matrix - dagger(matrix)).max() <= tolerances.HERMITIAN
+    if hermitian and np.linalg.eigvalsh(matrix)[0] >= -tolerances.REPAIRABLE:
+        raise InvalidInputError(
+            "states looks like one bare density matrix, not a list of states. Wrap it as "
+            "[matrix], or, if its rows are the states, make each a Statevector."
+        )
 
 
 def _from_label(label: str, name: str) -> Statevector:

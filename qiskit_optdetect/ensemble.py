@@ -12,7 +12,7 @@ from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import DensityMatrix, Kraus, Statevector
 
 from qiskit_optdetect import tolerances
-from qiskit_optdetect.conversion import Dims, as_list, as_numbers, as_state_array
+from qiskit_optdetect.conversion import Dims, as_list, as_numbers, as_state_arrays
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.factors import Factors
 from qiskit_optdetect.limits import COMPLEX_BYTES, require_memory, whole_number
@@ -70,7 +70,7 @@ class Ensemble:
         items = as_list(states, "states")
         if not items:
             raise InvalidInputError("states is empty. Pass at least one state.")
-        arrays, self._dims = _converted(items)
+        arrays, self._dims = as_state_arrays(items)
         repairs = Repairs()
         blocks, scales, errors = zip(
             *(state_rows(a, f"states[{i}]", normalize, repairs) for i, a in enumerate(arrays))
@@ -226,7 +226,9 @@ class Ensemble:
             gram = np.divide(gram, size, out=gram, where=size > 1 - tolerances.TIE)
             gram = np.triu(gram, 1) ** k
             gram = gram + dagger(gram) + np.eye(len(self))
-            return Ensemble.from_gram(gram, self._priors, labels=self._labels)
+            copies = Ensemble.from_gram(gram, self._priors, labels=self._labels)
+            copies._errors = float(k) * self._errors
+            return copies
         counted = min(k, 100)  # Far too many already, and the exact size would take long to find.
         require_memory(
             4 * COMPLEX_BYTES * self.dim**counted * sum(rank**counted for rank in self.ranks),
@@ -298,40 +300,3 @@ class Ensemble:
                 "Pass the states themselves, or use Ensemble(ensemble.states, ensemble.priors) "
                 "for small stand-in states with the same overlaps."
             )
-
-
-def _converted(items: list[Any]) -> tuple[list[Array], Dims]:
-    """Each state as an array, and the subsystems that they share."""
-    first, dims = as_state_array(items[0], "states[0]")
-    dim = len(first)
-    require_memory(
-        4 * COMPLEX_BYTES * len(items) * first.size,
-        f"{len(items)} states of dimension {dim}",
-        "For pure states, pass their overlaps to Ensemble.from_gram instead.",
-    )
-    arrays = [first]
-    for i, item in enumerate(items[1:], 1):
-        array, subsystems = as_state_array(item, f"states[{i}]")
-        if len(array) != dim:
-            raise InvalidInputError(
-                f"states[{i}] has dimension {len(array)}, but states[0] has {dim}. "
-                "Pass states of one dimension."
-            )
-        arrays.append(array)
-        dims = dims if dims and len(dims) >= len(subsystems or ()) else subsystems
-    if dims is None and len(items) == dim and all(array.ndim == 1 for array in arrays):
-        _refuse_bare_density_matrix(arrays)
-    qubits = dim.bit_length() - 1
-    return arrays, dims or ((2,) * qubits if dim == 2**qubits else (dim,))
-
-
-def _refuse_bare_density_matrix(rows: list[Array]) -> None:
-    if abs(sum(row[i] for i, row in enumerate(rows)) - 1) > tolerances.REPAIRABLE:
-        return
-    matrix = np.array(rows)
-    hermitian = np.abs(matrix - dagger(matrix)).max() <= tolerances.HERMITIAN
-    if hermitian and np.linalg.eigvalsh(matrix)[0] >= -tolerances.REPAIRABLE:
-        raise InvalidInputError(
-            "states looks like one bare density matrix, not a list of states. Wrap it as "
-            "[matrix], or, if its rows are the states, make each a Statevector."
-        )

@@ -146,6 +146,7 @@ def test_normalize_accepts_any_scale():
         (["0", [np.nan, 1]], {}, r"states\[1\] has NaN"),
         (["0", [[0.5, 0.5j], [0.5j, 0.5]]], {}, r"states\[1\] is not Hermitian"),
         (["0", "00"], {}, r"states\[1\] has dimension 4"),
+        ([Statevector.from_int(0, d) for d in [(2, 3), (3, 2)]], {}, r"\[1\] has subsystems"),
         (["0", "x"], {}, r"states\[1\] is 'x'"),
         (["0", None], {}, r"states\[1\] holds something other"),
         (["0", [[1, 0], [0]]], {}, r"states\[1\] is not a rectangular"),
@@ -211,6 +212,12 @@ def test_copies_of_two_pure_states(k):
     expected = (1 + np.sqrt(1 - np.cos(angle) ** (2 * k))) / 2
     assert solve(copies).success_probability == pytest.approx(expected, abs=1e-9)
     assert copies.dim == (2**k if k <= 3 else 2)
+
+
+@pytest.mark.parametrize("k", [2, 50])
+def test_copies_carry_the_truncation_error(k):
+    signal = library.psk(2, 0.1)
+    assert signal.copies(k).truncation_error == k * signal.truncation_error > 0
 
 
 def test_copies_of_mixed_states_are_tensor_powers():

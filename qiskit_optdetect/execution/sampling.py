@@ -9,7 +9,7 @@ from qiskit import QuantumCircuit
 from qiskit.primitives import BackendSamplerV2, BaseSamplerV2, StatevectorSampler
 from qiskit.providers import BackendV2
 
-from qiskit_optdetect.exceptions import InvalidInputError
+from qiskit_optdetect.exceptions import InvalidInputError, OptDetectError
 from qiskit_optdetect.execution import noise
 from qiskit_optdetect.synthesis import simulation
 
@@ -89,7 +89,13 @@ class Runner:
             (sampler or self._own_sampler(rng)).run(pubs[start : start + size])
             for start in range(0, len(pubs), size)
         ]
-        return [result for job in jobs for result in job.result()]
+        try:
+            return [result for job in jobs for result in job.result()]
+        except ValueError as error:  # Qiskit's sampler trips over a failed simulation's no shots.
+            raise OptDetectError(
+                f"{self.backend.name} returned no usable shots ({error}). Its log gives the "
+                "cause; check that it can run arbitrary one-qubit gates."
+            ) from error
 
     def _own_sampler(self, rng: np.random.Generator) -> Any:
         if _is_ibm(self.backend, "IBMBackend"):  # These have no working run() of their own.

@@ -11,7 +11,7 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, amplitude_damping_error, depolarizing_error
 from qiskit_aer.primitives import SamplerV2
 
-from qiskit_optdetect import InvalidInputError, library
+from qiskit_optdetect import InvalidInputError, OptDetectError, library
 from qiskit_optdetect.execution import statistics
 from tests.reference import assert_drawn_from, random_problem, solve
 
@@ -62,6 +62,11 @@ def test_states_are_prepared_exactly(qubits):
         chances = Statevector(circuit.remove_final_measurements(inplace=False)).probabilities()
         table = result.to_circuit("analytic").metadata["outcomes"]
         np.testing.assert_allclose(np.bincount(table, chances), row, atol=1e-9)
+
+
+def test_a_failed_simulation_is_named():
+    with pytest.raises(OptDetectError, match="no usable shots"):
+        MIXED.verify(10, backend=AerSimulator(method="stabilizer"))
 
 
 def test_a_seed_repeats_a_run():
