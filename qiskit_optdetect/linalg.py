@@ -82,6 +82,11 @@ def read_only(array: Array) -> Array:
     return view
 
 
+def bits_for(size: int) -> int:
+    """The fewest bits with `size` values."""
+    return (size - 1).bit_length()
+
+
 def qubits_for(size: int) -> int:
     """The fewest qubits, at least one, with `size` basis states."""
-    return max(1, (size - 1).bit_length())
+    return max(1, bits_for(size))

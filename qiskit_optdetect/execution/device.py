@@ -59,7 +59,7 @@ class Device:
         It is the inverse of a measurement that takes the vector to the pattern 0. `short`
         spends time on a fit, which pays only under noise.
         """
-        edges = tuple(pair for pair in self.placement.edges if max(pair) < num_system)
+        edges = coupling.among(self.placement.edges, num_system)
         method = "auto" if short and num_system <= _MOST_FITTED_QUBITS else "analytic"
         table = np.minimum(np.arange(2**num_system), 1)
         found = Factors(np.ones((1, 1)), np.array([1, 0]))

@@ -42,8 +42,9 @@ def require_usable(solver: str, program: Program) -> None:
 
 def solve_dual(program: Program, solver: str) -> tuple[Factors, Dual]:
     """Solve the dual problem. Its multipliers are the POVM; neither is exactly feasible."""
-    dim, supports = program.states.dim, program.all_supports()
-    real = not any(map(np.iscomplexobj, [program.states.rows, *supports]))
+    dim = program.states.dim
+    supports = [np.eye(dim) if len(rows) == dim else rows for rows in program.all_supports()]
+    real = not any(map(np.iscomplexobj, [program.states.rows, *program.all_supports()]))
     gains = full_gains(program.gains) / program.scale
     operator = _hermitian(dim, real)
     mixture = cp.Variable(len(gains), nonneg=True) if len(gains) > 1 else cp.Constant(np.ones(1))
@@ -60,7 +61,7 @@ def solve_dual(program: Program, solver: str) -> tuple[Factors, Dual]:
             flat = cp.vec(witnesses[-1], order="C")[program.transposition]
             slack = slack - cp.reshape(flat, (dim, dim), order="C")
         if len(support) == dim:
-            supports[j], cones[j] = np.eye(dim), _positive(slack, real)
+            cones[j] = _positive(slack, real)
         elif len(support):
             cones[j] = _positive(support @ slack @ dagger(support), real)
 

@@ -1,6 +1,6 @@
 """From approximate rows to an exact POVM without the pieces that the optimum doesn't use."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -23,17 +23,21 @@ def prunings(povm: Factors) -> Iterator[Factors]:
         cutoff = max(heaviest / 10, tolerances.SPECTRUM)
 
 
+def first_within(povms: Iterable[Factors], gap: Callable[[Factors], float], aim: float) -> Factors:
+    """The first of `povms` whose gap is within `aim`, or else about as small as any."""
+    tried = []
+    for povm in povms:
+        if (found := gap(povm)) <= aim:
+            return povm
+        tried.append((found, povm))
+    least = min(found for found, _ in tried)
+    return next(povm for found, povm in tried if found <= 2 * least)
+
+
 def exact_povm(povm: Factors, factors: Factors, bound: float, tol: float) -> Factors:
     """The sparsest repair of `povm` within `tol` of `bound`, or as near as any repair gets."""
-    tried = []
-    for pruned in prunings(povm):
-        repaired = made_complete(pruned, factors)
-        gap = bound - factors.paired_overlaps(repaired).sum()
-        if gap <= tol:
-            return repaired
-        tried.append((gap, repaired))
-    least = min(gap for gap, _ in tried)
-    return next(repaired for gap, repaired in tried if gap <= 2 * least)
+    repairs = (made_complete(pruned, factors) for pruned in prunings(povm))
+    return first_within(repairs, lambda each: bound - factors.paired_overlaps(each).sum(), tol)
 
 
 def made_complete(povm: Factors, factors: Factors) -> Factors:

@@ -1,6 +1,7 @@
 """Send a program down the route that suits it."""
 
 from dataclasses import dataclass, replace
+from itertools import chain
 
 from qiskit_optdetect import tolerances
 from qiskit_optdetect.exceptions import InvalidInputError, OptDetectError
@@ -10,7 +11,7 @@ from qiskit_optdetect.linalg import Array, thin_rows
 from qiskit_optdetect.solvers import native
 from qiskit_optdetect.solvers.candidate import Report
 from qiskit_optdetect.solvers.program import Dual, Program
-from qiskit_optdetect.solvers.pruning import prunings
+from qiskit_optdetect.solvers.pruning import first_within, prunings
 
 _CLARABEL_FIRST = 16  # Up to this dimension Clarabel is the faster one; beyond it, SCS.
 
@@ -112,16 +113,13 @@ def _finished(rough: Factors, dual: Dual, solver: str, program: Program, aim: fl
     """The sparsest exactly feasible POVM within `aim`, or about as near as any."""
     from qiskit_optdetect.solvers.projection import projected
 
-    solutions = []
-    for pruned in prunings(rough):
-        if (povm := projected(pruned, program)) is not None:
-            solutions.append(Solution(povm, dual, solver))
-            if solutions[-1].gap(program) <= aim:
-                return solutions[-1]
-    if not solutions:
+    projections = (projected(pruned, program) for pruned in prunings(rough))
+    feasible = (povm for povm in projections if povm is not None)
+    if (first := next(feasible, None)) is None:
         raise OptDetectError(
             f"The solver {solver} returned operators that cannot be made feasible. "
             "Try another solver, or move the strategy's parameter away from its limit."
         )
-    least = min(solution.gap(program) for solution in solutions)
-    return next(solution for solution in solutions if solution.gap(program) <= 2 * least)
+    bound = program.bound(dual)
+    best = first_within(chain([first], feasible), lambda povm: bound - program.value(povm), aim)
+    return Solution(best, dual, solver)

@@ -2,16 +2,17 @@
 
 import numpy as np
 
-from qiskit_optdetect.linalg import Array, completed, dagger
+from qiskit_optdetect.linalg import Array, bits_for, completed, dagger
 from qiskit_optdetect.synthesis.gates import Gates
 from qiskit_optdetect.synthesis.multiplexers import cosine_sine, multiplexed, y_rotations
 from qiskit_optdetect.synthesis.shannon import shannon
+from qiskit_optdetect.synthesis.simulation import applied
 from qiskit_optdetect.synthesis.target import Target
 
 
 def estimated_gates(dim: int, span: int, rows: int) -> int:
     """About how many CX `analytic` uses for a POVM with `rows` rows on a span within `dim`."""
-    dim, span, rows = (1 << (size - 1).bit_length() for size in (dim, span, rows))
+    dim, span, rows = (1 << bits_for(size) for size in (dim, span, rows))
     core = min(2 * span, max(dim, rows))
     return span * (max(dim - core, 0) + max(rows - core, 0)) + 11 * core * (core + span) // 48
 
@@ -20,8 +21,8 @@ def analytic(target: Target, scramble: Array | None = None) -> tuple[Gates, Arra
     """The gates and the table. `scramble` holds a first gate for each system qubit."""
     table = target.packed_table()
     rows = target.rows_for(table)
-    span = _bits(target.povm.dim)
-    used = max(span, _bits(int(np.flatnonzero(rows.any(axis=1))[-1]) + 1))
+    span = bits_for(target.povm.dim)
+    used = max(span, bits_for(int(np.flatnonzero(rows.any(axis=1))[-1]) + 1))
     ignored = 0
     while ignored < used and not np.ptp(table.reshape(-1, 2 << ignored), axis=1).any():
         ignored += 1
@@ -33,7 +34,7 @@ def analytic(target: Target, scramble: Array | None = None) -> tuple[Gates, Arra
         gates, inputs = Gates(), target.inputs.astype(complex)
         for qubit, gate in enumerate(() if scramble is None else scramble):
             gates.one(qubit, gate)
-            inputs = (gate @ inputs.reshape(-1, 2, inputs.shape[1] << qubit)).reshape(inputs.shape)
+            inputs = applied(gate, [qubit], inputs)
         if np.ptp(table):  # A single possible outcome needs no gates.
             inputs = _compress(gates, completed(inputs, 2**span), kept)[:, : target.povm.dim]
             width = max(kept, used)
@@ -80,8 +81,8 @@ def branch(gates: Gates, angles: Array, target: int, controls: list[int]) -> Arr
 def _compress(gates: Gates, columns: Array, kept: int) -> Array:
     """Empty the qubits from the top down to `kept`, and return what the columns become."""
     size = columns.shape[1]
-    data = list(range(_bits(size)))
-    for top in reversed(range(kept, _bits(len(columns)))):
+    data = list(range(bits_for(size)))
+    for top in reversed(range(kept, bits_for(len(columns)))):
         between = list(range(len(data), top))
         blocks = columns.reshape(2, -1, size, size).swapaxes(0, 1).reshape(-1, 2 * size, size)
         left, angles, reduced = split(blocks)
@@ -90,7 +91,3 @@ def _compress(gates: Gates, columns: Array, kept: int) -> Array:
         diagonal = multiplexed(gates, y_rotations(-angles) * undo, [top], data + between)
         columns = diagonal[:, :1] * reduced.reshape(-1, size)
     return columns
-
-
-def _bits(size: int) -> int:
-    return (size - 1).bit_length()

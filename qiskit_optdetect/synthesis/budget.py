@@ -9,6 +9,7 @@ from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.factors import Factors
 from qiskit_optdetect.linalg import Array, dagger, padded, qubits_for
 from qiskit_optdetect.synthesis.ansatz import Ansatz, Model, descend, in_turn
+from qiskit_optdetect.synthesis.coupling import among
 from qiskit_optdetect.synthesis.target import Edges
 
 MAX_QUBITS = 5
@@ -63,7 +64,7 @@ class Ladder:
 
     def _starts(self, width: int, count: int) -> Iterator[Ansatz]:
         rng = np.random.default_rng([width, count])
-        edges = tuple(pair for pair in self._edges if max(pair) < width)
+        edges = among(self._edges, width)
         # More gates than a unitary has parameters for add nothing.
         useful = 4**width // 4 if edges else 0
         if not width - self._num_system <= count <= useful:

@@ -15,6 +15,8 @@ from qiskit_optdetect.synthesis.target import Edges
 _BEAM = 300
 _BROKEN = 0.5  # Calibration data marks a dead coupler with an error of 1.
 
+_Couplers = dict[int, dict[int, float]]
+
 
 @dataclass(frozen=True)
 class Placement:
@@ -29,11 +31,16 @@ def all_pairs(width: int) -> Edges:
     return tuple(combinations(range(width), 2))
 
 
+def among(edges: Edges, width: int) -> Edges:
+    """The edges between qubits 0 to `width` − 1."""
+    return tuple(pair for pair in edges if max(pair) < width)
+
+
 def is_connected(edges: Edges, width: int) -> bool:
     """Whether the edges among qubits 0 to `width` − 1 join them all."""
     reached = {0}
     for _ in range(width):
-        reached |= {q for pair in edges if max(pair) < width and reached & set(pair) for q in pair}
+        reached |= {q for pair in among(edges, width) if reached & set(pair) for q in pair}
     return len(reached) == width
 
 
@@ -42,7 +49,9 @@ def place(width: int, gates: int, backend: Any, coupling_map: Any) -> Placement:
     if backend is not None:
         if coupling_map is not None:
             raise InvalidInputError("backend and coupling_map were both given. Pass one of them.")
-        return on_layout(backend, _best_layout(backend, width, gates))
+        require_backend(backend, width)
+        couplers = _couplers(backend.target)
+        return _induced(couplers, _best_layout(backend, couplers, width, gates))
     if coupling_map is None:
         return Placement(all_pairs(width))
     try:
@@ -96,7 +105,10 @@ def placed(circuit: QuantumCircuit, placement: Placement, backend: Any) -> Quant
 
 def on_layout(backend: Any, layout: tuple[int, ...]) -> Placement:
     """The working couplers among the physical qubits `layout`."""
-    couplers = _couplers(backend.target)
+    return _induced(_couplers(backend.target), layout)
+
+
+def _induced(couplers: _Couplers | None, layout: tuple[int, ...]) -> Placement:
     edges = tuple(
         (a, b)
         for a, b in all_pairs(len(layout))
@@ -126,12 +138,12 @@ def _error(target: Any, name: str, qubits: tuple[int, ...]) -> float:
     return float(getattr(properties, "error", None) or 0)
 
 
-def _couplers(target: Any) -> dict[int, dict[int, float]] | None:
+def _couplers(target: Any) -> _Couplers | None:
     """For each qubit, its neighbours and the error of a gate with them. None for all-to-all."""
     coupling = target.build_coupling_map()
     if coupling is None:
         return None
-    couplers: dict[int, dict[int, float]] = {}
+    couplers: _Couplers = {}
     for pair in coupling.get_edges():
         names = [name for name in target.operation_names_for_qargs(pair) if pair in target[name]]
         error = min((_error(target, name, pair) for name in names), default=0)
@@ -141,15 +153,15 @@ def _couplers(target: Any) -> dict[int, dict[int, float]] | None:
     return couplers
 
 
-def _best_layout(backend: Any, width: int, gates: int) -> tuple[int, ...]:
+def _best_layout(
+    backend: Any, couplers: _Couplers | None, width: int, gates: int
+) -> tuple[int, ...]:
     """Grow connected sets by a beam search on their expected number of errors.
 
     Every prefix of the result is connected too, so the system qubits are among themselves.
     """
-    require_backend(backend, width)
     target = backend.target
     qubits = range(backend.num_qubits or width)
-    couplers = _couplers(target)
     # A two-qubit gate comes with about two sx pulses on each of its qubits.
     own = [
         _error(target, "measure", (q,)) + (2 + 4 * gates / width) * _error(target, "sx", (q,))

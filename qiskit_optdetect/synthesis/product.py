@@ -4,6 +4,7 @@ import numpy as np
 
 from qiskit_optdetect.linalg import Array, dagger
 from qiskit_optdetect.synthesis.gates import PAULIS, Gates
+from qiskit_optdetect.synthesis.simulation import applied
 from qiskit_optdetect.synthesis.target import Target
 
 
@@ -22,5 +23,5 @@ def product_guess(target: Target) -> tuple[Gates, Array]:
         axis *= np.copysign(1, axis[np.abs(axis).argmax()])
         turn = dagger(np.linalg.eigh(-np.tensordot(axis, PAULIS, axes=1))[1])
         gates.one(qubit, turn)
-        kets = (turn @ kets.reshape(-1, 2, count << qubit)).reshape(kets.shape)
+        kets = applied(turn, [qubit], kets)
     return gates, target.povm.totals(np.abs(kets.T) ** 2).argmax(axis=0)

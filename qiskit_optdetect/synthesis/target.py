@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qiskit_optdetect.factors import Factors
-from qiskit_optdetect.linalg import Array, padded, qubits_for
+from qiskit_optdetect.linalg import Array, bits_for, padded, qubits_for
 
 Pair = tuple[int, int]
 Edges = tuple[Pair, ...]
@@ -58,7 +58,7 @@ class Target:
         if self.table is not None:
             return self.table
         ranks = self.povm.ranks
-        size = block = 1 << (len(self.povm.rows) - 1).bit_length()
+        size = block = 1 << bits_for(len(self.povm.rows))
         while (slots := -(-ranks // block) * block).sum() > size:
             block //= 2
         table = np.repeat(np.arange(len(ranks)), slots)
