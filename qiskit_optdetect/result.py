@@ -262,7 +262,9 @@ class DiscriminationResult:
     def _fingerprint(self) -> str:
         """Identifies the problem, by data that saving and loading keep bit for bit."""
         digest = hashlib.sha256(type(self.strategy).__name__.encode())
-        for array in (self.ensemble._factors.rows, self.ensemble.priors):
+        goal = self._problem.goal
+        bounds = np.array([constraint.bound for constraint in goal.constraints])
+        for array in (self.ensemble._factors.rows, self.ensemble.priors, goal.gains, bounds):
             digest.update(array.tobytes())
         digest.update(str(len(self.povm)).encode())
         return digest.hexdigest()[:16]

@@ -13,6 +13,7 @@ from qiskit_aer.primitives import SamplerV2
 
 from qiskit_optdetect import InvalidInputError, OptDetectError, library
 from qiskit_optdetect.execution import statistics
+from qiskit_optdetect.strategies import BayesCost, ErrorMargin
 from tests.reference import assert_drawn_from, random_problem, solve
 
 MIXED = solve(*random_problem(3, 4, 2))
@@ -131,6 +132,21 @@ def test_the_two_halves_work_in_different_processes(tmp_path):
     )
     printed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
     assert printed.strip() == str(MIXED.analyze(job_result).counts.tolist())
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [
+        (BayesCost([[0, 1], [1, 0]]), BayesCost([[0, 1], [5, 0]])),
+        (ErrorMargin(0.01), ErrorMargin(0.05)),
+    ],
+)
+def test_a_job_for_other_strategy_parameters_is_refused(pair):
+    ran, other = (solve(["0", "+"], strategy=strategy) for strategy in pair)
+    job_result = SamplerV2().run(ran.verification_pubs(20)).result()
+    assert ran.analyze(job_result).shots == 20
+    with pytest.raises(InvalidInputError, match="another result"):
+        other.analyze(job_result)
 
 
 def test_the_wrong_job_is_refused():
