@@ -14,10 +14,10 @@ from qiskit_optdetect import ChannelResult, DiscriminationResult, decode_counts
 from qiskit_optdetect.cli import arguments, main
 
 DATA = Path(__file__).parent / "data"
-FIRST, SECOND = "release-0.1", "release-daa2b0c"
+FIRST, SECOND, THIRD = "release-0.1", "release-daa2b0c", "release-41064f7"
 PROMISES = {
     release: json.loads((DATA / release / "promises.json").read_text())
-    for release in (FIRST, SECOND)
+    for release in (FIRST, SECOND, THIRD)
 }
 
 # Older versions of Qiskit cannot read the QPY inside some saved results.
@@ -93,7 +93,7 @@ def test_saved_channel_results_open_whole_and_save_again(release, name, tmp_path
         assert each.certificate.check()
         found = each.to_dict()
         for key, value in PROMISES[release]["channels"][name].items():
-            if key == "labels":
+            if key in ("labels", "adaptive"):
                 assert found[key] == value
             else:
                 np.testing.assert_allclose(found[key], value, rtol=0, atol=1e-12)
@@ -108,7 +108,11 @@ def test_stored_circuits_decode_and_verify_as_before(release, name):
     assert circuit.metadata["optdetect_format"] == promised["format"]
     assert decode_counts(circuit, dict(promised["counts"])).tolist() == promised["decoded"]
     result = DiscriminationResult.load(DATA / release / f"{name}.npz")
-    assert result.evaluate(circuit).is_optimal
+    if circuit.metadata["exact"]:
+        assert result.evaluate(circuit).is_optimal
+    else:
+        success = result.evaluate(circuit).success_probability
+        assert success == pytest.approx(promised["success_probability"], abs=1e-12)
     assert result.verify(200, circuit=circuit, seed=1).consistent
 
 
