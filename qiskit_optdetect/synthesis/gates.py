@@ -1,5 +1,6 @@
 """Collect gates, merging the one-qubit ones, and turn them into a circuit."""
 
+import math
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
@@ -110,7 +111,8 @@ class Gates:
             if gate.is_cx:
                 circuit.cx(*qubits)
             elif abs(matrix[0, 1]) + abs(matrix[0, 0] - matrix[1, 1]) > tolerances.ANGLE:
-                circuit.u(*euler.angles(matrix.astype(complex)), *qubits)
+                angles = euler.angles(matrix.astype(complex))
+                circuit.u(*(math.remainder(angle, math.tau) for angle in angles), *qubits)
 
     def measured(self, num_system: int, num_qubits: int) -> QuantumCircuit:
         """These gates, then a measurement of each qubit into the bit of the same index."""
