@@ -381,11 +381,8 @@ def square_root_measurement(ensemble: Ensemble | Iterable[StateLike]) -> POVM:
         array([0.853553, 0.146447])
     """
     source = Ensemble(ensemble)._source
-    states = source.states
     is_sent = source.priors > 0
-    if not is_sent.all():
-        states = states.kept(is_sent[states.owners])
-    basis, states, _ = states.on_span()
+    basis, states, _ = source.states.kept(is_sent[source.states.owners]).on_span()
     factors = states.with_rows(polar(states.scaled(source.priors).rows))
     outside_outcome = int(states.ranks.argmax())
     return POVM._around(Measurement(factors, source.space, source.labels, basis, outside_outcome))
