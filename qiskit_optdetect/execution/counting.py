@@ -21,6 +21,7 @@ from qiskit_optdetect.synthesis import decoders
 
 _STREAM_LENGTH = 2**13
 _MAX_STREAMS = 256
+_MAX_COUNT = 10**15  # Whole numbers up to here are exact as floats.
 
 Shots: TypeAlias = BitArray | Mapping[int, int]
 """A pub's shots in their order, or how often each value of the register occurred."""
@@ -199,6 +200,11 @@ def _from_table(solved: Solved, table: object) -> Tally:
                 f"Row {index} of table is {row.tolist()}. Pass how often each outcome occurred, "
                 "as whole numbers that are not all 0; the test needs raw counts."
             )
+    if counts.sum() > _MAX_COUNT:
+        raise InvalidInputError(
+            f"table has {counts.sum():.3g} shots, and the limit is {_MAX_COUNT:.0e}. Pass raw "
+            "counts."
+        )
     tally = Tally(solved, Prediction(confusion))
     tally.counts = counts.astype(int)
     return tally

@@ -56,7 +56,11 @@ def p_value(counts: Array, predicted: Array, success_weights: Array) -> float:
     large change; one on the success rate, which sees a small loss spread over many cells; and
     exact binomial tails on the cells too rare for either, which see a forbidden outcome.
     """
-    probabilities = np.clip(predicted, tolerances.CIRCUIT, 1 - tolerances.CIRCUIT)
+    # A circuit may depart from the prediction by this much, in whichever way the counts lean.
+    observed = counts / counts.sum(axis=1, keepdims=True)
+    probabilities = np.clip(
+        observed, predicted - tolerances.CIRCUIT, predicted + tolerances.CIRCUIT
+    )
     tests = [
         _rare_cell_test(counts, probabilities),
         _pearson_test(counts, probabilities),
@@ -71,8 +75,10 @@ def _rare_cell_test(counts: Array, probabilities: Array) -> float | None:
     rare = shots * probabilities < _COMMON
     if not rare.any():
         return None
-    at_most = special.bdtr(counts[rare], shots[rare], probabilities[rare])
-    at_least = special.bdtrc(counts[rare] - 1, shots[rare], probabilities[rare])
+    seen, unseen, chances = counts[rare], shots[rare] - counts[rare], probabilities[rare]
+    # The binomial tails, as beta functions: SciPy's `bdtr` overflows beyond 2³¹ shots.
+    at_most = np.where(unseen > 0, special.betaincc(seen + 1, unseen.clip(1), chances), 1)
+    at_least = np.where(seen > 0, special.betainc(seen.clip(1), unseen + 1, chances), 1)
     return float(2 * rare.sum() * np.minimum(at_most, at_least).min())
 
 
