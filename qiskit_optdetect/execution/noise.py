@@ -140,6 +140,8 @@ class _CalibratedNoise(Noise):
 
 def _as_superoperator(error: "QuantumError") -> Array:
     """Like `to_quantumchannel`, but an instruction that recurs is converted only once."""
+    if not hasattr(error, "circuits"):  # A `PauliError` or a `PauliLindbladError`.
+        return np.asarray(error.to_quantumchannel().data)
     converted: dict[tuple[object, ...], Array] = {}
     total = np.zeros((4**error.num_qubits,) * 2, complex)
     for circuit, probability in zip(error.circuits, error.probabilities):
