@@ -38,6 +38,8 @@ class WrittenCopiesSpace(Space):
 class _StandInSpace(OverlapSpace):
     """Stand-ins for states of real qubits."""
 
+    has_qubits = True
+
     def require_qubits(self, purpose: str) -> None:
         if self.num_qubits > MAX_CIRCUIT_QUBITS:
             raise InvalidInputError(

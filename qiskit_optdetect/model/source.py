@@ -39,6 +39,10 @@ class Source:
     #: The user's own circuit for each state, or for one copy of it, where there is one.
     circuits: tuple[QuantumCircuit | None, ...] = ()
 
+    def __post_init__(self) -> None:
+        if not self.space.has_qubits:  # Then there is nothing for a circuit to prepare.
+            object.__setattr__(self, "circuits", ())
+
     @classmethod
     def of_kets(cls, space: Space, kets: Array, errors: Array) -> "Source":
         """Pure states, with equal priors and their positions as labels."""

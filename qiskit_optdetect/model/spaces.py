@@ -45,6 +45,8 @@ class Space:
     is_dense: ClassVar[bool] = True
     #: Whether `amplitudes` are those of the real qubits, and not of stand-ins.
     has_amplitudes: ClassVar[bool] = True
+    #: Whether the states belong to real subsystems, on which a circuit can run.
+    has_qubits: ClassVar[bool] = True
 
     @property
     def dim(self) -> int:
@@ -144,6 +146,7 @@ class OverlapSpace(Space):
 
     is_dense = False
     has_amplitudes = False
+    has_qubits = False
 
     def require_qubits(self, purpose: str) -> None:
         raise InvalidInputError(
