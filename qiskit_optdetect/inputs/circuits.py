@@ -61,7 +61,17 @@ def as_operation(circuit: QuantumCircuit, name: str) -> tuple[QuantumCircuit, in
             if home in places:
                 places[places.index(home)] = place
             places[home] = home
-    return narrow, len(starts)
+    return without_bits(narrow), len(starts)
+
+
+def without_bits(circuit: QuantumCircuit) -> QuantumCircuit:
+    """A circuit that uses none of its classical bits, without them. Any other stays as it is."""
+    if not circuit.num_clbits or any(item.clbits for item in circuit.data):
+        return circuit
+    bare = QuantumCircuit(circuit.qubits, global_phase=circuit.global_phase)
+    for item in circuit.data:
+        bare.append(item, copy=False)
+    return bare
 
 
 def require_bound(circuit: QuantumCircuit, name: str) -> None:

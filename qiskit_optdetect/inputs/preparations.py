@@ -42,7 +42,7 @@ class Preparation(NamedTuple):
             )
         if "reset" in names:
             narrow = _without_needless_resets(narrow)
-        return cls(narrow, len(ends))
+        return cls(circuits.without_bits(narrow), len(ends))
 
     @property
     def has_noise(self) -> bool:

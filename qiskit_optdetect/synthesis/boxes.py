@@ -36,7 +36,9 @@ def users_box(unknown: object) -> tuple[Box, int]:
     if isinstance(unknown, QuantumCircuit) and unknown.layout is not None:
         return circuits.as_operation(unknown, "unknown")
     # The user's own gates stay as they are, for they may be opaque or have parameters.
-    if isinstance(unknown, QuantumCircuit | Instruction):
+    if isinstance(unknown, QuantumCircuit):
+        return circuits.without_bits(unknown), unknown.num_qubits
+    if isinstance(unknown, Instruction):
         return unknown, unknown.num_qubits
     repairs = Repairs()
     kraus = read_channel(unknown, "unknown", repairs).kraus
