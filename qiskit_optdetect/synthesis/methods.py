@@ -116,8 +116,7 @@ def require_gates(estimate: int, what: str) -> None:
         raise TooLargeError(
             f"A circuit for {what} would need about "
             f"{estimate:,} two-qubit gates, and the limit is {MAX_GATES:,}. Use fewer qubits or "
-            "outcomes; the probabilities need no circuit. For product states and copies, "
-            "result.to_circuit(max_two_qubit_gates=0) reads each qubit alone."
+            "outcomes; the probabilities need no circuit."
         )
 
 

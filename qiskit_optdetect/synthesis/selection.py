@@ -92,8 +92,16 @@ class CircuitSelector:
         """The exact circuit if it has at most `max_gates`, and else the best one that has."""
         if max_gates is not None and not self.can_search:
             return self._wide_within(effort, backend, max_gates, coupling_map)
-        plan = self.plan(effort, backend, coupling_map)
-        return placed(self.on_plan(plan, effort, max_gates), plan.placement, backend)
+        try:
+            plan = self.plan(effort, backend, coupling_map)
+            return placed(self.on_plan(plan, effort, max_gates), plan.placement, backend)
+        except methods.TooLargeError as error:
+            if self.solved.scoring.form is not Form.UNCONSTRAINED or self.marginals is None:
+                raise
+            raise methods.TooLargeError(
+                f"{error} result.to_circuit(max_two_qubit_gates=0) reads each qubit alone; pass "
+                "that to verify(circuit=...)."
+            ) from None
 
     def _wide_within(
         self, effort: Effort, backend: BackendV2, max_gates: int, coupling_map: Coupling
@@ -103,6 +111,8 @@ class CircuitSelector:
         if exact is not None:
             return exact
         remedy = "Leave max_two_qubit_gates out for the exact circuit."
+        if not self._has_exact_circuit():
+            remedy = "The exact circuit is too large to build, so use fewer qubits."
         self.require_unconstrained(f"max_two_qubit_gates={max_gates}", remedy)
         if self.marginals is None:
             raise InvalidInputError(
@@ -112,6 +122,16 @@ class CircuitSelector:
             )
         placement = place_alone(self.solved.source.space.num_qubits, backend)
         return placed(self._gate_free, placement, backend)
+
+    def _has_exact_circuit(self) -> bool:
+        try:
+            plan = self.plan(EFFORTS["auto"], None, None)
+        except methods.TooLargeError:
+            return False
+        if plan.spec is not None:
+            return True
+        assert self.mps_spec is not None
+        return chain_circuits.estimated_gates(self.mps_spec) <= methods.MAX_GATES
 
     def exact_within(
         self, effort: Effort, backend: BackendV2, max_gates: int | None, coupling_map: Coupling
@@ -240,9 +260,8 @@ class CircuitSelector:
         space, povm = self.solved.source.space, self.solved.povm
         if not space.is_dense and space.qubit_copies() is not None:
             raise methods.TooLargeError(
-                f"The collective measurement {space} is too large for a circuit. "
-                "result.to_circuit(max_two_qubit_gates=0) reads each copy alone; pass that to "
-                "verify(circuit=...)."
+                f"The collective measurement {space} is too large for a circuit. Use fewer "
+                "copies; the probabilities need no circuit."
             )
         if not space.is_dense:
             raise methods.TooLargeError(
