@@ -245,7 +245,7 @@ def test_an_estimate_is_moved_to_the_nearest_channel():
     ("channels", "options", "message"),
     [
         (["I", "S"], {"uses": 32}, "adaptive=True"),
-        (["I", "S"], {"uses": 10_001, "adaptive": True}, "10,000"),
+        (["I", "S"], {"uses": 10_001, "adaptive": True}, "at most uses=10_000"),
         ([DAMPING, FLIP], {"uses": 4, "adaptive": True}, r"power\(k\)"),
         (["I", "S"], {"strategy": MinimumError(ppt=[0])}, "ppt"),
         (["I", "S"], {"strategy": "maximum-confidence"}, "probe="),

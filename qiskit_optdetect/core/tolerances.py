@@ -79,6 +79,10 @@ CONFIDENCE_TIE = 1e-9
 DEPENDENT = 1e-6
 #: Partial transposes are positive only to a conic solver's accuracy.
 PPT = 1e-7
+#: The two operators that prove a face have a product of 0 within this: their own rounding.
+EXPOSER = 1e-14
+#: Their sum has no smaller eigenvalue, so that this rounding cannot turn the face by over 1e-10.
+EXPOSED = 1e-4
 #: A smaller error loses digits when it is taken from 1, and is summed from its own terms.
 SMALL_ERROR = 1e-5
 #: An error is optimal to several digits once no two outcomes can gain this share of it.

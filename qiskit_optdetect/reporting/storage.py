@@ -7,7 +7,7 @@ import io
 import json
 import os
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -21,6 +21,7 @@ from qiskit_optdetect.core.formats import Plain, require_version
 from qiskit_optdetect.core.limits import real_number
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError, OptDetectError, warn
+from qiskit_optdetect.inputs.circuits import without_bits
 from qiskit_optdetect.model import copies
 from qiskit_optdetect.model.channel_set import ChannelSet
 from qiskit_optdetect.model.scheme import Between, Scheme
@@ -36,16 +37,18 @@ from qiskit_optdetect.solvers.channels.bounds import (
 from qiskit_optdetect.solvers.channels.methods import Problem, affordable_methods
 from qiskit_optdetect.solvers.channels.solved import SolvedChannels
 from qiskit_optdetect.solvers.copies.solved import Block, SolvedBlocks
-from qiskit_optdetect.solvers.sdp import SDP, Dual
+from qiskit_optdetect.solvers.general.faces import face_of
+from qiskit_optdetect.solvers.sdp import SDP, Dual, Face
 from qiskit_optdetect.solvers.solved import Certified, Solved
 from qiskit_optdetect.strategies import Strategy
 
 FORMAT = "qiskit-optdetect result"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 CHANNEL_FORMAT = "qiskit-optdetect channel result"
-CHANNEL_FORMAT_VERSION = 2
+CHANNEL_FORMAT_VERSION = 3
 _READERS = {FORMAT: "DiscriminationResult", CHANNEL_FORMAT: "ChannelResult"}
 _PROOFS = {"span": SpanBound, "tester": TesterBound, "angle": AngleBound, "probe": ProbeBound}
+_DUAL_PARTS = ("operator", "mixture", "multipliers", "witnesses")
 _Record = TypeVar("_Record", bound=Certified)
 _WITHOUT_CIRCUITS = "A loaded result does the same with circuits of its own."
 _STRATEGIES = {name: getattr(strategies, name) for name in strategies.__all__}
@@ -60,9 +63,12 @@ def save_channels(path: str | os.PathLike[str], solved: SolvedChannels) -> None:
     """The same for channels. The detector's entries keep their names."""
     detector, arrays = _contents(solved.detector)
     channels, bound = solved.channels, solved.bound
+    has_face = detector["version"] > 3 or (
+        isinstance(bound, TesterBound) and bound.dual.face.is_proper
+    )
     header = {
         "format": CHANNEL_FORMAT,
-        "version": 1 if isinstance(bound, SpanBound) else 2,
+        "version": 3 if has_face else 1 if isinstance(bound, SpanBound) else 2,
         "inputs": [int(size) for size in channels.inputs],
         "outputs": [int(size) for size in channels.outputs],
         "uses": channels.uses,
@@ -84,7 +90,7 @@ def save_channels(path: str | os.PathLike[str], solved: SolvedChannels) -> None:
         if bound.span is not None:
             arrays["channel_span"] = bound.span
     elif isinstance(bound, TesterBound):
-        arrays.update({f"tester_{name}": value for name, value in vars(bound.dual).items()})
+        arrays.update(_stored_dual(bound.dual, "tester"))
     arrays.update(_stored_circuits(channels.circuits, "gate"))
     _write(path, header, arrays)
 
@@ -102,7 +108,7 @@ def _contents(solved: Solved) -> tuple[Plain, Plain]:
     header = {
         "format": FORMAT,
         # The lowest that can hold it, so that older releases can read it.
-        "version": max(space.version, 2 if needs_second else 1),
+        "version": max(space.version, 2 if needs_second else 1, 4 * solved.dual.face.is_proper),
         "strategy": type(strategy).__name__,
         "parameters": vars(strategy),
         "solver": solved.solver,
@@ -117,7 +123,7 @@ def _contents(solved: Solved) -> tuple[Plain, Plain]:
         "state_errors": source.errors,
         "state_noise": source.noise,
         "span_lost": solved.lost,
-        **{f"dual_{name}": value for name, value in vars(solved.dual).items()},
+        **_stored_dual(solved.dual, "dual"),
     }
     if isinstance(solved, SolvedBlocks):
         header["block_cutoff"] = solved.cutoff
@@ -223,21 +229,33 @@ def _rebuilt(header: Plain, arrays: dict[str, Array]) -> Solved:
         return SolvedBlocks.of(source, strategy, scoring, blocks, prices, cutoff)
     basis = arrays.get("span_basis")
     on_span = source.states if basis is None else source.states.with_rows(arrays["span_rows"])
+    sdp, dual = SDP.of(scoring, on_span), _dual(arrays, "dual")
+    if scoring.transposition is not None and not dual.face.interiors.size:
+        # Older files lack the operators that the lower bound needs.
+        dual = replace(dual, face=face_of([sdp], lambda *_: None))
     return Solved(
         source=source,
         strategy=strategy,
         scoring=scoring,
         basis=basis,
         lost=arrays["span_lost"],
-        sdp=SDP.of(scoring, on_span),
+        sdp=sdp,
         povm=Factors(arrays["povm_rows"], arrays["povm_ranks"]),
-        dual=_dual(arrays, "dual"),
+        dual=dual,
         solver=str(header["solver"]),
     )
 
 
+def _stored_dual(dual: Dual, prefix: str) -> dict[str, Array]:
+    entries = {name: getattr(dual, name) for name in _DUAL_PARTS}
+    entries.update({name: value for name, value in vars(dual.face).items() if value.size})
+    return {f"{prefix}_{name}": value for name, value in entries.items()}
+
+
 def _dual(arrays: dict[str, Array], prefix: str) -> Dual:
-    dual = Dual(**{field.name: arrays[f"{prefix}_{field.name}"] for field in fields(Dual)})
+    face = {name: arrays.get(f"{prefix}_{name}", empty) for name, empty in vars(Face()).items()}
+    parts = {name: arrays[f"{prefix}_{name}"] for name in _DUAL_PARTS}
+    dual = Dual(**parts, face=Face(**face))
     if np.iscomplexobj(dual.mixture) or np.iscomplexobj(dual.multipliers):
         raise ValueError("a multiplier is complex")
     return dual
@@ -324,5 +342,5 @@ def _circuits(arrays: dict[str, Array], count: int, key: str) -> tuple[QuantumCi
     except QiskitError as error:
         warn(f"This Qiskit cannot read the saved circuits ({error}). {_WITHOUT_CIRCUITS}")
         return ()
-    circuit_of = dict(zip(arrays[f"{key}_owners"].tolist(), loaded))
+    circuit_of = dict(zip(arrays[f"{key}_owners"].tolist(), map(without_bits, loaded)))
     return tuple(circuit_of.get(index) for index in range(count))

@@ -55,8 +55,9 @@ def _never_answers(solved: Solved) -> bool:
     """Whether an answer is impossible, and not only rarer than the gap."""
     if solved.probability("inconclusive") < 1 - tolerances.ROUNDING:
         return False
-    conclusive_supports = solved.sdp.all_supports()[:-1]
-    return solved.sdp.transposition is not None or not any(map(len, conclusive_supports))
+    if solved.sdp.transposition is not None:
+        return solved.proved <= tolerances.CONIC_WARNING
+    return not any(map(len, solved.sdp.all_supports()[:-1]))
 
 
 def warn_of_channels(problem: Problem, solved: SolvedChannels) -> None:

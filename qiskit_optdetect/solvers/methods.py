@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from qiskit_optdetect.solvers.constrained import (
 from qiskit_optdetect.solvers.finishing.feasible import sparsest_feasible
 from qiskit_optdetect.solvers.general import choice as general
 from qiskit_optdetect.solvers.general import standard_form
+from qiskit_optdetect.solvers.general.faces import face_of
 from qiskit_optdetect.solvers.general.local_supports import LocalProblem
 from qiskit_optdetect.solvers.min_error import no_regret, reduction
 from qiskit_optdetect.solvers.progress import Report
@@ -80,12 +82,30 @@ def solve(request: Request, minimal: bool) -> PrimalDual:
         cvxpy_solver = None if request.is_native else request.solver
         solution = reduction.solve(sdp, cvxpy_solver, request.tol, request.report)
     else:
-        solution = _best_attempt(request)
+        solution = _on_its_face(request)
     if not minimal:
         return solution
     from qiskit_optdetect.solvers.finishing.sparsest import with_fewest_pieces
 
     return with_fewest_pieces(solution, sdp, request.tol)
+
+
+def _on_its_face(request: Request) -> PrimalDual:
+    """Solve where the problem has an interior; with `ppt`, also only where the states reach."""
+    sdp = request.sdp
+    local = LocalProblem.of(sdp)
+    if local is not None:
+        povm, dual, solver = _on_its_face(replace(request, sdp=local.part))
+        dual = local.dual(dual)
+        return PrimalDual(local.povm(povm), sdp.on_face(dual.face).repaired(dual), solver)
+    face = face_of([sdp], request.report)
+    # A constraint that every point of the face meets would only hold its slack at 0.
+    matters = np.array([not each.holds_without(face.zeros) for each in sdp.constraints], bool)
+    part = replace(sdp.on_face(face), constraints=tuple(compress(sdp.constraints, matters)))
+    povm, dual, solver = _best_attempt(replace(request, sdp=part))
+    multipliers = np.zeros(len(matters))
+    multipliers[matters] = dual.multipliers
+    return PrimalDual(povm, replace(dual, multipliers=multipliers, face=face), solver)
 
 
 def _best_attempt(request: Request) -> PrimalDual:
@@ -122,7 +142,7 @@ class _Best:
                 raise InvalidInputError(INFEASIBLE)
             if bound < self.bound:
                 self.dual, self.bound = dual, bound
-            value = -np.inf if povm is None else self.sdp.value(povm)
+            value = -np.inf if povm is None else self.sdp.secured_value(povm)
             if value > self.value:
                 self.povm, self.value, self.solver = povm, value, solver
             if self.gap <= aim:
@@ -201,11 +221,6 @@ def _multiplier_search(request: Request) -> Iterator[Attempt]:
 
 def _general(request: Request) -> Iterator[Attempt]:
     sdp = request.sdp
-    local = LocalProblem.of(sdp)
-    if local is not None:
-        povm, dual, _ = _best_attempt(replace(request, sdp=local.part))
-        yield Attempt(local.povm(povm), sdp.repaired(local.dual(dual)))
-        return
     for rough, dual in general.rough_solutions(sdp, request.aim, request.report):
         yield Attempt(sparsest_feasible(rough, dual, sdp, request.aim), dual)
 

@@ -6,7 +6,8 @@ objectives ⟨gains[a], P⟩ over POVMs Π. It may demand ⟨weights_c, P⟩ ≤
 
 The dual has a mixture μ of the objectives, a multiplier λ_c for each constraint, an operator X,
 and a witness Q_j ≥ 0 for each partial transpose. Let C_j = Σ_i (μ·gains − λ·weights)[i, j] ρ_i. If
-X ≥ C_j + Q_j^Γ on each support, no POVM beats Tr X + λ·bounds.
+X ≥ C_j + Q_j^Γ on each support, no POVM beats Tr X + λ·bounds. If the problem has no interior,
+the dual point also proves on which face it lives, and is feasible only there.
 
 See "Other criteria" in docs/mathematics.md.
 """
@@ -19,8 +20,17 @@ import numpy as np
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
-from qiskit_optdetect.core.linalg import Array, dagger, hermitian_part, positive_part, row_weights
+from qiskit_optdetect.core.linalg import (
+    Array,
+    dagger,
+    hermitian_part,
+    positive_part,
+    root_rows,
+    row_weights,
+)
+from qiskit_optdetect.solvers.implied_zeros import implied_zeros, within_kernels
 from qiskit_optdetect.solvers.normalisation import Normalisation
+from qiskit_optdetect.solvers.ppt_face import PPTFace
 from qiskit_optdetect.strategies.scoring import Constraint, Form, Scoring, full_gains
 
 INFEASIBLE = (
@@ -30,13 +40,30 @@ INFEASIBLE = (
 
 
 @dataclass(frozen=True, eq=False)
+class Face:
+    """Where the POVMs of a problem without an interior lie. By default, that is everywhere."""
+
+    #: The entries of P that the constraints force to 0. See `implied_zeros`.
+    zeros: Array = field(default_factory=lambda: np.zeros(0, bool))
+    #: For `ppt` with supports, one of each for every outcome. See `ppt_face`.
+    exposers: Array = field(default_factory=lambda: np.zeros(0))
+    interiors: Array = field(default_factory=lambda: np.zeros(0))
+
+    @property
+    def is_proper(self) -> bool:
+        """Whether it leaves anything out."""
+        return bool(self.zeros.any() or self.exposers.any())
+
+
+@dataclass(frozen=True, eq=False)
 class Dual:
-    """A point of the dual problem: X, μ, λ and the Q_j."""
+    """A point of the dual problem: X, μ, λ and the Q_j, with the face that it is meant for."""
 
     operator: Array
     mixture: Array = field(default_factory=lambda: np.ones(1))
     multipliers: Array = field(default_factory=lambda: np.zeros(0))
     witnesses: Array = field(default_factory=lambda: np.zeros(0))
+    face: Face = field(default_factory=Face)
 
 
 class PrimalDual(NamedTuple):
@@ -62,6 +89,8 @@ class SDP:
     transposition: Array | None = None
     #: For channels, the "states" are Choi matrices, and the operators sum to a comb.
     normalisation: Normalisation = field(default_factory=Normalisation)
+    #: With `ppt`, where each operator and its partial transpose lie. `on_face` sets them.
+    faces: tuple[PPTFace, ...] = ()
 
     @classmethod
     def of(cls, scoring: Scoring, states: Factors) -> "SDP":
@@ -75,6 +104,36 @@ class SDP:
             supports,
             scoring.transposition,
         )
+
+    def on_face(self, face: Face) -> "SDP":
+        """The same problem, with its supports narrowed to that face."""
+        if face.zeros.any():
+            supports = within_kernels(self.states, self.all_supports(), face.zeros)
+            return replace(self, supports=supports)
+        if self.transposition is None:
+            return self
+        supports = self.all_supports()
+        interiors = face.interiors if face.interiors.size else [dagger(s) @ s for s in supports]
+        exposers = face.exposers if face.exposers.size else np.zeros_like(interiors)
+        parts = zip(supports, exposers, interiors, strict=True)
+        faces = tuple(PPTFace.of(self.transposition, *part) for part in parts)
+        narrowed = None if self.supports is None else [each.support for each in faces]
+        return replace(self, supports=narrowed, faces=faces)
+
+    def standardised(self) -> tuple["SDP", Array]:
+        """The same problem with gains from 0 and a `scale` of 1, and what each state gave up."""
+        if self.has_diagonal_gains:
+            return self, np.zeros(len(self.states))
+        offsets = self.gains[0].min(axis=1) * (len(self.gains) == 1)
+        return replace(self, gains=(self.gains - offsets[:, None]) / self.scale), offsets
+
+    def destandardised(self, dual: Dual, offsets: Array) -> Dual:
+        """A dual point of the `standardised` problem, as one of this."""
+        operator = self.scale * dual.operator
+        if offsets.any():
+            operator = operator + self.operators(offsets[:, None])[0]
+        multipliers, witnesses = self.scale * dual.multipliers, self.scale * dual.witnesses
+        return replace(dual, operator=operator, multipliers=multipliers, witnesses=witnesses)
 
     # Sizes
 
@@ -137,6 +196,11 @@ class SDP:
         """The supports, also where they are the whole span."""
         return self.supports or [np.eye(self.states.dim)] * self.num_outcomes
 
+    def transposed_supports(self) -> list[Array]:
+        """With `ppt`, the subspace that holds each operator's partial transpose."""
+        whole = [np.eye(self.states.dim)] * self.num_outcomes
+        return [face.transposed_support for face in self.faces] or whole
+
     @cached_property
     def frames(self) -> list[Array]:
         """For each outcome, rows T that span its support, and shrink what is all but forbidden.
@@ -179,6 +243,24 @@ class SDP:
         if self.has_diagonal_gains:
             return float(self.gains @ self.states.paired_overlaps(povm))
         return self.value_of(self.states.overlaps(povm))
+
+    def secured_value(self, povm: Factors) -> float:
+        """A value that the optimum is sure to reach: that of `povm`, once it is exactly PPT."""
+        value = self.value(povm)
+        return min(value, self.value(self.exactly_ppt(povm))) if self.faces else value
+
+    def exactly_ppt(self, povm: Factors) -> Factors:
+        """A POVM near `povm` whose partial transposes are positive, to rounding."""
+        pairs = zip(self.faces[:-1], povm.dense())
+        operators = np.array([face.allowed_near(operator) for face, operator in pairs])
+        # The last outcome may be anything, and takes what the others leave.
+        total = operators.sum(axis=0) + np.zeros((1, povm.dim, povm.dim))
+        room = max(1.0, np.linalg.eigvalsh([total, self.transposed(total)]).max())
+        exact = [*operators / room, np.eye(povm.dim) - total[0] / room]
+        blocks = []
+        for operator, support in zip(exact, self.all_supports()):
+            blocks.append(root_rows(support @ operator @ dagger(support)) @ support)
+        return Factors.from_blocks(blocks)
 
     def value_of(self, confusion: Array) -> float:
         """The objective for that confusion matrix."""
@@ -281,23 +363,47 @@ class SDP:
             multiples = least_multiples(self.states.scaled(self.gains), lifted)
             is_positive = np.linalg.eigvalsh(lifted)[0] > 0
             return bool(is_positive and multiples.max() <= 1 + tolerances.ROUNDING)
-        size = max(1, tolerances.MULTIPLIER_SHARE * np.abs(dual.multipliers).sum())
-        allowed = self.rounding * size
-        has_right_signs = all(
-            np.allclose(getattr(dual, name), value, rtol=tolerances.ROUNDING, atol=allowed)
-            for name, value in vars(self._clipped(dual)).items()
+        return self.has_right_signs(dual) and self.infeasibility(dual) <= self.allowed_miss(dual)
+
+    def allowed_miss(self, dual: Dual) -> float:
+        """The rounding to allow in the dual constraints, which grows with the multipliers."""
+        multipliers = float(np.abs(dual.multipliers).sum()) / self.scale
+        return self.rounding * max(1, tolerances.MULTIPLIER_SHARE * multipliers)
+
+    def has_right_signs(self, dual: Dual) -> bool:
+        """Whether X is Hermitian, μ a distribution, and the Q_j and inequalities' λ positive."""
+        clipped, allowed = self._clipped(dual), self.allowed_miss(dual)
+        return (
+            dual.mixture.min() >= 0
+            and abs(dual.mixture.sum() - 1) <= tolerances.ROUNDING
+            and np.allclose(dual.multipliers, clipped.multipliers, rtol=0, atol=self.rounding)
+            and np.allclose(dual.operator, clipped.operator, tolerances.ROUNDING, allowed)
+            and np.allclose(dual.witnesses, clipped.witnesses, tolerances.ROUNDING, allowed)
         )
-        return has_right_signs and self.infeasibility(dual) <= allowed
+
+    def dual_fault(self, dual: Dual) -> str | None:
+        """Why `dual` proves no bound for this problem; None if it does."""
+        zeros, blocks = dual.face.zeros, [(self.states, self.all_supports())]
+        if zeros.any() and (zeros > implied_zeros(blocks, self.constraints)).any():
+            return "the constraints do not imply the zeros that the dual point assumes"
+        is_feasible = self.on_face(dual.face).is_dual_feasible(dual)
+        return None if is_feasible else "the dual point is infeasible"
 
     def _clipped(self, dual: Dual) -> Dual:
-        """With X Hermitian, μ a distribution, and the Q_j and inequalities' λ positive."""
+        """The nearest point that `has_right_signs`. A witness matters only on its face."""
         mixture = np.maximum(dual.mixture, 0)
         floors = [-np.inf if constraint.exact else 0 for constraint in self.constraints]
-        return Dual(
-            hermitian_part(dual.operator),
-            mixture / mixture.sum(),
-            np.maximum(dual.multipliers, floors),
-            dual.witnesses if self.transposition is None else positive_part(dual.witnesses),
+        witnesses = dual.witnesses
+        if self.transposition is not None:
+            witnesses = hermitian_part(witnesses)
+            for witness, rows in zip(witnesses, self.transposed_supports()):
+                witness += dagger(rows) @ positive_part(-rows @ witness @ dagger(rows)) @ rows
+        return replace(
+            dual,
+            operator=hermitian_part(dual.operator),
+            mixture=mixture / max(mixture.sum(), tolerances.NEVER),
+            multipliers=np.maximum(dual.multipliers, floors),
+            witnesses=witnesses,
         )
 
 

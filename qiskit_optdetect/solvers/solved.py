@@ -91,19 +91,28 @@ class Solved:
         return self.sdp.value(self.povm)
 
     @cached_property
+    def secured(self) -> float:
+        """The optimum is no lower. It is `reached`, less what being only nearly PPT can gain."""
+        if self.sdp.transposition is None:
+            return self.reached
+        return self.sdp.on_face(self.dual.face).secured_value(self.povm)
+
+    @cached_property
     def proved(self) -> float:
         """No POVM has a higher one."""
         bound = self.sdp.bound(self.dual, self.errors)
         if self.sdp.rounding > tolerances.GAP * self.stake:
             # The rounding that the check allows for would show, so the bound pays for it.
             noise = tolerances.TIE * self.sdp.scale
-            bound += self.povm.dim * (max(0, self.sdp.infeasibility(self.dual)) + noise)
+            bound += self.povm.dim * (
+                max(0, self.sdp.on_face(self.dual.face).infeasibility(self.dual)) + noise
+            )
         return max(self.reached, bound)
 
     @property
     def gap(self) -> float:
         """How much better any POVM could be."""
-        return self.proved - self.reached
+        return self.proved - self.secured
 
     @property
     def stake(self) -> float:
@@ -118,7 +127,7 @@ class Solved:
     @property
     def bounds(self) -> tuple[float, float]:
         """The best objective lies between these."""
-        lower, upper = sorted(self.scoring.sign * bound for bound in (self.reached, self.proved))
+        lower, upper = sorted(self.scoring.sign * bound for bound in (self.secured, self.proved))
         return lower, upper
 
     def span_kets(self) -> Array:
@@ -246,11 +255,11 @@ class Solved:
 
     def _bounds_fault(self) -> str | None:
         sdp = SDP.of(self.scoring, self.sdp.states)
-        primal_fault = sdp.primal_fault(self.povm)
-        if primal_fault:
-            return primal_fault
-        if not sdp.is_dual_feasible(self.dual):
-            return "the dual point is infeasible"
+        fault = sdp.primal_fault(self.povm) or sdp.dual_fault(self.dual)
+        if fault:
+            return fault
+        if self.secured > sdp.on_face(self.dual.face).secured_value(self.povm) + sdp.rounding:
+            return "no exactly feasible POVM reaches the stated bound"
         if abs(sdp.value(self.povm) - self.reached) > sdp.rounding:
             return "the POVM does not reach the stated value"
         bound = sdp.bound(self.dual, self.errors)

@@ -53,6 +53,15 @@ class Constraint:
         """By how much P misses it; not positive if it does not."""
         return abs(self.excess(confusion)) if self.exact else self.excess(confusion)
 
+    def holds_without(self, zeros: Array) -> bool:
+        """Whether every P meets it that is 0 in those entries. An empty mask has none."""
+        if not zeros.any():
+            return False
+        least = np.where(zeros, np.inf, self.weights).min(axis=1).sum()
+        most = np.where(zeros, -np.inf, self.weights).max(axis=1).sum()
+        rounding = self.allowance(tolerances.SPECTRUM)
+        return bool(most <= self.bound + rounding and not (self.exact and most > least + rounding))
+
     def allowance(self, most: float) -> float:
         """The violation that counts as none: `most`, but a tiny bound is held to its own digits."""
         return min(most, max(tolerances.BOUND_SHARE * abs(self.bound), tolerances.SPECTRUM))

@@ -87,7 +87,7 @@ class TesterBound:
     def recomputed(self, channels: ChannelSet, detector: Solved) -> float:
         """What `dual` proves, from the channels alone."""
         sdp = tester_sdp(channels, detector.scoring)
-        if not sdp.is_dual_feasible(self.dual):
+        if sdp.dual_fault(self.dual):
             return np.inf
         return self.of(channels, sdp, self.dual).value
 

@@ -1,6 +1,5 @@
 """The table of methods for channels, with what each costs, and the loop that tries them."""
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -29,6 +28,7 @@ from qiskit_optdetect.solvers.channels.bounds import (
 from qiskit_optdetect.solvers.channels.sdp import ChannelSDP, solve_by_interior_point
 from qiskit_optdetect.solvers.channels.solved import SolvedChannels
 from qiskit_optdetect.solvers.general import choice as general
+from qiskit_optdetect.solvers.general.faces import face_of
 from qiskit_optdetect.solvers.progress import Report
 from qiskit_optdetect.solvers.sdp import INFEASIBLE, Dual
 from qiskit_optdetect.solvers.solved import Solved, solve_states
@@ -39,7 +39,7 @@ MAX_ADAPTIVE_USES = 10_000
 _MAX_WORK = 1.5e11  # Operations in one step: a few seconds, of which a run takes about 20.
 _MAX_COUNTED_USES = 16  # Far too many already.
 # Of all inputs and outputs together. Adaptive uses need far more steps.
-_MAX_TESTER_DIM, _MAX_COMB_DIM, _SMALL_COMB_DIM = 256, 100, 36
+_MAX_TESTER_DIM, _MAX_COMB_DIM = 256, 100
 
 
 @dataclass(frozen=True)
@@ -76,8 +76,7 @@ class Problem:
         """The gap to reach, as a share of the objective's range."""
         channels = self.channels
         is_comb = channels.adaptive and not channels.are_two_unitaries
-        is_large = is_comb and math.prod(channels.systems) > _SMALL_COMB_DIM
-        return tolerances.COMB_GAP if is_large else tolerances.CHANNEL_GAP
+        return tolerances.COMB_GAP if is_comb and channels.uses > 2 else tolerances.CHANNEL_GAP
 
     @property
     def has_span_methods(self) -> bool:
@@ -166,6 +165,13 @@ def affordable_methods(problem: Problem) -> list[Method]:
     Raises:
         InvalidInputError: There is none.
     """
+    costs = _affordable_costs(problem)
+    if not costs:
+        raise _too_large(problem)
+    return sorted(costs, key=costs.__getitem__)
+
+
+def _affordable_costs(problem: Problem) -> dict[Method, _Cost]:
     size = _Size.of(problem.channels)
     costs = {}
     for method in METHODS:
@@ -176,29 +182,29 @@ def affordable_methods(problem: Problem) -> list[Method]:
             and fits_in_memory(COMPLEX_BYTES * cost.entries)
         ):
             costs[method] = cost
-    if not costs:
-        raise _too_large(problem)
-    return sorted(costs, key=costs.__getitem__)
+    return costs
 
 
 def _too_large(problem: Problem) -> InvalidInputError:
+    """The refusal. Its remedies are tried against the table, so that they are sure to work."""
     channels = problem.channels
-    limits = (
-        "All uses together may have 10 qubits for two unitaries, and else 4. Minimum error also "
-        "reaches about 8 for a few unitaries, and 5 for two noisy channels."
-    )
-    remedy = "Use fewer qubits, uses or channels."
-    if channels.adaptive:
-        limits = (
-            f"Two unitaries may have {MAX_ADAPTIVE_USES:,} adaptive uses. Other channels may have "
-            "three on a qubit, or two on a qutrit."
-        )
-        remedy = "Use fewer, or repeat a noisy gate with power(k) and pass that as one use."
-    elif channels.are_two_unitaries and problem.probe is None:
-        remedy = f"With adaptive=True they do just as well, for up to {MAX_ADAPTIVE_USES:,} uses."
+
+    def is_affordable(uses: int, adaptive: bool) -> bool:
+        changed = replace(channels, uses=uses, adaptive=adaptive and uses > 1)
+        return bool(_affordable_costs(replace(problem, channels=changed)))
+
+    fewer = [*range(1, min(channels.uses, _MAX_COUNTED_USES)), MAX_ADAPTIVE_USES]
+    allowed = [uses for uses in fewer if is_affordable(uses, channels.adaptive)]
+    remedy = "Use fewer qubits or channels."
+    if allowed:
+        remedy = f"With this strategy they allow at most uses={allowed[-1]:_}."
+    if channels.are_two_unitaries and problem.probe is None and is_affordable(channels.uses, True):
+        remedy += " With adaptive=True they do just as well, and allow this many."
+    elif allowed and channels.adaptive and channels.inputs == channels.outputs:
+        remedy += " You can also repeat a noisy gate with power(k), and pass that as one use."
     return InvalidInputError(
         f"{len(channels)} channels from dimension {channels.input_dim} to {channels.output_dim} "
-        f"with uses={channels.uses} are too large. {limits} {remedy}"
+        f"with uses={channels.uses} are too large. {remedy}"
     )
 
 
@@ -319,8 +325,9 @@ def _testers(problem: Problem, report: Report) -> Iterator[Proposal]:
     sdp = tester_sdp(channels, problem.scoring)
     # Side by side the result is also the detector's, which is held to a tenth of the gap.
     aim = problem.aim * sdp.scale / (3 if channels.adaptive else 10)
-    for rough, dual in general.rough_solutions(sdp, aim, report):
-        bound = TesterBound.of(channels, sdp, dual)
+    face = face_of([sdp], report)
+    for rough, dual in general.rough_solutions(sdp.on_face(face), aim, report):
+        bound = TesterBound.of(channels, sdp, replace(dual, face=face))
         if bound.value < sdp.least_value - sdp.rounding:
             raise InvalidInputError(INFEASIBLE)
         total = dagger(rough.rows) @ rough.rows
@@ -329,7 +336,8 @@ def _testers(problem: Problem, report: Report) -> Iterator[Proposal]:
         miss = total - sdp.normalisation.free_part(total) - sdp.normalisation.centre * identity
         comb = total + max(float(np.linalg.norm(miss, 2)), tolerances.ROUNDING) * identity
         for scheme in _schemes(channels, comb):
-            yield Proposal(scheme, bound, _as_detector(channels, scheme, rough, dual))
+            guess = None if face.is_proper else _as_detector(channels, scheme, rough, dual)
+            yield Proposal(scheme, bound, guess)
 
 
 def _as_detector(

@@ -12,8 +12,8 @@ import numpy as np
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import Array, dagger, eigh
+from qiskit_optdetect.core.packing import packed, packed_map, unpacked
 from qiskit_optdetect.solvers.channels.sdp import ChannelSDP, on_input
-from qiskit_optdetect.solvers.general.packing import packed, packed_map, unpacked
 from qiskit_optdetect.solvers.progress import Report
 
 _MAX_STEPS = 80

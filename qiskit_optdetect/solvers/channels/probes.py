@@ -18,8 +18,8 @@ from qiskit_optdetect.core.linalg import (
     row_weights,
     thin_rows,
 )
+from qiskit_optdetect.core.packing import packed, unpacked
 from qiskit_optdetect.solvers.channels.sdp import ChannelSDP, packed_output_trace
-from qiskit_optdetect.solvers.general.packing import packed, unpacked
 
 _MAX_THINNED_SPAN = 32  # Beyond this, a search for a thinner probe is slow and finds none.
 

@@ -16,8 +16,8 @@ import numpy as np
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, LinearSolver, dagger, lu_solver
+from qiskit_optdetect.core.packing import packed, packed_congruence, unpacked
 from qiskit_optdetect.solvers.general.interior_point import Blocks, Point, follow_central_path
-from qiskit_optdetect.solvers.general.packing import packed, packed_congruence, unpacked
 from qiskit_optdetect.solvers.progress import Report
 
 

@@ -25,7 +25,9 @@ def sparsest_feasible(
     first = next(candidates, None)
     if first is None:
         return None
-    return first_within(chain([first], candidates), lambda povm: bound - sdp.value(povm), aim)
+    return first_within(
+        chain([first], candidates), lambda povm: bound - sdp.secured_value(povm), aim
+    )
 
 
 def _projections(
@@ -39,7 +41,7 @@ def _projections(
     for pruned in prunings(rough, keep_each=has_equality):
         if operators is not None and has_holes:
             pruned = made_complete(pruned, operators)
-        povm = projected(pruned, sdp, dual.multipliers)
+        povm = projected(pruned, sdp, dual.multipliers / sdp.scale)
         if povm is not None:
             yield povm
 
@@ -47,7 +49,8 @@ def _projections(
 def _last_resorts(rough: Factors, sdp: SDP) -> Iterator[Factors]:
     """Always giving the same answer may be feasible. Doing so now and then can meet an equality."""
     constants = (_always(outcome, rough) for outcome in reversed(range(len(rough))))
-    for povm in chain(_mixtures_on_the_equality(rough, sdp), constants):
+    exactly_ppt = [sdp.exactly_ppt(rough)] if sdp.faces else []
+    for povm in chain(exactly_ppt, _mixtures_on_the_equality(rough, sdp), constants):
         if not sdp.primal_fault(povm):
             yield povm
 

@@ -24,6 +24,13 @@ def _is_small(sdp: SDP) -> bool:
 
 def rough_solutions(sdp: SDP, aim: float, report: Report) -> Iterator[tuple[Factors, Dual]]:
     """Nearly feasible operators, each with a feasible dual point, until the caller has enough."""
+    # The methods see the same numbers, however the gains are shifted or scaled.
+    standard, offsets = sdp.standardised()
+    for rough, dual in _in_turn(standard, aim / sdp.scale, report):
+        yield rough, sdp.repaired(sdp.destandardised(dual, offsets))
+
+
+def _in_turn(sdp: SDP, aim: float, report: Report) -> Iterator[tuple[Factors, Dual]]:
     has_fallback = standard_form.is_affordable(sdp)
     if not _is_small(sdp) and splitting.fits(sdp):
         steps = max(_USUAL_STEPS, min(_MAX_STEPS, int(_MAX_SECONDS / splitting.step_cost(sdp))))
@@ -31,8 +38,7 @@ def rough_solutions(sdp: SDP, aim: float, report: Report) -> Iterator[tuple[Fact
             steps = min(steps, _steps_in_the_same_time(sdp))
         yield from splitting.solve(sdp, aim, steps, report, may_give_up=has_fallback)
     if has_fallback:
-        rough, dual = standard_form.solve(sdp, aim / 20, report)
-        yield rough, sdp.repaired(dual)
+        yield standard_form.solve(sdp, aim / 20, report)
 
 
 def _steps_in_the_same_time(sdp: SDP) -> int:

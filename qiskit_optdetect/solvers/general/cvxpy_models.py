@@ -45,7 +45,8 @@ def solve_dual(sdp: SDP, solver: str) -> tuple[Factors, Dual]:
     dim = sdp.states.dim
     supports = [np.eye(dim) if len(rows) == dim else rows for rows in sdp.all_supports()]
     real = not any(map(np.iscomplexobj, [sdp.states.rows, *sdp.all_supports()]))
-    gains = full_gains(sdp.gains) / sdp.scale
+    standard, offsets = sdp.standardised()
+    gains = full_gains(standard.gains)
     operator = _hermitian(dim, real)
     mixture = cp.Variable(len(gains), nonneg=True) if len(gains) > 1 else cp.Constant(np.ones(1))
     multipliers = [cp.Variable(nonneg=not constraint.exact) for constraint in sdp.constraints]
@@ -69,7 +70,12 @@ def solve_dual(sdp: SDP, solver: str) -> tuple[Factors, Dual]:
     bound = cp.real(cp.trace(operator)) if operator.is_complex() else cp.trace(operator)
     for multiplier, constraint in zip(multipliers, sdp.constraints):
         bound = bound + multiplier * constraint.bound
-    rules = [*cones.values(), *(_positive(witness, real) for witness in witnesses)]
+    rules = list(cones.values())
+    for witness, rows in zip(witnesses, sdp.transposed_supports()):
+        if len(rows):
+            rules.append(
+                _positive(witness if len(rows) == dim else rows @ witness @ dagger(rows), real)
+            )
     if len(gains) > 1:
         rules.append(cp.sum(mixture) == 1)
     _run(cp.Problem(cp.Minimize(bound), rules), solver)
@@ -78,12 +84,14 @@ def solve_dual(sdp: SDP, solver: str) -> tuple[Factors, Dual]:
     for j, cone in cones.items():
         blocks[j] = root_rows(_multiplier(cone, real)) @ supports[j]
     dual = Dual(
-        sdp.scale * operator.value,
+        operator.value,
         mixture.value,
-        sdp.scale * np.array([multiplier.value for multiplier in multipliers], float),
-        sdp.scale * np.array([witness.value for witness in witnesses]),
+        np.array([multiplier.value for multiplier in multipliers], float),
+        np.array(
+            [np.zeros((dim, dim)) if each.value is None else each.value for each in witnesses]
+        ),
     )
-    return Factors.from_blocks(blocks), dual
+    return Factors.from_blocks(blocks), sdp.destandardised(dual, offsets)
 
 
 def positive_blocks(spaces: list[Array], solver: str) -> Factors:

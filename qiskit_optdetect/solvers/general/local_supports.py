@@ -12,7 +12,7 @@ import numpy as np
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, completed, dagger, root_rows, thin_rows, unit_rows
-from qiskit_optdetect.solvers.sdp import SDP, Dual
+from qiskit_optdetect.solvers.sdp import SDP, Dual, Face
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,9 +61,20 @@ class LocalProblem:
     def dual(self, dual: Dual) -> Dual:
         """On the whole space."""
         basis = self.basis
-        transposed = dagger(basis) @ self.part.transposed(dual.witnesses) @ basis
         operator = dagger(basis) @ dual.operator @ basis
-        return replace(dual, operator=operator, witnesses=self.whole.transposed(transposed))
+        dual = replace(dual, operator=operator, witnesses=self._transposes(dual.witnesses))
+        if not dual.face.interiors.size:
+            return dual
+        rest = np.eye(basis.shape[1]) - dagger(basis) @ basis
+        interiors = dagger(basis) @ dual.face.interiors @ basis + rest
+        exposers = self._transposes(dual.face.exposers)
+        return replace(dual, face=Face(exposers=exposers, interiors=interiors))
+
+    def _transposes(self, operators: Array) -> Array:
+        """Operators that meet partial transposes, on the whole space."""
+        return self.whole.transposed(
+            dagger(self.basis) @ self.part.transposed(operators) @ self.basis
+        )
 
 
 def _reached(amplitudes: Array) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, dagger, eigh
-from qiskit_optdetect.solvers.general.packing import packed, unpacked
+from qiskit_optdetect.core.packing import packed, unpacked
 from qiskit_optdetect.solvers.sdp import SDP, Dual
 from qiskit_optdetect.strategies.scoring import full_gains
 
@@ -37,8 +37,8 @@ class Cone:
     def __init__(self, sdp: SDP, layout: Layout) -> None:
         self._layout = layout
         self._is_real = sdp.states.rows.dtype.kind == "f"
-        supports = [None if len(each) == layout.dim else each for each in sdp.supports or []]
-        self._supports = supports + [None] * (layout.copies * layout.outcomes - len(supports))
+        supports = sdp.all_supports() + sdp.transposed_supports() * (layout.copies - 1)
+        self._supports = [None if len(each) == layout.dim else each for each in supports]
 
     def projected(self, point: Array) -> Array:
         """The nearest point in the cone."""

@@ -1,4 +1,4 @@
-"""Any `SDP`, in the standard form of the interior-point method.
+"""Any standardised `SDP`, in the standard form of the interior-point method.
 
 Each Π_j is T_j† B_j T_j, for the SDP's frames T_j. The unknowns y are the d² packed entries of X,
 followed by one multiplier for each linear constraint, or else by the d² entries of each Q_j^Γ.
@@ -14,8 +14,8 @@ from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.limits import COMPLEX_BYTES, fits_in_memory
 from qiskit_optdetect.core.linalg import Array, LinearSolver, dagger, lu_solver, padded, row_weights
+from qiskit_optdetect.core.packing import packed, packed_congruence, unpacked
 from qiskit_optdetect.solvers.general.interior_point import Blocks, Point, follow_central_path
-from qiskit_optdetect.solvers.general.packing import packed, packed_congruence, unpacked
 from qiskit_optdetect.solvers.progress import Report
 from qiskit_optdetect.solvers.sdp import SDP, Dual
 
@@ -50,10 +50,16 @@ def solve(sdp: SDP, tol: float, report: Report) -> tuple[Factors, Dual]:
     # Start from the POVM that guesses at random.
     share = sdp.normalisation.centre / sdp.num_outcomes
     roots = [np.zeros_like(cost) + np.eye(cost.shape[1]) * np.sqrt(share) for cost in form.costs]
-    floor = sdp.least_value / sdp.scale - tolerances.CONIC_WARNING
-    end = follow_central_path(form, Point(roots, form.start()), tol / sdp.scale, report, floor)
+    floor = sdp.least_value - tolerances.CONIC_WARNING
+    end = follow_central_path(form, Point(roots, form.start()), tol, report, floor)
     rows = (end.roots[0] @ form.frames).reshape(-1, sdp.states.dim)
     return Factors(rows, np.full(sdp.num_outcomes, sdp.states.dim)), form.dual(end.y)
+
+
+def _padding(frames: Array) -> Array:
+    """For each of a stack of padded frames, the projector on the rows that were added."""
+    projectors: Array = np.eye(frames.shape[1]) * (row_weights(frames) == 0)[:, None, :]
+    return projectors
 
 
 class _LinearForm:
@@ -66,12 +72,12 @@ class _LinearForm:
         self.size = dim**2
         # Small supports are padded with directions that only cost, so that one stack holds all.
         self.frames = np.array([padded(frame, dim) for frame in sdp.frames])
-        padding = np.eye(dim) * (row_weights(self.frames) == 0)[:, None, :]
+        padding = _padding(self.frames)
         self._adjoint_frames = dagger(self.frames)
         self._has_frames = sdp.supports is not None or sdp.stiffness.any()
         self._dtype = np.result_type(self.frames, sdp.states.rows)
 
-        gains = sdp.gains / sdp.scale
+        gains = sdp.gains
         has_several = not sdp.has_diagonal_gains and len(gains) > 1
         #: How many of the linear constraints are objectives.
         self._num_objectives = len(gains) if has_several else 0
@@ -136,10 +142,10 @@ class _LinearForm:
         for constraint, stiffness in zip(sdp.constraints, sdp.stiffness):
             multipliers.append(0 if constraint.exact else max(1, stiffness))
         y = np.concatenate([np.zeros(self.size), multipliers])
-        height = np.linalg.eigvalsh(self.costs[0] - self._linear_part(y)).max()
-        if self._has_frames or height <= 0:  # Frames hide the size of the operators.
-            height = 1 + np.abs(sdp.gains).max(axis=-1).sum() / sdp.scale
-            height += np.abs(self._offsets).sum()
+        if self._has_frames:  # They hide the size of the operators.
+            height = 1 + sdp.gains.max(axis=-1).sum() + np.abs(self._offsets).sum()
+        else:  # Some gain is positive, so this is a real scale, and never just rounding.
+            height = np.linalg.eigvalsh([self.costs[0], self.costs[0] - self._linear_part(y)]).max()
         y[: self.size] = 2 * height * np.eye(sdp.states.dim).ravel()
         return y
 
@@ -151,7 +157,7 @@ class _LinearForm:
         operator = self._unpacked(self._fixed_part(y[: self.size]))[0]
         if self._offsets.any():
             operator = operator - self.sdp.operators((multipliers @ self._offsets)[:, None])[0]
-        scale = self.sdp.scale / mixture.sum()
+        scale = 1 / mixture.sum()
         return Dual(scale * operator, mixture / mixture.sum(), scale * multipliers)
 
     def apply(self, blocks: Blocks) -> Array:
@@ -222,7 +228,12 @@ class _PPTForm(_LinearForm):
 
     def __init__(self, sdp: SDP) -> None:
         super().__init__(sdp)
-        self.costs.append(np.zeros_like(self.costs[0]))
+        dim = sdp.states.dim
+        #: Like `frames`, for the partial transposes.
+        self._second_frames = np.array([padded(rows, dim) for rows in sdp.transposed_supports()])
+        self.costs.append(-_padding(self._second_frames).astype(self._dtype))
+        # On a narrowed face some equations are void, and get any positive entries instead.
+        self._void = {j: f.unconstrained_part() for j, f in enumerate(sdp.faces) if f.is_narrowed}
         self.bounds = np.pad(self.bounds, (0, self.frames.size))
 
     def start(self) -> Array:
@@ -231,27 +242,37 @@ class _PPTForm(_LinearForm):
         return np.concatenate([2 * without_witnesses, witnesses])
 
     def dual(self, y: Array) -> Dual:
-        matrices = self.sdp.scale * self._unpacked(y)
+        matrices = self._unpacked(y)
         return Dual(matrices[0], witnesses=self.sdp.transposed(matrices[1:]))
 
     def apply(self, blocks: Blocks) -> Array:
         elements = self._from_frames(blocks[0])
-        misfits = self.sdp.transposed(blocks[1]) - elements
+        misfits = self.sdp.transposed(self._from_second_frames(blocks[1])) - elements
         return np.concatenate([packed(elements.sum(axis=0)), packed(misfits)])
 
     def adjoint(self, y: Array) -> Blocks:
         matrices = self._unpacked(y)
-        return [self._in_frames(matrices[0] - matrices[1:]), self.sdp.transposed(matrices[1:])]
+        frames = self._second_frames
+        witnesses = frames @ self.sdp.transposed(matrices[1:]) @ dagger(frames)
+        return [self._in_frames(matrices[0] - matrices[1:]), witnesses]
+
+    def _from_second_frames(self, blocks: Array) -> Array:
+        unframed: Array = dagger(self._second_frames) @ blocks @ self._second_frames
+        return unframed
 
     def schur_solver(self, scalings: Blocks) -> LinearSolver:
         """Eliminates the Q_j one by one. Γ only permutes the packed entries."""
         permutation = np.asarray(self.sdp.transposition)
         reduced = np.zeros((self.size, self.size))
         solvers, couplings = [], []
-        for own, transposed in zip(self._from_frames(scalings[0]), scalings[1]):
+        stacks = self._from_frames(scalings[0]), self._from_second_frames(scalings[1])
+        for outcome, (own, transposed) in enumerate(zip(*stacks)):
             first = packed_congruence(own[None])
             second = packed_congruence(transposed[None])[np.ix_(permutation, permutation)]
-            solvers.append(lu_solver(first + second))
+            both = first + second
+            if outcome in self._void:
+                both += both.diagonal().mean() * self._void[outcome]
+            solvers.append(lu_solver(both))
             couplings.append(solvers[-1](first))
             reduced += second @ couplings[-1]
         solve_reduced = lu_solver(reduced)

@@ -1,0 +1,129 @@
+"""The operators that one outcome may have under `ppt`, and the way to exactly such an operator.
+
+They are the positive Π inside a support K whose partial transpose Π^Γ is positive. An *exposer* is
+a Q ≥ 0 with Q^Γ ≤ 0 on K, such as a product vector of a forbidden state. Then Tr(Q Π^Γ) = 0, so Π^Γ
+lies in the kernel of Q and Π in that of Q^Γ. Those two subspaces are the *face*. An *interior*
+operator S is positive definite on both, so adding a little of it mends any small violation. See
+"Problems without an interior" in docs/mathematics.md.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
+from qiskit_optdetect.core import tolerances
+from qiskit_optdetect.core.linalg import Array, dagger, hermitian_part
+from qiskit_optdetect.core.packing import packed, packed_congruence, unpacked
+
+_MAX_STEPS = 300
+
+
+@dataclass(frozen=True, eq=False)
+class PPTFace:
+    """The subspaces that hold Π and Π^Γ, as orthonormal rows, with an interior operator."""
+
+    #: Γ, as a permutation of a flattened matrix.
+    transposition: Array
+    support: Array
+    transposed_support: Array
+    #: S. It is 0 if none is known.
+    interior: Array
+
+    @classmethod
+    def of(cls, transposition: Array, support: Array, exposer: Array, interior: Array) -> "PPTFace":
+        """The face that Q and S prove. If they prove nothing, it is the whole `support`."""
+        whole = cls(transposition, support, np.eye(len(exposer)), interior)
+        if not (exposer.any() and interior.any() and len(support)):
+            return whole
+        exposer, unit = (
+            hermitian_part(each) / np.linalg.norm(each) for each in (exposer, interior)
+        )
+        inner_exposer = -support @ whole.transposed(exposer) @ dagger(support)
+        kernel = _shared_kernel(exposer, whole.transposed(unit))
+        inner_kernel = _shared_kernel(inner_exposer, support @ unit @ dagger(support))
+        if kernel is None or inner_kernel is None:
+            return whole
+        return cls(transposition, inner_kernel @ support, kernel, interior)
+
+    @property
+    def is_narrowed(self) -> bool:
+        """Whether Π^Γ is confined to a subspace."""
+        return len(self.transposed_support) < len(self.interior)
+
+    def transposed(self, operator: Array) -> Array:
+        """The partial transpose of one operator."""
+        transposed: Array = operator.ravel()[self.transposition].reshape(operator.shape)
+        return transposed
+
+    def lowest_eigenvalues(self, operator: Array) -> Array:
+        """The least eigenvalue of `operator`, and of its partial transpose, on the face."""
+        pairs = (self.support, operator), (self.transposed_support, self.transposed(operator))
+        spectra = [np.linalg.eigvalsh(rows @ matrix @ dagger(rows)) for rows, matrix in pairs]
+        return np.array([values.min(initial=np.inf) for values in spectra])
+
+    def allowed_near(self, operator: Array) -> Array:
+        """An operator near the given one that meets every condition; at worst, 0."""
+        operator, interior = self._projected(operator), self._projected_interior
+        lacking, room = -self.lowest_eigenvalues(operator), self.lowest_eigenvalues(interior)
+        if lacking.max() <= tolerances.TIE:
+            return operator
+        if room.min() <= tolerances.ROUNDING:
+            return np.zeros_like(operator)
+        mended: Array = operator + (lacking.clip(0) / room).max() * interior
+        return mended
+
+    def unconstrained_part(self) -> Array:
+        """The projector on the packed operators Y for which Y and Y^Γ both vanish on the face."""
+        own, transposed = (
+            packed_congruence((dagger(rows) @ rows)[None])
+            for rows in (self.support, self.transposed_support)
+        )
+        both = own + transposed[np.ix_(self.transposition, self.transposition)]
+        values, vectors = np.linalg.eigh(both)
+        in_neither = vectors[:, values < tolerances.NORMALISED]
+        projector: Array = in_neither @ in_neither.T
+        return projector
+
+    @cached_property
+    def _projected_interior(self) -> Array:
+        return self._projected(self.interior)
+
+    def _projected(self, operator: Array) -> Array:
+        """The nearest Hermitian operator that lies in both subspaces, or else 0."""
+        operator = hermitian_part(operator)
+        if not self.is_narrowed:
+            return _inside(self.support, operator)
+
+        def outside(numbers: Array) -> Array:
+            matrix = unpacked(numbers.reshape(operator.shape))
+            transposed = _inside(self.transposed_support, self.transposed(matrix))
+            return packed(2 * matrix - _inside(self.support, matrix) - self.transposed(transposed))
+
+        numbers = packed(operator)
+        allowed = tolerances.SPECTRUM * max(1.0, float(np.linalg.norm(numbers)))
+        distance = LinearOperator((len(numbers),) * 2, outside, dtype=float)
+        move, failed = cg(distance, outside(numbers), rtol=0, atol=allowed, maxiter=_MAX_STEPS)
+        projected = unpacked(
+            (numbers - move).reshape(operator.shape), real=operator.dtype.kind == "f"
+        )
+        return projected * (not failed)
+
+
+def _shared_kernel(exposer: Array, interior: Array) -> Array | None:
+    """The kernel of one positive operator, if that is exactly the support of the other.
+
+    A product of 0 fixes it to all digits, where positivity alone would fix only half of them.
+    """
+    is_exact = np.abs(exposer @ interior).max() <= tolerances.EXPOSER
+    if not is_exact or np.linalg.eigvalsh(exposer + interior)[0] < tolerances.EXPOSED:
+        return None
+    values, vectors = np.linalg.eigh(interior - exposer)
+    return dagger(vectors[:, values > 0])
+
+
+def _inside(rows: Array, operator: Array) -> Array:
+    """`operator`, projected on the span of the orthonormal `rows`."""
+    projected: Array = dagger(rows) @ (rows @ operator @ dagger(rows)) @ rows
+    return projected
