@@ -142,7 +142,7 @@ class _Best:
                 raise InvalidInputError(INFEASIBLE)
             if bound < self.bound:
                 self.dual, self.bound = dual, bound
-            value = -np.inf if povm is None else self.sdp.secured_value(povm)
+            value = -np.inf if povm is None else self.sdp.merit(povm)
             if value > self.value:
                 self.povm, self.value, self.solver = povm, value, solver
             if self.gap <= aim:

@@ -249,6 +249,12 @@ class SDP:
         value = self.value(povm)
         return min(value, self.value(self.exactly_ppt(povm))) if self.faces else value
 
+    def merit(self, povm: Factors) -> float:
+        """What solvers rank POVMs by. A good one is not given up for want of a proved face."""
+        if not self.faces:
+            return self.value(povm)
+        return max(self.secured_value(povm), self.value(povm) - tolerances.CONIC_WARNING)
+
     def exactly_ppt(self, povm: Factors) -> Factors:
         """A POVM near `povm` whose partial transposes are positive, to rounding."""
         pairs = zip(self.faces[:-1], povm.dense())

@@ -26,7 +26,7 @@ def sparsest_feasible(
     if first is None:
         return None
     return first_within(
-        chain([first], candidates), lambda povm: bound - sdp.secured_value(povm), aim
+        chain([first], candidates), lambda povm: bound - sdp.merit(povm), aim
     )
 
 

@@ -78,14 +78,16 @@ def _exposer_and_interior(
     roots = [np.eye(size, dtype=complex)[None] / np.sqrt(sum(support.shape)) for size in form.sizes]
     start = Point(roots, dim * form.bounds)
     end = follow_central_path(form, start, tolerances.TIE, report, floor=-_ROOM)
-    exposer, interior = nothing, form.operator(end.y)
-    if abs(end.y[-1]) < tolerances.CONIC_REQUEST:
-        exposer, interior = _polished(whole, dagger(end.roots[1][0]) @ end.roots[1][0], interior)
-    if support.dtype.kind == "f":
-        exposer, interior = exposer.real, interior.real
-    # A face that is tangent to the cone is known to too few digits, and is not used.
-    is_proved = PPTFace.of(transposition, support, exposer, interior).is_narrowed
-    return exposer * is_proved, interior
+    is_real = support.dtype.kind == "f"
+    interior = form.operator(end.y).real if is_real else form.operator(end.y)
+    if abs(end.y[-1]) < tolerances.CONIC_WARNING:
+        exposer = dagger(end.roots[1][0]) @ end.roots[1][0]
+        pair = np.array(_polished(whole, exposer, interior))
+        exposer, on_face = pair.real if is_real else pair
+        # A face that is tangent to the cone is known to too few digits, and fails this test.
+        if PPTFace.of(transposition, support, exposer, on_face).is_narrowed:
+            return exposer, on_face
+    return nothing, interior
 
 
 def _by_projections(face: PPTFace) -> Array | None:
@@ -137,7 +139,7 @@ def _polished(face: PPTFace, exposer: Array, interior: Array) -> tuple[Array, Ar
         step = lsqr(
             jacobian,
             residual,
-            atol=tolerances.EXPOSED,
+            atol=tolerances.FLAT,
             btol=tolerances.DEPENDENT,
             iter_lim=_MAX_LSQR_STEPS,
         )[0]
