@@ -13,7 +13,8 @@ from qiskit_optdetect.exceptions import InvalidInputError, warn
 from qiskit_optdetect.inputs.conversion import StateLike
 from qiskit_optdetect.result import DiscriminationResult
 from qiskit_optdetect.solvers import caveats
-from qiskit_optdetect.solvers.copies import blocks
+from qiskit_optdetect.solvers.blocks import solving
+from qiskit_optdetect.solvers.methods import Options
 from qiskit_optdetect.solvers.progress import reporting
 from qiskit_optdetect.strategies import BayesCost, Custom
 from qiskit_optdetect.strategies.names import as_strategy
@@ -106,8 +107,8 @@ class OptimalDiscrimination:
         if real_number(tol, "tol", 0) == 0:
             raise InvalidInputError("tol is 0, which rounding rules out. Pass a positive gap.")
         with reporting(tol, progress) as report:
-            problem = self._source, self._strategy, self._scoring
-            solved = blocks.solve(*problem, report, solver.upper(), tol, minimal)
+            options = Options(report, solver.upper(), tol, minimal)
+            solved = solving.solve(self._source, self._strategy, self._scoring, options)
             report(0, solved.gap)
         caveats.warn_of_gap(solved, tol)
         caveats.warn_of_supports(solved)

@@ -255,10 +255,10 @@ class Ensemble:
     def copies(self, k: int) -> Ensemble:
         """The states ρ_i ⊗ … ⊗ ρ_i, with `k` factors that are measured together.
 
-        Pure states are written out up to dimension 1,024 in all, and mixed ones while they fit in
-        memory. Beyond that, `states`, `dim` and the result's `povm` are small stand-ins: vectors
-        with the overlaps ⟨ψ_i|ψ_j⟩^k, or for mixed states of one qubit a block for each total
-        spin. Copies of qubits have circuits all the same.
+        Pure states are written out up to dimension 1,024 in all, and mixed qubits on demand up to
+        about 12 copies. Beyond that, `states`, `dim` and the result's `povm` are small stand-ins:
+        vectors with the overlaps ⟨ψ_i|ψ_j⟩^k, or for mixed states of one qubit a block for each
+        total spin. Copies of qubits have circuits all the same.
 
         Raises:
             InvalidInputError: `k` is no positive integer, or the copies don't fit in memory.
@@ -269,6 +269,19 @@ class Ensemble:
         """
         k = whole_number(k, "k", 1)
         return self if k == 1 else self._around(self._source.copies(k))
+
+    def chernoff_exponent(self) -> float:
+        """The rate ξ at which the least error falls with the number k of copies, as exp(−ξk).
+
+        For two states, ξ = −ln min Tr ρ^s σ^(1−s) over 0 ≤ s ≤ 1. For more, it is the least over
+        all pairs. The priors do not matter, except that a state with the prior 0 is left out.
+        It is 0 if two states are equal, and infinite if all are orthogonal within 1e-14.
+
+        Example:
+            >>> round(Ensemble.from_bloch([[0, 0, 0.8], [0, 0, -0.8]]).chernoff_exponent(), 6)
+            0.510826
+        """
+        return self._source.chernoff_exponent()
 
     def evolve(self, channel: object, qargs: list[int] | None = None) -> Ensemble:
         """The states Σ_a K_a ρ_i K_a† that arrive through a known channel.

@@ -36,6 +36,8 @@ from qiskit_optdetect.synthesis.plugin import as_instruction
 from qiskit_optdetect.synthesis.readable.named_gates import with_named_gates
 from qiskit_optdetect.synthesis.selection import for_every_state
 
+_LEAST_SPLIT_DIM = 256  # Below this, one SVD is quicker than one for each block.
+
 
 @dataclass(frozen=True, eq=False)
 class NaimarkDilation:
@@ -381,8 +383,13 @@ def square_root_measurement(ensemble: Ensemble | Iterable[StateLike]) -> POVM:
         array([0.853553, 0.146447])
     """
     source = Ensemble(ensemble)._source
-    is_sent = source.priors > 0
-    basis, states, _ = source.states.kept(is_sent[source.states.owners]).on_span()
-    factors = states.with_rows(polar(states.scaled(source.priors).rows))
-    outside_outcome = int(states.ranks.argmax())
+    blocks = source.blocks(source.space.block_groups(source.states, _LEAST_SPLIT_DIM))
+    bases, povms = {}, []
+    for block, part in enumerate(blocks.parts):
+        sent = part.kept((source.priors > 0)[part.owners])
+        if len(sent.rows):
+            bases[block], states, _ = sent.on_span()
+            povms.append(states.with_rows(polar(states.scaled(source.priors).rows)))
+    basis, factors = blocks.joined(bases, povms)
+    outside_outcome = int(factors.ranks.argmax())
     return POVM._around(Measurement(factors, source.space, source.labels, basis, outside_outcome))

@@ -64,7 +64,7 @@ class DiscriminationResult:
     @property
     def solver(self) -> str:
         """The name of the CVXPY solver that was used, or "native"."""
-        return self._solved.solver
+        return self._solved.solution.solver
 
     @cached_property
     def ensemble(self) -> Ensemble:
@@ -78,7 +78,7 @@ class DiscriminationResult:
         The states may leave a part of the space empty. The projector on that part is added to the
         inconclusive outcome if there is one, and else to an outcome of the highest rank.
         """
-        return POVM._around(self._solved.measurement())
+        return POVM._around(self._solved.measurement)
 
     @property
     def confusion_matrix(self) -> Array:
@@ -116,7 +116,8 @@ class DiscriminationResult:
     @property
     def least_favorable_priors(self) -> Array | None:
         """For `Minimax`, the priors under which the best success is lowest; otherwise None."""
-        return read_only(self._solved.dual.mixture) if isinstance(self.strategy, Minimax) else None
+        mixture = self._solved.solution.prices.mixture
+        return read_only(mixture) if isinstance(self.strategy, Minimax) else None
 
     def to_circuit(
         self,
@@ -203,7 +204,7 @@ class DiscriminationResult:
                 "table goes with a circuit. Put a POVM's elements in the order of the outcomes."
             )
         povm = povm_or_circuit if isinstance(povm_or_circuit, POVM) else POVM(povm_or_circuit)
-        operators = povm._measurement.restricted(solved.source.space, solved.basis)
+        operators = povm._measurement.restricted(solved.source.space, solved.measurement.basis)
         operators = solved.scoring.in_order(operators, povm.labels)
         return Evaluation(solved, user_circuits.Measured.of(solved, operators), tol)
 

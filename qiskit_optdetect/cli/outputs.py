@@ -94,8 +94,12 @@ def plot_file(result: Result, run: Verification | None, path: Path) -> bytes:
 def summary(result: Result, circuit: QuantumCircuit, run: Verification | None) -> Plain:
     """The `--json` object."""
     detector = result.detector if isinstance(result, ChannelResult) else result
-    states = detector._solved.sdp.states.scaled(detector.ensemble.priors)
-    baseline = states.paired_overlaps(states.with_rows(polar(states.rows))).sum()
+    weighted = [
+        each.scaled(detector.ensemble.priors) for each in detector._solved.problem.all_states
+    ]
+    baseline = sum(
+        each.paired_overlaps(each.with_rows(polar(each.rows))).sum() for each in weighted
+    )
     figures = detector.to_dict() | result.to_dict()
     of_channels = {}
     if isinstance(result, ChannelResult):

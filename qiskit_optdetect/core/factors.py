@@ -33,6 +33,16 @@ class Factors:
         """Stack one block of rows for each operator."""
         return cls(np.concatenate(blocks), np.array([len(block) for block in blocks]))
 
+    @classmethod
+    def from_rows(cls, rows: Array, owners: Array, count: int) -> "Factors":
+        """`count` operators from `rows` in any order, given the operator that each belongs to."""
+        return cls(rows[np.argsort(owners, kind="stable")], np.bincount(owners, minlength=count))
+
+    @classmethod
+    def always(cls, outcome: int, count: int, dim: int) -> "Factors":
+        """The POVM with `count` outcomes that always gives that one."""
+        return cls(np.eye(dim), dim * (np.arange(count) == outcome))
+
     def __len__(self) -> int:
         return len(self.ranks)
 
@@ -99,10 +109,8 @@ class Factors:
 
     def extended(self, rows: Array, owners: Array) -> "Factors":
         """With further `rows`, given to `owners`."""
-        owners = np.concatenate([self.owners, owners])
-        order = np.argsort(owners, kind="stable")
-        ranks = np.bincount(owners, minlength=len(self))
-        return Factors(np.concatenate([self.rows, rows])[order], ranks)
+        all_owners = np.concatenate([self.owners, owners])
+        return Factors.from_rows(np.concatenate([self.rows, rows]), all_owners, len(self))
 
     def orthogonalised(self) -> "Factors":
         """The same operators, with each one's rows along its eigenvectors."""
@@ -148,6 +156,10 @@ class Factors:
             wrong = self.owners[part, None] != other.owners
             sums[part] = row_weights(wrong * (self.rows[part] @ adjoint))
         return self.totals(sums)
+
+    def on_basis(self, basis: Array | None) -> "Factors":
+        """The operators in coordinates on the orthonormal rows `basis`. None changes nothing."""
+        return self if basis is None else self.with_rows(self.rows @ dagger(basis))
 
     def on_span(self) -> tuple[Array | None, "Factors", Array]:
         """Restrict the operators to the span of the rows.

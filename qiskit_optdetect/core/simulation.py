@@ -230,16 +230,10 @@ def amplitudes(circuit: QuantumCircuit, inputs: Array) -> tuple[Array, Array]:
     return np.concatenate(rows), np.concatenate(seen)
 
 
-def by_outcome(rows: Array, outcomes: Array, count: int) -> Factors:
-    """`rows` as the factors of `count` operators, given the outcome of each row."""
-    order = np.argsort(outcomes, kind="stable")
-    return Factors(rows[order], np.bincount(outcomes, minlength=count))
-
-
 def measured(circuit: QuantumCircuit, table: Array, inputs: Array, count: int) -> Factors:
     """The `count` operators that a circuit measures, on the columns `inputs`."""
     rows, seen = amplitudes(circuit, inputs)
-    return by_outcome(rows, table[seen], count)
+    return Factors.from_rows(rows, table[seen], count)
 
 
 def deviation(actual: Factors, povm: Factors) -> float:

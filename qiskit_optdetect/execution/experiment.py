@@ -230,7 +230,7 @@ def checked_shots(given: int, solved: Solved) -> int:
         )
     solved.source.space.require_qubits("run a circuit on")
     require_memory(
-        8 * COMPLEX_BYTES * count * len(solved.povm),
+        8 * COMPLEX_BYTES * count * solved.scoring.num_outcomes,
         f"The tables of a run with {count} states",
         "Run to_circuit() on a few of them yourself.",
     )

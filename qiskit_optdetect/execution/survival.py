@@ -13,7 +13,8 @@ from qiskit_optdetect.exceptions import warn
 from qiskit_optdetect.execution import noise, state_trial
 from qiskit_optdetect.execution.noise import Noise
 from qiskit_optdetect.execution.trial import Trial
-from qiskit_optdetect.strategies.scoring import Form, full_gains
+from qiskit_optdetect.strategies.objective import full_gains
+from qiskit_optdetect.strategies.scoring import Form
 from qiskit_optdetect.synthesis.record import MeasurementCircuit
 from qiskit_optdetect.synthesis.selection import CircuitSelector
 

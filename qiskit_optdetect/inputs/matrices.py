@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from qiskit_optdetect.core import tolerances
+from qiskit_optdetect.core import sparsity, tolerances
 from qiskit_optdetect.core.linalg import Array, dagger, hermitian_part
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs import mistakes
@@ -40,8 +40,10 @@ def factored_state(
 
     if array.ndim == 1:
         return _factored_ket(array, name, cleaning, repairs, rescaling)
-    flawless = _flawless_factor(array) if cleaning.rank_tol is None else None
-    return flawless or _factored_by_eigenvectors(array, name, cleaning, repairs, rescaling)
+    # The solver finds blocks by the exact zeros of the factors, so each is factored by itself.
+    groups = sparsity.matrix_blocks(array)
+    flawless = _flawless_factor(array) if cleaning.rank_tol is None and groups is None else None
+    return flawless or _factored_by_eigenvectors(array, groups, name, cleaning, repairs, rescaling)
 
 
 def _factored_ket(
@@ -76,9 +78,14 @@ def _flawless_factor(matrix: Array) -> FactoredState | None:
 
 
 def _factored_by_eigenvectors(
-    matrix: Array, name: str, cleaning: Cleaning, repairs: Repairs, rescaling: Callable[[], str]
+    matrix: Array,
+    groups: Array | None,
+    name: str,
+    cleaning: Cleaning,
+    repairs: Repairs,
+    rescaling: Callable[[], str],
 ) -> FactoredState:
-    values, vectors = checked_spectrum(matrix, name, None if cleaning.project else repairs)
+    values, vectors = checked_spectrum(matrix, name, None if cleaning.project else repairs, groups)
     trace = values.sum()
     if trace <= 0:
         raise InvalidInputError(f"{name} has trace {trace:.6g}. Pass a matrix of trace 1.")
@@ -145,10 +152,13 @@ def pivoted_factor(matrix: Array) -> tuple[Array, float] | None:
     return factor, error * len(matrix) ** 0.5
 
 
-def checked_spectrum(matrix: Array, name: str, repairs: Repairs | None) -> tuple[Array, Array]:
+def checked_spectrum(
+    matrix: Array, name: str, repairs: Repairs | None, groups: Array | None = None
+) -> tuple[Array, Array]:
     """The eigenvalues and eigenvectors of a matrix that has to be Hermitian.
 
     Without `repairs`, the caller has asked for the nearest matrix, and a slip is forgiven.
+    With `groups`, the block of each row, every eigenvector stays within its block.
     """
     precise = in_double_precision(matrix)
     skew = np.abs(precise - dagger(precise)).max()
@@ -164,6 +174,8 @@ def checked_spectrum(matrix: Array, name: str, repairs: Repairs | None) -> tuple
             )
         if repairs:
             repairs.note(skew, matrix, f"{name} is not quite Hermitian", "")
+    if groups is not None:
+        return sparsity.eigh_in_blocks(hermitian_part(precise), groups)
     return np.linalg.eigh(hermitian_part(precise))
 
 

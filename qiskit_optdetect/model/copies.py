@@ -1,4 +1,4 @@
-"""The spaces of copies. They are written out while that is cheap, and else have stand-ins."""
+"""The spaces of copies. A few copies have their real amplitudes, and many have stand-ins."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -6,33 +6,62 @@ from typing import Any
 import numpy as np
 
 from qiskit_optdetect.core import tolerances
+from qiskit_optdetect.core.composite import TensorPower
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.limits import whole_number
 from qiskit_optdetect.core.linalg import Array, dagger
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.model import spaces, spins
+from qiskit_optdetect.model.blocks import Blocks
 from qiskit_optdetect.model.spaces import MPSSpace, OverlapSpace, Space, Stored
-from qiskit_optdetect.model.spins import QubitCopies
+from qiskit_optdetect.model.spins import QubitCopies, SchurBlocks
 from qiskit_optdetect.mps import states as mps_states
 from qiskit_optdetect.mps.states import MPS, SharedMPS
 
 MAX_CIRCUIT_QUBITS = 10_000
 
 
+_MAX_WHOLE_COPIES = 4  # Up to here one matrix is quicker than the blocks of total spin.
+_MAX_WRITTEN_AMPLITUDES = 2 * 10**8  # In all states, on demand: 12 copies of three, or 13 of two.
+
+
 @dataclass(frozen=True, eq=False)
-class WrittenCopiesSpace(Space):
-    """All amplitudes of copies of mixed qubits. It remembers them, which makes solving quick."""
+class _MixedCopiesSpace(Space):
+    """Copies of mixed qubits, which have one block for each total spin. See `spins`."""
 
     copies: QubitCopies
 
     def qubit_copies(self) -> QubitCopies:
         return self.copies
 
+    def single_copy(self, states: Factors) -> tuple[Factors, int]:
+        return self.copies.single, self.copies.num_copies
+
     def product_marginals(self, states: Factors) -> Array:
         return self.copies.marginals()
 
+    def block_groups(self, states: Factors, least_dim: int) -> Array | None:
+        return self.copies.groups if self.copies.num_copies > _MAX_WHOLE_COPIES else None
+
+
+class WrittenCopiesSpace(_MixedCopiesSpace):
+    """All amplitudes of such copies. Solving never asks for them."""
+
+    def blocks(self, states: Factors, groups: Array | None) -> Blocks:
+        if groups is None:
+            return Blocks((states,))
+        copies = self.copies
+        parts, has_full_rank = copies.stand_ins[0].parts, copies.single.ranks == 2
+        return SchurBlocks(parts, copies.groups, has_full_rank, copies=copies)
+
     def of_mixtures(self) -> Space:
         return Space(self.dims)
+
+    def stored(self, states: Factors) -> Stored:
+        if self.num_qubits <= _MAX_WHOLE_COPIES:
+            return super().stored(states)
+        header = {**self._header(), "mixed_copies": self.num_qubits}
+        return Stored(header, spaces.stored_states(self.copies.single), version=4)
 
 
 class _StandInSpace(OverlapSpace):
@@ -65,11 +94,8 @@ class _StandInSpace(OverlapSpace):
         raise NotImplementedError
 
 
-@dataclass(frozen=True, eq=False)
-class SpinSpace(_StandInSpace):
-    """One block for each total spin, for many copies of mixed qubits. See `spins`."""
-
-    copies: QubitCopies
+class SpinSpace(_MixedCopiesSpace, _StandInSpace):
+    """Stand-ins for many such copies, in which each block occurs only once."""
 
     def __str__(self) -> str:
         return f"on {self.num_qubits:,} copies of a qubit"
@@ -78,14 +104,16 @@ class SpinSpace(_StandInSpace):
     def num_qubits(self) -> int:
         return self.copies.num_copies
 
-    def qubit_copies(self) -> QubitCopies:
-        return self.copies
+    def blocks(self, states: Factors, groups: Array | None) -> Blocks:
+        copies = self.copies
+        has_full_rank = copies.single.ranks == 2
+        if groups is None:
+            return Blocks((states,), None, has_full_rank)
+        return Blocks(copies.stand_ins[0].parts, copies.groups, has_full_rank)
 
-    def product_marginals(self, states: Factors) -> Array:
-        return self.copies.marginals()
-
-    def stored(self) -> Stored:
-        return Stored({**super().stored().header, "mixed_copies": self.num_qubits}, {}, version=3)
+    def stored(self, states: Factors) -> Stored:
+        header = {**self._header(), "mixed_copies": self.num_qubits}
+        return Stored(header, spaces.stored_states(self.copies.single), version=3)
 
     def of_mixtures(self) -> Space:
         raise InvalidInputError(
@@ -145,10 +173,13 @@ class CopiesSpace(_StandInSpace):
         inside: Array = columns @ mps_states.overlaps(aligned_mps, mps)
         return inside
 
-    def stored(self) -> Stored:
-        header = {**super().stored().header, "copies": self.count}
+    def single_copy(self, states: Factors) -> tuple[Factors, int]:
+        return states.with_rows(self.single.kets.conj()), self.count
+
+    def stored(self, states: Factors) -> Stored:
+        single = {**spaces.stored_mps(self.single.mps), "copied_kets": self.single.kets}
         return Stored(
-            header, {**spaces.stored_mps(self.single.mps), "copied_kets": self.single.kets}
+            {**self._header(), "copies": self.count}, spaces.stored_states(states) | single
         )
 
     def fault(self, states: Factors) -> str | None:
@@ -174,6 +205,22 @@ def of_pure_copies(space: Space, count: int, kets: Array, stand_ins: Array) -> S
     return OverlapSpace(dims) if single is None else CopiesSpace(dims, single, count, stand_ins)
 
 
+def of_mixed_copies(copies: QubitCopies, may_write: bool = True) -> tuple[Space, Factors, Array]:
+    """The space and the states for those `copies`, and the weight that each state leaves out."""
+    count = copies.num_copies
+    if count > spins.MAX_COPIES:
+        raise InvalidInputError(
+            f"{count:,} copies of mixed qubits are beyond the limit of {spins.MAX_COPIES:,}. Use "
+            "fewer; chernoff_exponent() of one copy says how fast the error falls."
+        )
+    amplitudes = 2**count * sum(rank**count for rank in copies.single.ranks.tolist())
+    if may_write and amplitudes <= _MAX_WRITTEN_AMPLITUDES:
+        states = TensorPower(copies.single, count)
+        return WrittenCopiesSpace((2,) * count, copies), states, np.zeros(len(states))
+    stand_ins, dropped = copies.stand_ins
+    return SpinSpace((stand_ins.dim,), copies), stand_ins, dropped
+
+
 def restored(header: dict[str, Any], arrays: dict[str, Array]) -> tuple[Space, Factors]:
     """The space of a saved result, whatever its kind, and the states in it.
 
@@ -188,8 +235,10 @@ def restored(header: dict[str, Any], arrays: dict[str, Array]) -> tuple[Space, F
             raise ValueError("the copies are not described")
         if np.abs(states.traces() - 1).max() > tolerances.NORMALISED:
             raise ValueError("a copied state does not have the trace 1")
-        copies = QubitCopies(states, count)
-        return SpinSpace(dims, copies), copies.blocks()[0]
+        space, copied, _ = of_mixed_copies(QubitCopies(states, count), not header["overlaps_only"])
+        if space.dims != dims:
+            raise ValueError("the copies do not have the stated subsystems")
+        return space, copied
     if "chain_bonds" not in arrays:
         return (OverlapSpace(dims) if header["overlaps_only"] else Space(dims)), states
     mps = spaces.restored_mps(arrays)

@@ -2,22 +2,21 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import reduce
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import DensityMatrix, Statevector
 
 from qiskit_optdetect.core import tolerances
-from qiskit_optdetect.core.direct_sum import DirectSum
+from qiskit_optdetect.core.composite import TensorPower
 from qiskit_optdetect.core.factors import Factors
-from qiskit_optdetect.core.limits import COMPLEX_BYTES, fits_in_memory, require_memory
+from qiskit_optdetect.core.limits import COMPLEX_BYTES, require_memory
 from qiskit_optdetect.core.linalg import Array, dagger, is_non_negative, thin_rows
-from qiskit_optdetect.exceptions import InvalidInputError
-from qiskit_optdetect.model import copies, spins, tensor_powers
+from qiskit_optdetect.model import chernoff, copies, tensor_powers
+from qiskit_optdetect.model.blocks import Blocks
 from qiskit_optdetect.model.spaces import OverlapSpace, Space
 from qiskit_optdetect.model.spins import QubitCopies
-from qiskit_optdetect.mps.states import SharedMPS
+from qiskit_optdetect.mps.states import MAX_SHARED_BOND, SharedMPS
 
 _MAX_DENSE_COPIES_DIM = 2**10  # Copies of pure states are written out up to here.
 _MAX_COUNTED_COPIES = 100  # Far too many to write out, and an exact size would take long to find.
@@ -75,9 +74,20 @@ class Source:
 
     def as_mps(self) -> SharedMPS | None:
         """The pure parts of all states in one MPS, if they have little entanglement."""
-        if isinstance(self.states, DirectSum):
+        if self.space.qubit_copies() is not None and self.states.ranks.sum() > MAX_SHARED_BOND:
             return None
         return self.space.as_mps(self.states.rows.conj())
+
+    def blocks(self, groups: Array | None) -> Blocks:
+        """The states, split by `groups` from `Space.block_groups`, or else whole."""
+        return self.space.blocks(self.states, groups)
+
+    def chernoff_exponent(self) -> float:
+        """See `Ensemble.chernoff_exponent`."""
+        single, count = self.space.single_copy(self.states)
+        is_sent = self.priors > 0
+        sent = Factors(single.rows[is_sent[single.owners]], single.ranks[is_sent])
+        return count * chernoff.least_exponent(sent)
 
     def succeeded_by(self, later: "Source") -> "Source":
         """`later`, which was computed from these states, with their names and their errors."""
@@ -130,29 +140,13 @@ class Source:
         is_large = count * math.log2(self.space.dim) > math.log2(_MAX_DENSE_COPIES_DIM)
         if self.states.is_pure and (is_large or not self.space.is_dense):
             return scaled._stand_in_copies(count)
-        qubits = self._as_qubit_copies()
+        is_one_qubit = self.space.is_dense and self.space.dim == 2 and not self.states.is_pure
+        qubits = QubitCopies(self.states, 1) if is_one_qubit else self.space.qubit_copies()
         if qubits is None:
-            return scaled._dense_copies(count, None)
-        qubits = qubits._replace(num_copies=qubits.num_copies * count)
-        if self.space.is_dense and fits_in_memory(self._dense_bytes(count)):
-            return scaled._dense_copies(count, qubits)
-        return scaled._spin_copies(qubits)
-
-    def _as_qubit_copies(self) -> QubitCopies | None:
-        """For mixed states of one qubit, or copies of those."""
-        if self.space.is_dense and self.space.dim == 2 and not self.states.is_pure:
-            return QubitCopies(self.states, 1)
-        return self.space.qubit_copies()
-
-    def _spin_copies(self, qubits: QubitCopies) -> "Source":
-        if qubits.num_copies > spins.MAX_COPIES:
-            raise InvalidInputError(
-                f"{qubits.num_copies:,} copies of mixed qubits are beyond the limit of "
-                f"{spins.MAX_COPIES:,}. Use fewer."
-            )
-        states, dropped = qubits.blocks()
-        space = copies.SpinSpace((states.dim,), qubits)
-        return replace(self, states=states, space=space, errors=self.errors + dropped)
+            return scaled._dense_copies(count)
+        qubits = replace(qubits, num_copies=qubits.num_copies * count)
+        space, states, dropped = copies.of_mixed_copies(qubits)
+        return replace(scaled, states=states, space=space, errors=scaled.errors + dropped)
 
     def _stand_in_copies(self, count: int) -> "Source":
         rows, moved = tensor_powers.stand_ins(self.states.rows, count)
@@ -160,23 +154,20 @@ class Source:
         states = self.states.with_rows(rows)
         return replace(self, states=states, space=space, errors=self.errors + 2 * moved)
 
-    def _dense_bytes(self, count: int) -> int:
+    def _dense_copies(self, count: int) -> "Source":
         counted = min(count, _MAX_COUNTED_COPIES)
         rows = sum(rank**counted for rank in self.states.ranks.tolist())
-        return int(4 * COMPLEX_BYTES * rows * self.states.dim**counted)
-
-    def _dense_copies(self, count: int, qubits: QubitCopies | None) -> "Source":
         require_memory(
-            self._dense_bytes(count),
-            f"{min(count, _MAX_COUNTED_COPIES)} copies of these mixed states",
-            "Use fewer copies; only pure states and single qubits have a shortcut.",
+            4 * COMPLEX_BYTES * rows * self.states.dim**counted,
+            f"{counted} copies of these mixed states",
+            "Use fewer copies; only pure states and single qubits have a shortcut. For many, "
+            "chernoff_exponent() of one copy says how fast the error falls.",
         )
-        blocks = [reduce(np.kron, [block] * count) for block in self.states.blocks()]
-        dims = self.space.dims * count
-        space = Space(dims) if qubits is None else copies.WrittenCopiesSpace(dims, qubits)
+        space = Space(self.space.dims * count)
         if not self.space.is_dense:  # Then these are products of coordinates, not of amplitudes.
             space = OverlapSpace((self.states.dim**count,))
-        return replace(self, states=Factors.from_blocks(blocks), space=space)
+        powers = TensorPower(self.states, count)
+        return replace(self, states=powers.with_rows(powers.rows), space=space)
 
     def fault(self) -> str | None:
         """Why these are no states with their priors, as in a damaged file; None if they are."""

@@ -12,11 +12,12 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from qiskit_optdetect.core import simulation, tolerances
+from qiskit_optdetect.core import simulation, sparsity, tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.limits import COMPLEX_BYTES, require_memory
 from qiskit_optdetect.core.linalg import Array, dagger, is_isometry, qubits_for
 from qiskit_optdetect.exceptions import InvalidInputError, warn
+from qiskit_optdetect.model.blocks import Blocks
 from qiskit_optdetect.model.spins import QubitCopies
 from qiskit_optdetect.mps import states as mps_states
 from qiskit_optdetect.mps.states import MPS, SharedMPS
@@ -115,19 +116,34 @@ class Space:
         """What the states are copies of, if that is mixed qubits."""
         return None
 
+    def single_copy(self, states: Factors) -> tuple[Factors, int]:
+        """What the states are known to be copies of, and how many. Mostly they are one copy."""
+        return states, 1
+
+    # Blocks
+
+    def block_groups(self, states: Factors, least_dim: int) -> Array | None:
+        """The block of each coordinate; None for one block, or a span below `least_dim`."""
+        if min(states.rows.shape) < least_dim:
+            return None
+        return sparsity.column_groups(states.rows != 0)
+
+    def blocks(self, states: Factors, groups: Array | None) -> Blocks:
+        """The states, split by `groups` from `block_groups`, or else whole."""
+        return Blocks.of(states, groups)
+
     # Storage
 
-    def stored(self) -> Stored:
-        """What `copies.restored` needs."""
-        header = {
-            "dims": [int(size) for size in self.dims],
-            "overlaps_only": not self.has_amplitudes,
-            "copies": None,
-        }
-        return Stored(header, {})
+    def stored(self, states: Factors) -> Stored:
+        """What `copies.restored` needs to make this space and those `states` again."""
+        return Stored(self._header(), stored_states(states))
+
+    def _header(self) -> dict[str, Any]:
+        dims = [int(size) for size in self.dims]
+        return {"dims": dims, "overlaps_only": not self.has_amplitudes, "copies": None}
 
     def defining(self, states: Factors) -> Factors:
-        """What is stored and hashed for `states`: they themselves, or what they follow from."""
+        """What is hashed for `states`: they themselves, or what they follow from."""
         return states
 
     def fingerprint(self) -> bytes:
@@ -219,8 +235,8 @@ class MPSSpace(Space):
         bras = self.amplitudes(np.eye(self.last_bond)).conj()
         return bras if columns is None else bras @ columns
 
-    def stored(self) -> Stored:
-        return Stored(super().stored().header, stored_mps(self.mps), version=2)
+    def stored(self, states: Factors) -> Stored:
+        return Stored(self._header(), stored_states(states) | stored_mps(self.mps), version=2)
 
     def fingerprint(self) -> bytes:
         return stored_mps(self.mps)["chain_entries"].astype(complex).tobytes()
@@ -247,6 +263,11 @@ def marginals_if_pure(shared: SharedMPS) -> Array | None:
     """`Space.product_marginals` for pure states in an MPS."""
     marginals = mps_states.marginals(*shared)
     return marginals if np.linalg.eigvalsh(marginals)[..., 0].max() <= tolerances.ROUNDING else None
+
+
+def stored_states(states: Factors) -> dict[str, Array]:
+    """The entries of some states in a saved result."""
+    return {"state_rows": states.rows, "state_ranks": states.ranks}
 
 
 def stored_mps(mps: MPS) -> dict[str, Array]:

@@ -7,24 +7,27 @@ all. Within a block, m runs from j down to −j. See "Copies of mixed qubits" in
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 from qiskit_optdetect.core import tolerances
-from qiskit_optdetect.core.direct_sum import DirectSum
+from qiskit_optdetect.core.composite import DirectSum
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.limits import COMPLEX_BYTES, require_memory
 from qiskit_optdetect.core.linalg import Array
+from qiskit_optdetect.model.blocks import Blocks
 
 MAX_COPIES = 10_000
-#: Up to this dimension of all blocks, no weight is left out, and they may be solved as one matrix.
-MAX_WHOLE_DIM = 512
+_MAX_COMPLETE_DIM = 512  # Up to this dimension of all blocks, no weight is left out.
 _LEAST_LOG = -600.0  # A smaller weight would underflow, and its direction would be lost.
 
 
-class QubitCopies(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class QubitCopies:
     """`num_copies` copies of each of some states of one qubit."""
 
     single: Factors
@@ -44,10 +47,16 @@ class QubitCopies(NamedTuple):
         """As states by qubits by 2 by 2."""
         return np.tile(self.single.dense()[:, None], (1, self.num_copies, 1, 1))
 
-    def blocks(self) -> tuple[DirectSum, Array]:
+    @property
+    def groups(self) -> Array:
+        """The block of each coordinate of the stand-ins."""
+        return np.arange(len(self.block_dims)).repeat(self.block_dims)
+
+    @cached_property
+    def stand_ins(self) -> tuple[DirectSum, Array]:
         """The stand-ins, and for each state the weight that was too small to keep."""
         _, singular_values, bras = zip(*map(np.linalg.svd, self.single.blocks()))
-        is_whole = sum(self.block_dims) <= MAX_WHOLE_DIM
+        is_whole = sum(self.block_dims) <= _MAX_COMPLETE_DIM
         cutoff = 0.0 if is_whole else tolerances.NEGLIGIBLE
         spectra = [self._spectrum(values**2, cutoff) for values in singular_values]
         entries = sum(
@@ -91,6 +100,24 @@ class QubitCopies(NamedTuple):
                     grown[block + 1].append(smaller)
             blocks = [np.concatenate(parts) for parts in grown]
         return blocks
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SchurBlocks(Blocks):
+    """The blocks of total spin, within all amplitudes of the copies."""
+
+    copies: QubitCopies
+
+    @property
+    def dim(self) -> int:
+        return int(2**self.copies.num_copies)
+
+    def multiplicity(self, block: int) -> int:
+        return self.copies.multiplicity(block)
+
+    def _embedded(self, rows: Mapping[int, Array]) -> Iterator[Array]:
+        vectors = self.copies.schur_basis()
+        return (each @ vectors[block] for block, each in rows.items())
 
 
 def _rows(top_bra: Array, dim: int, weights: Array) -> Array:

@@ -62,7 +62,7 @@ def measured(
 
     blocks = {index: state[0] for (_, index), state in window.branches.items()}
     outcomes = np.repeat(table[list(blocks)], [len(block) for block in blocks.values()])
-    return simulation.by_outcome(np.concatenate(list(blocks.values())), outcomes, count)
+    return Factors.from_rows(np.concatenate(list(blocks.values())), outcomes, count)
 
 
 class _Window:

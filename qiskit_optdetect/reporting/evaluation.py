@@ -69,7 +69,7 @@ class Evaluation:
 
         It is negative only if the measurement gains by breaking a constraint.
         """
-        missing = self._solved.reached - self._solved.sdp.value_of(self.confusion_matrix)
+        missing = self._solved.reached - self._solved.scoring.value_of(self.confusion_matrix)
         return max(0.0, missing) if self.feasible else missing
 
     @property
@@ -93,7 +93,7 @@ class Evaluation:
         return [check for check in checks if check.size > check.allowed]
 
     def _constraint_checks(self) -> Iterator[_Check]:
-        for constraint in self._solved.sdp.constraints:
+        for constraint in self._solved.scoring.constraints:
             allowed = constraint.allowance(max(self._tol, tolerances.SPECTRUM))
             violation = constraint.violation(self.confusion_matrix)
             yield _Check("a constraint is missed by", violation, allowed)
@@ -107,16 +107,16 @@ class Evaluation:
             worst = confusion[supports.forbidden].max()
             yield _Check("a forbidden outcome has probability", worst, allowed)
         elif supports is not None:
-            sdp, priors = self._solved.sdp, self._solved.source.priors[:, None]
-            most_confident = Factors.from_blocks(sdp.all_supports())
-            best_joint = priors * sdp.states.overlaps(most_confident)[:, :-1]
+            problem, priors = self._solved.problem, self._solved.source.priors[:, None]
+            most_confident = [Factors.from_blocks(sdp.all_supports()) for sdp in problem.sdps]
+            best_joint = priors * problem.confusion(most_confident)[:, :-1]
             highest = best_joint.diagonal() / best_joint.sum(axis=0).clip(tolerances.ERROR_FLOOR)
             joint = priors * confusion[:, :-1]
             lost = (highest * joint.sum(axis=0) - joint.diagonal()).sum()
             yield _Check("wrong answers beyond the best confidence", lost, never)
 
     def _ppt_checks(self) -> Iterator[_Check]:
-        sdp = self._solved.sdp
+        sdp = self._solved.problem.sdps[0]
         povm = self._measured.operators  # Without them it is local, and so PPT.
         if sdp.transposition is not None and povm is not None:
             lowest = np.linalg.eigvalsh(sdp.transposed(povm.dense())).min()
@@ -154,7 +154,7 @@ class Evaluation:
 
     def _conditions(self, povm: Factors) -> Rows:
         source = self._solved.source
-        weighted = self._solved.sdp.states.scaled(source.priors).dense()
+        weighted = self._solved.states_on_span.scaled(source.priors).dense()
         operators = povm.dense()
         dual = (weighted @ operators).sum(axis=0)
         slacks = hermitian_part(dual) - weighted

@@ -7,7 +7,6 @@ import io
 import json
 import os
 from collections.abc import Callable
-from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -16,7 +15,6 @@ from qiskit.exceptions import QiskitError
 
 from qiskit_optdetect import strategies
 from qiskit_optdetect.core import tolerances
-from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.formats import Plain, require_version
 from qiskit_optdetect.core.limits import real_number
 from qiskit_optdetect.core.linalg import Array
@@ -26,6 +24,7 @@ from qiskit_optdetect.model import copies
 from qiskit_optdetect.model.channel_set import ChannelSet
 from qiskit_optdetect.model.scheme import Between, Scheme
 from qiskit_optdetect.model.source import Source
+from qiskit_optdetect.reporting import stored_solution
 from qiskit_optdetect.reporting.files import write_atomically
 from qiskit_optdetect.solvers.channels.bounds import (
     AngleBound,
@@ -36,9 +35,6 @@ from qiskit_optdetect.solvers.channels.bounds import (
 )
 from qiskit_optdetect.solvers.channels.methods import Problem, affordable_methods
 from qiskit_optdetect.solvers.channels.solved import SolvedChannels
-from qiskit_optdetect.solvers.copies.solved import Block, SolvedBlocks
-from qiskit_optdetect.solvers.general.faces import face_of
-from qiskit_optdetect.solvers.sdp import SDP, Dual, Face
 from qiskit_optdetect.solvers.solved import Certified, Solved
 from qiskit_optdetect.strategies import Strategy
 
@@ -48,7 +44,6 @@ CHANNEL_FORMAT = "qiskit-optdetect channel result"
 CHANNEL_FORMAT_VERSION = 3
 _READERS = {FORMAT: "DiscriminationResult", CHANNEL_FORMAT: "ChannelResult"}
 _PROOFS = {"span": SpanBound, "tester": TesterBound, "angle": AngleBound, "probe": ProbeBound}
-_DUAL_PARTS = ("operator", "mixture", "multipliers", "witnesses")
 _Record = TypeVar("_Record", bound=Certified)
 _WITHOUT_CIRCUITS = "A loaded result does the same with circuits of its own."
 _STRATEGIES = {name: getattr(strategies, name) for name in strategies.__all__}
@@ -90,7 +85,7 @@ def save_channels(path: str | os.PathLike[str], solved: SolvedChannels) -> None:
         if bound.span is not None:
             arrays["channel_span"] = bound.span
     elif isinstance(bound, TesterBound):
-        arrays.update(_stored_dual(bound.dual, "tester"))
+        arrays.update(stored_solution.dual_entries(bound.dual, "tester"))
     arrays.update(_stored_circuits(channels.circuits, "gate"))
     _write(path, header, arrays)
 
@@ -102,63 +97,31 @@ def _write(path: str | os.PathLike[str], header: Plain, arrays: Plain) -> None:
 
 
 def _contents(solved: Solved) -> tuple[Plain, Plain]:
-    source, strategy = solved.source, solved.strategy
-    space, states = source.space.stored(), source.space.defining(source.states)
+    source, strategy, problem = solved.source, solved.strategy, solved.problem
+    space = source.space.stored(source.states)
     needs_second = source.rank_tol is not None or isinstance(strategy, strategies.Custom)
+    needs_fourth = problem.groups is not None or solved.solution.prices.face.is_proper
     header = {
         "format": FORMAT,
         # The lowest that can hold it, so that older releases can read it.
-        "version": max(space.version, 2 if needs_second else 1, 4 * solved.dual.face.is_proper),
+        "version": 4 if needs_fourth else max(space.version, 2 if needs_second else 1),
         "strategy": type(strategy).__name__,
         "parameters": vars(strategy),
-        "solver": solved.solver,
+        "solver": solved.solution.solver,
         "labels": source.labels,
         "rank_tol": source.rank_tol,
+        "block_cutoff": problem.cutoff,
         **space.header,
     }
     arrays: Plain = {
         "priors": source.priors,
-        "state_rows": states.rows,
-        "state_ranks": states.ranks,
         "state_errors": source.errors,
         "state_noise": source.noise,
-        "span_lost": solved.lost,
-        **_stored_dual(solved.dual, "dual"),
+        **space.arrays,
+        **stored_solution.entries(problem, solved.solution),
+        **_stored_circuits(source.circuits, "circuit"),
     }
-    if isinstance(solved, SolvedBlocks):
-        header["block_cutoff"] = solved.cutoff
-        arrays.update(_stored_blocks(solved.blocks))
-    else:
-        arrays.update(povm_rows=solved.povm.rows, povm_ranks=solved.povm.ranks)
-    arrays.update(space.arrays)
-    arrays.update(_stored_circuits(source.circuits, "circuit"))
-    if solved.basis is not None:
-        arrays.update(span_basis=solved.basis, span_rows=solved.sdp.states.rows)
     return header, arrays
-
-
-def _stored_blocks(blocks: tuple[Block, ...]) -> dict[str, Array]:
-    arrays = {"block_ranks": np.array([block.povm.ranks for block in blocks])}
-    for index, (basis, povm, operator) in enumerate(blocks):
-        if len(basis):
-            arrays[f"block_{index}_basis"] = basis
-            arrays[f"block_{index}_povm"] = povm.rows
-            arrays[f"block_{index}_dual"] = operator
-    return arrays
-
-
-def _restored_blocks(arrays: dict[str, Array], source: Source) -> list[Block]:
-    qubits, nothing = source.space.qubit_copies(), np.zeros((0, 0))
-    if qubits is None:
-        raise ValueError("it has blocks, but no copies")
-    return [
-        Block(
-            arrays.get(f"block_{index}_basis", np.zeros((0, dim))),
-            Factors(arrays.get(f"block_{index}_povm", nothing), arrays["block_ranks"][index]),
-            arrays.get(f"block_{index}_dual", nothing),
-        )
-        for index, dim in enumerate(qubits.block_dims)
-    ]
 
 
 def load(path: str | os.PathLike[str]) -> Solved:
@@ -220,45 +183,8 @@ def _require_sound(fault: str | None) -> None:
 def _rebuilt(header: Plain, arrays: dict[str, Array]) -> Solved:
     strategy = _STRATEGIES[header["strategy"]](**header["parameters"])
     source = _source(header, arrays, strategy)
-    scoring = strategy._scoring(source)
-    if "block_ranks" in arrays:
-        blocks, prices = _restored_blocks(arrays, source), _dual(arrays, "dual")
-        cutoff = real_number(header["block_cutoff"], "block_cutoff", 0)
-        if scoring.supports is not None:
-            raise ValueError("its strategy cannot be solved in blocks")
-        return SolvedBlocks.of(source, strategy, scoring, blocks, prices, cutoff)
-    basis = arrays.get("span_basis")
-    on_span = source.states if basis is None else source.states.with_rows(arrays["span_rows"])
-    sdp, dual = SDP.of(scoring, on_span), _dual(arrays, "dual")
-    if scoring.transposition is not None and not dual.face.interiors.size:
-        # Older files lack the operators that the lower bound needs.
-        dual = replace(dual, face=face_of([sdp], lambda *_: None))
-    return Solved(
-        source=source,
-        strategy=strategy,
-        scoring=scoring,
-        basis=basis,
-        lost=arrays["span_lost"],
-        sdp=sdp,
-        povm=Factors(arrays["povm_rows"], arrays["povm_ranks"]),
-        dual=dual,
-        solver=str(header["solver"]),
-    )
-
-
-def _stored_dual(dual: Dual, prefix: str) -> dict[str, Array]:
-    entries = {name: getattr(dual, name) for name in _DUAL_PARTS}
-    entries.update({name: value for name, value in vars(dual.face).items() if value.size})
-    return {f"{prefix}_{name}": value for name, value in entries.items()}
-
-
-def _dual(arrays: dict[str, Array], prefix: str) -> Dual:
-    face = {name: arrays.get(f"{prefix}_{name}", empty) for name, empty in vars(Face()).items()}
-    parts = {name: arrays[f"{prefix}_{name}"] for name in _DUAL_PARTS}
-    dual = Dual(**parts, face=Face(**face))
-    if np.iscomplexobj(dual.mixture) or np.iscomplexobj(dual.multipliers):
-        raise ValueError("a multiplier is complex")
-    return dual
+    problem, solution = stored_solution.restored(header, arrays, source, strategy._scoring(source))
+    return Solved(problem, strategy, solution)
 
 
 def _source(header: Plain, arrays: dict[str, Array], strategy: Strategy) -> Source:
@@ -314,7 +240,7 @@ def _bound(header: Plain, arrays: dict[str, Array]) -> Bound:
     if kind is SpanBound:
         return SpanBound(arrays.get("channel_span"), arrays["channel_dual"], value)
     if kind is TesterBound:
-        return TesterBound(_dual(arrays, "tester"), value)
+        return TesterBound(stored_solution.restored_dual(arrays, "tester"), value)
     return AngleBound(value) if kind is AngleBound else ProbeBound(value)
 
 

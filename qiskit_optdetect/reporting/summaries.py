@@ -66,13 +66,13 @@ def of_result(solved: Solved) -> Summary:
     if scoring.inconclusive and scoring.correct is None:
         columns["confidence"] = solved.confidences
     if isinstance(solved.strategy, Minimax):
-        columns["least favourable prior"] = solved.dual.mixture.round(6)
+        columns["least favourable prior"] = solved.solution.prices.mixture.round(6)
     states: Rows = [["state", *columns]]
     for i, label in enumerate(source.labels[:MAX_ROWS]):
         states.append([label, *(number(values[i], 4) for values in columns.values())])
     title = (
         f"{_named(solved.strategy)} for {len(source)} states {source.space} "
-        f"(solver: {solved.solver})"
+        f"(solver: {solved.solution.solver})"
     )
     return Summary(title, [overall, shortened(states, len(source))])
 
@@ -105,7 +105,7 @@ def as_plain(solved: Solved) -> Plain:
     return {
         "strategy": type(solved.strategy).__name__,
         **json.loads(json.dumps(vars(solved.strategy))),
-        "solver": solved.solver,
+        "solver": solved.solution.solver,
         "num_states": len(solved.source),
         "labels": list(solved.source.labels),
         "priors": solved.source.priors.tolist(),

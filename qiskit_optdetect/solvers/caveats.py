@@ -15,13 +15,13 @@ from qiskit_optdetect.strategies.scoring import Form
 
 def warn_of_gap(solved: Solved, tol: float) -> None:
     """If the gap misses `tol`, relative to the range of the objective or to what is at stake."""
-    sdp, gap = solved.sdp, solved.gap
+    scoring, gap = solved.scoring, solved.gap
     allowed = tol
-    is_rough = sdp.transposition is not None or solved.solver != "native"
-    if is_rough and sdp.form is not Form.UNCONSTRAINED and tol >= tolerances.GAP:
+    is_rough = scoring.transposition is not None or solved.solution.solver != "native"
+    if is_rough and scoring.form is not Form.UNCONSTRAINED and tol >= tolerances.GAP:
         allowed = max(tol, tolerances.CONIC_WARNING)
     hides_the_answer = not solved.is_resolved and gap > allowed * solved.stake
-    if gap > allowed * max(1, sdp.scale) or hides_the_answer:
+    if gap > allowed * max(1, scoring.scale) or hides_the_answer:
         warn(
             f"The certified gap is {gap:.2g}, above tol={tol:g}. The POVM is valid and within "
             "that gap of the optimum."
@@ -33,7 +33,8 @@ def warn_of_supports(solved: Solved) -> None:
     source, supports = solved.source, solved.scoring.supports
     if supports is None:
         return
-    doubt = None if source.rank_tol else supports.doubt(solved.sdp.states, source.noise)
+    parts, has_full_rank = solved.problem.all_states, solved.problem.blocks.has_full_rank
+    doubt = None if source.rank_tol else supports.doubt(parts, has_full_rank, source.noise)
     if doubt:
         warn(
             f"This criterion depends on which directions the states leave empty, and that was "
@@ -41,7 +42,9 @@ def warn_of_supports(solved: Solved) -> None:
             "are noise with Ensemble(..., rank_tol=...)."
         )
     if solved.scoring.why_inconclusive and _never_answers(solved):
-        least = row_weights(solved.sdp.states.orthogonalised().rows).min()
+        single, count = source.space.single_copy(source.states)
+        of_one_copy = parts if count == 1 else [single]
+        least = min(row_weights(states.orthogonalised().rows).min() for states in of_one_copy)
         hint = ""
         if least <= tolerances.REPAIRABLE:
             hint = (
@@ -55,15 +58,15 @@ def _never_answers(solved: Solved) -> bool:
     """Whether an answer is impossible, and not only rarer than the gap."""
     if solved.probability("inconclusive") < 1 - tolerances.ROUNDING:
         return False
-    if solved.sdp.transposition is not None:
+    if solved.scoring.transposition is not None:
         return solved.proved <= tolerances.CONIC_WARNING
-    return not any(map(len, solved.sdp.all_supports()[:-1]))
+    return not any(len(rows) for sdp in solved.problem.sdps for rows in sdp.all_supports()[:-1])
 
 
 def warn_of_channels(problem: Problem, solved: SolvedChannels) -> None:
     """The same for channels."""
     detector, scoring, channels = solved.detector, problem.scoring, problem.channels
-    if solved.gap > problem.aim * max(1, detector.sdp.scale):
+    if solved.gap > problem.aim * max(1, scoring.scale):
         warn(
             f"The certified gap is {solved.gap:.2g}, above {problem.aim:g}. The probe and the "
             "measurement are valid, and within that gap of the optimum."
@@ -73,8 +76,8 @@ def warn_of_channels(problem: Problem, solved: SolvedChannels) -> None:
     # The best probe may be faint on purpose, so only the channels themselves raise a doubt.
     states = replace(channels, uses=1, adaptive=False).choi()
     if problem.probe is not None:
-        states = detector.sdp.states
-    doubt = scoring.supports.doubt(states, np.zeros(len(channels)))
+        states = detector.states_on_span
+    doubt = scoring.supports.doubt([states], None, np.zeros(len(channels)))
     if doubt:
         warn(
             "This criterion depends on which outputs are exactly impossible, and that was decided "

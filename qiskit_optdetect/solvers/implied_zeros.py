@@ -17,7 +17,7 @@ from scipy.linalg import block_diag
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, dagger
-from qiskit_optdetect.strategies.scoring import Constraint
+from qiskit_optdetect.strategies.objective import Constraint
 
 _MAX_ENTRIES = 1200  # Of P. The linear program is dense.
 _MAX_MULTIPLIER = 1e3  # A larger one would magnify rounding until it looks like a proof.

@@ -30,29 +30,48 @@ from qiskit_optdetect.strategies.scoring import Form
 _MAX_ANDERSON_STEPS = 3000
 
 
-@dataclass(frozen=True)
-class Request:
-    """A problem, and how the user wants it solved."""
+NOT_FOUND = (
+    "No measurement was found that meets the constraints. They are infeasible, or only just "
+    "feasible: loosen a bound, or try another solver."
+)
 
-    sdp: SDP
-    #: "AUTO", "NATIVE", or the name of a CVXPY solver.
-    solver: str
-    tol: float
+
+@dataclass(frozen=True)
+class Options:
+    """How the user wants a problem solved. See `OptimalDiscrimination.solve`."""
+
     report: Report
-    #: A nearly feasible POVM and dual point from elsewhere, which may spare all the work.
-    guess: tuple[Factors, Dual] | None = None
+    #: "AUTO", "NATIVE", or the name of a CVXPY solver.
+    solver: str = "AUTO"
+    tol: float = tolerances.GAP
+    minimal: bool = False
 
     @property
     def is_native(self) -> bool:
         """Whether the package's own methods are asked for."""
         return self.solver in ("AUTO", "NATIVE")
 
+
+@dataclass(frozen=True)
+class Request:
+    """A problem in one block, with its options."""
+
+    sdp: SDP
+    options: Options
+    #: A nearly feasible POVM and dual point from elsewhere, which may spare all the work.
+    guess: tuple[Factors, Dual] | None = None
+
+    @property
+    def report(self) -> Report:
+        """Where the methods say how their gap is closing."""
+        return self.options.report
+
     @property
     def aim(self) -> float:
         """The gap to reach under constraints. Partial transposes and CVXPY allow fewer digits."""
-        is_rough = self.sdp.transposition is not None or not self.is_native
+        is_rough = self.sdp.transposition is not None or not self.options.is_native
         floor = tolerances.CONIC_GAP if is_rough else tolerances.GAP_FLOOR
-        return max(self.tol, floor) * self.sdp.scale
+        return max(self.options.tol, floor) * self.sdp.scale
 
 
 class Attempt(NamedTuple):
@@ -70,24 +89,16 @@ class Method(NamedTuple):
     run: Callable[[Request], Iterator[Attempt]]
 
 
-def solve(request: Request, minimal: bool) -> PrimalDual:
-    """The best POVM and dual point that the methods find; if `minimal`, with few pieces."""
-    sdp = request.sdp
-    if minimal and sdp.transposition is not None:
-        raise InvalidInputError("minimal=True cannot keep a POVM PPT. Solve without it.")
+def solve(request: Request) -> PrimalDual:
+    """The best POVM and dual point that the methods find."""
+    sdp, options = request.sdp, request.options
     guessed = _Best(sdp)
     if request.guess and guessed.improve(iter([_finished(request, *request.guess)]), request.aim):
-        solution = guessed.solution()
-    elif sdp.form is Form.UNCONSTRAINED:  # Its own search has the last word.
-        cvxpy_solver = None if request.is_native else request.solver
-        solution = reduction.solve(sdp, cvxpy_solver, request.tol, request.report)
-    else:
-        solution = _on_its_face(request)
-    if not minimal:
-        return solution
-    from qiskit_optdetect.solvers.finishing.sparsest import with_fewest_pieces
-
-    return with_fewest_pieces(solution, sdp, request.tol)
+        return guessed.solution()
+    if sdp.form is Form.UNCONSTRAINED:  # Its own search has the last word.
+        cvxpy_solver = None if options.is_native else options.solver
+        return reduction.solve(sdp, cvxpy_solver, options.tol, options.report)
+    return _on_its_face(request)
 
 
 def _on_its_face(request: Request) -> PrimalDual:
@@ -102,17 +113,17 @@ def _on_its_face(request: Request) -> PrimalDual:
     # A constraint that every point of the face meets would only hold its slack at 0.
     matters = np.array([not each.holds_without(face.zeros) for each in sdp.constraints], bool)
     part = replace(sdp.on_face(face), constraints=tuple(compress(sdp.constraints, matters)))
-    povm, dual, solver = _best_attempt(replace(request, sdp=part))
+    povm, dual, solver = best_attempt(replace(request, sdp=part))
     multipliers = np.zeros(len(matters))
     multipliers[matters] = dual.multipliers
     return PrimalDual(povm, replace(dual, multipliers=multipliers, face=face), solver)
 
 
-def _best_attempt(request: Request) -> PrimalDual:
+def best_attempt(request: Request) -> PrimalDual:
     """Go down the table until the best POVM and the best bound so far are within the aim."""
     sdp = request.sdp
     best = _Best(sdp)
-    methods = METHODS if request.is_native else [Method(lambda _: True, _cvxpy)]
+    methods = METHODS if request.options.is_native else [Method(lambda _: True, _cvxpy)]
     for method in methods:
         if method.applies(sdp) and best.improve(method.run(request), request.aim):
             break
@@ -156,10 +167,7 @@ class _Best:
                 f"{self.sdp.states.dim} do not fit in memory. Use fewer or smaller states."
             )
         if self.povm is None:
-            raise InvalidInputError(
-                "No measurement was found that meets the constraints. They are infeasible, or only "
-                "just feasible: loosen a bound, or try another solver."
-            )
+            raise InvalidInputError(NOT_FOUND)
         return PrimalDual(self.povm, self.dual, self.solver)
 
 
@@ -175,7 +183,11 @@ def _rank_one(request: Request) -> Iterator[Attempt]:
 
 
 def _two_states(request: Request) -> Iterator[Attempt]:
-    yield _finished(request, *two_states.solve(request.sdp, request.aim / 100, request.report))
+    sdp = request.sdp
+    (povm,), (operator,), prices = two_states.solve(
+        sdp, [sdp.states], request.aim / 100, request.report
+    )
+    yield _finished(request, povm, replace(prices, operator=operator))
 
 
 def _inactive_margin(request: Request) -> Iterator[Attempt]:
@@ -228,8 +240,9 @@ def _general(request: Request) -> Iterator[Attempt]:
 def _cvxpy(request: Request) -> Iterator[Attempt]:
     from qiskit_optdetect.solvers.general import cvxpy_models
 
-    cvxpy_models.require_usable(request.solver, request.sdp)
-    yield _finished(request, *cvxpy_models.solve_dual(request.sdp, request.solver), request.solver)
+    solver = request.options.solver
+    cvxpy_models.require_usable(solver, request.sdp)
+    yield _finished(request, *cvxpy_models.solve_dual(request.sdp, solver), solver)
 
 
 METHODS = [

@@ -12,8 +12,10 @@ the dual point also proves on which face it lives, and is feasible only there.
 See "Other criteria" in docs/mathematics.md.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +33,8 @@ from qiskit_optdetect.core.linalg import (
 from qiskit_optdetect.solvers.implied_zeros import implied_zeros, within_kernels
 from qiskit_optdetect.solvers.normalisation import Normalisation
 from qiskit_optdetect.solvers.ppt_face import PPTFace
-from qiskit_optdetect.strategies.scoring import Constraint, Form, Scoring, full_gains
+from qiskit_optdetect.strategies.objective import Constraint, Objective
+from qiskit_optdetect.strategies.scoring import Form, Scoring
 
 INFEASIBLE = (
     "No measurement meets all of this strategy's constraints: they are infeasible for these "
@@ -75,11 +78,10 @@ class PrimalDual(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class SDP:
+class SDP(Objective):
     """The data of the problem, in coordinates on the span of the states."""
 
     states: Factors
-    #: Objectives by states by outcomes; or just a diagonal, which keeps 10,000 states cheap.
     gains: Array
     form: Form = Form.UNCONSTRAINED
     constraints: tuple[Constraint, ...] = ()
@@ -95,15 +97,17 @@ class SDP:
     @classmethod
     def of(cls, scoring: Scoring, states: Factors) -> "SDP":
         """A strategy's problem for `states`."""
-        supports = None if scoring.supports is None else scoring.supports(states)
-        return cls(
-            states,
-            scoring.gains,
-            scoring.form,
-            scoring.constraints,
-            supports,
-            scoring.transposition,
-        )
+        return cls.of_blocks(scoring, [states], None)[0]
+
+    @classmethod
+    def of_blocks(
+        cls, scoring: Scoring, parts: list[Factors], has_full_rank: Array | None
+    ) -> list["SDP"]:
+        """The problem in each block, whose supports can depend on the others. See `Blocks`."""
+        supports = [] if scoring.supports is None else scoring.supports(parts, has_full_rank)
+        shared = scoring.gains, scoring.form, scoring.constraints
+        pairs = zip_longest(parts, supports)
+        return [cls(states, *shared, each, scoring.transposition) for states, each in pairs]
 
     def on_face(self, face: Face) -> "SDP":
         """The same problem, with its supports narrowed to that face."""
@@ -134,52 +138,6 @@ class SDP:
             operator = operator + self.operators(offsets[:, None])[0]
         multipliers, witnesses = self.scale * dual.multipliers, self.scale * dual.witnesses
         return replace(dual, operator=operator, multipliers=multipliers, witnesses=witnesses)
-
-    # Sizes
-
-    @property
-    def num_outcomes(self) -> int:
-        """How many operators the POVM has."""
-        return int(self.gains.shape[-1])
-
-    @property
-    def has_diagonal_gains(self) -> bool:
-        """Whether only outcome i gains for state i, and `gains` holds just those numbers."""
-        return self.gains.ndim == 1
-
-    @cached_property
-    def scale(self) -> float:
-        """How far the objective can vary: 1 for a probability."""
-        if self.has_diagonal_gains or self.num_outcomes == 1:
-            return 1.0
-        return float(np.ptp(self.gains, axis=2).sum(axis=1).max())
-
-    def stake(self, reached: float) -> float:
-        """How much a good measurement matters. Unlike `scale`, no avoidable penalty inflates it.
-
-        It follows what knowing the state would gain over the best blind answer, or over `reached`.
-        """
-        if self.has_diagonal_gains or len(self.gains) > 1:
-            return 1.0
-        (gains,) = self.gains
-        best_gains = gains.max(axis=1, keepdims=True)
-        blind = gains.sum(axis=0).max()
-        regrets = best_gains - gains
-        least_regret = regrets[regrets > 0].min(initial=self.scale)
-        knowledge = max(best_gains.sum() - min(blind, reached), least_regret)
-        return float(min(self.scale, 4 * knowledge))
-
-    @cached_property
-    def rounding(self) -> float:
-        """The rounding error to allow in the objective."""
-        return tolerances.ROUNDING * max(self.scale, float(np.abs(self.gains).max()))
-
-    @property
-    def least_value(self) -> float:
-        """No POVM has a lower value, so a bound below this proves that none is feasible."""
-        if self.has_diagonal_gains:
-            return 0.0
-        return float(self.gains.min(axis=2).sum(axis=1).min())
 
     # Operators
 
@@ -268,27 +226,20 @@ class SDP:
             blocks.append(root_rows(support @ operator @ dagger(support)) @ support)
         return Factors.from_blocks(blocks)
 
-    def value_of(self, confusion: Array) -> float:
-        """The objective for that confusion matrix."""
-        return float(np.tensordot(full_gains(self.gains), confusion).min())
-
     def primal_fault(self, povm: Factors) -> str | None:
-        """The first constraint that `povm` breaks, if any."""
-        if povm.fault() or len(povm) != self.num_outcomes:
+        """The first condition that `povm` breaks, if any."""
+        fault = self.operator_fault(povm)
+        if fault or not self.constraints:
+            return fault
+        return self.constraint_fault(self.states.overlaps(povm))
+
+    def operator_fault(self, povm: Factors) -> str | None:
+        """The first condition on the operators themselves that `povm` breaks, if any."""
+        if povm.fault() or len(povm) != self.num_outcomes or povm.dim != self.states.dim:
             return "there is not one operator for each outcome"
         if not povm.is_complete:
             return "the operators do not sum to the identity"
-        return self._constraint_fault(povm) or self._support_fault(povm) or self._ppt_fault(povm)
-
-    def _constraint_fault(self, povm: Factors) -> str | None:
-        if not self.constraints:
-            return None
-        confusion = self.states.overlaps(povm)
-        for constraint in self.constraints:
-            violation = constraint.violation(confusion)
-            if violation > constraint.allowance(tolerances.ROUNDING):
-                return f"a constraint is missed by {violation:.2g}"
-        return None
+        return self._support_fault(povm) or self._ppt_fault(povm)
 
     def _support_fault(self, povm: Factors) -> str | None:
         for support, block in zip(self.supports or [], povm.blocks()):
@@ -306,10 +257,6 @@ class SDP:
         return None
 
     # The dual problem
-
-    def gap(self, found: PrimalDual) -> float:
-        """The dual bound minus the POVM's value."""
-        return self.bound(found.dual) - self.value(found.povm)
 
     def bound(self, dual: Dual, errors: Array | None = None) -> float:
         """The bound that a feasible `dual` proves, for states within `errors` in trace norm."""
@@ -330,15 +277,8 @@ class SDP:
             moved = np.sqrt(np.abs(constraint.weights).max(axis=1) @ errors**2) / 2
             growth = moved * (2 * np.sqrt(abs(constraint.bound)) + moved)
             cost += multiplier * (growth + constraint.bound * errors.max())
-        others = replace(dual, multipliers=dual.multipliers * ~is_ceiling)
-        return float(cost + np.abs(self.lagrangian(others)).max(axis=1) @ errors)
-
-    def lagrangian(self, dual: Dual) -> Array:
-        """μ·gains − λ·weights, as states by outcomes."""
-        gains = np.tensordot(dual.mixture, full_gains(self.gains), axes=1)
-        for multiplier, constraint in zip(dual.multipliers, self.constraints):
-            gains = gains - multiplier * constraint.weights
-        return gains
+        others = self.lagrangian(dual.mixture, dual.multipliers * ~is_ceiling)
+        return float(cost + np.abs(others).max(axis=1) @ errors)
 
     def infeasibility(self, dual: Dual) -> float:
         """The most negative eigenvalue of any slack X − C_j − Q_j^Γ in its frame, as a size."""
@@ -346,7 +286,8 @@ class SDP:
         if self.transposition is not None:
             operators = operators - self.transposed(dual.witnesses)
         lowest = 0.0
-        for frame, operator, weights in zip(self.frames, operators, self.lagrangian(dual).T):
+        gains = self.lagrangian(dual.mixture, dual.multipliers)
+        for frame, operator, weights in zip(self.frames, operators, gains.T):
             slack = frame @ operator @ dagger(frame) - self.in_frame(weights, frame)
             lowest = float(np.linalg.eigvalsh(slack).min(initial=lowest))
         return -lowest
@@ -361,15 +302,15 @@ class SDP:
             multipliers=dual.multipliers + shift * self.stiffness,
         )
 
-    def is_dual_feasible(self, dual: Dual) -> bool:
-        """Whether `dual` meets every constraint of the dual problem, to rounding."""
-        if self.form is Form.UNCONSTRAINED and self.has_diagonal_gains:
-            # From the factors alone, for there may be very many states.
-            lifted = dual.operator + tolerances.SPECTRUM * np.eye(self.states.dim)
-            multiples = least_multiples(self.states.scaled(self.gains), lifted)
-            is_positive = np.linalg.eigvalsh(lifted)[0] > 0
-            return bool(is_positive and multiples.max() <= 1 + tolerances.ROUNDING)
-        return self.has_right_signs(dual) and self.infeasibility(dual) <= self.allowed_miss(dual)
+    def miss(self, dual: Dual) -> float:
+        """`infeasibility`, but for minimum error from the factors alone, for there may be many."""
+        if self.form is not Form.UNCONSTRAINED or not self.has_diagonal_gains:
+            return self.infeasibility(dual)
+        lifted = dual.operator + tolerances.SPECTRUM * np.eye(self.states.dim)
+        if np.linalg.eigvalsh(lifted)[0] <= 0:
+            return np.inf
+        multiple = least_multiples(self.states.scaled(self.gains), lifted).max()
+        return float(max(0, multiple - 1) * lifted.trace().real)
 
     def allowed_miss(self, dual: Dual) -> float:
         """The rounding to allow in the dual constraints, which grows with the multipliers."""
@@ -377,23 +318,15 @@ class SDP:
         return self.rounding * max(1, tolerances.MULTIPLIER_SHARE * multipliers)
 
     def has_right_signs(self, dual: Dual) -> bool:
-        """Whether X is Hermitian, μ a distribution, and the Q_j and inequalities' λ positive."""
-        clipped, allowed = self._clipped(dual), self.allowed_miss(dual)
-        return (
-            dual.mixture.min() >= 0
-            and abs(dual.mixture.sum() - 1) <= tolerances.ROUNDING
-            and np.allclose(dual.multipliers, clipped.multipliers, rtol=0, atol=self.rounding)
-            and np.allclose(dual.operator, clipped.operator, tolerances.ROUNDING, allowed)
-            and np.allclose(dual.witnesses, clipped.witnesses, tolerances.ROUNDING, allowed)
+        """Whether μ is a distribution, and the Q_j and inequalities' λ positive."""
+        if dual.mixture.min() < 0 or abs(dual.mixture.sum() - 1) > tolerances.ROUNDING:
+            return False
+        pairs = zip(dual.multipliers, self.constraints, strict=True)
+        if any(multiplier < -self.rounding and not each.exact for multiplier, each in pairs):
+            return False
+        return self.transposition is None or np.allclose(
+            dual.witnesses, self._clipped(dual).witnesses, tolerances.ROUNDING, self.rounding
         )
-
-    def dual_fault(self, dual: Dual) -> str | None:
-        """Why `dual` proves no bound for this problem; None if it does."""
-        zeros, blocks = dual.face.zeros, [(self.states, self.all_supports())]
-        if zeros.any() and (zeros > implied_zeros(blocks, self.constraints)).any():
-            return "the constraints do not imply the zeros that the dual point assumes"
-        is_feasible = self.on_face(dual.face).is_dual_feasible(dual)
-        return None if is_feasible else "the dual point is infeasible"
 
     def _clipped(self, dual: Dual) -> Dual:
         """The nearest point that `has_right_signs`. A witness matters only on its face."""
@@ -411,6 +344,24 @@ class SDP:
             multipliers=np.maximum(dual.multipliers, floors),
             witnesses=witnesses,
         )
+
+
+def dual_fault(blocks: Sequence[SDP], duals: Sequence[Dual]) -> str | None:
+    """Why `duals`, which share all but X, prove no bound for those `blocks`; None if they do."""
+    first, face = blocks[0], duals[0].face
+    if face.zeros.any():
+        parts = [(sdp.states, sdp.all_supports()) for sdp in blocks]
+        if (face.zeros > implied_zeros(parts, first.constraints)).any():
+            return "the constraints do not imply the zeros that the dual point assumes"
+    pairs = [(sdp.on_face(face), dual) for sdp, dual in zip(blocks, duals, strict=True)]
+    allowed = first.allowed_miss(duals[0])
+    if not pairs[0][0].has_right_signs(duals[0]):
+        return "the dual point is infeasible: a multiplier has the wrong sign or size"
+    if any(np.abs(dual.operator - dagger(dual.operator)).max() > 2 * allowed for dual in duals):
+        return "the dual point is infeasible: it is not Hermitian"
+    if sum(sdp.miss(dual) for sdp, dual in pairs) > allowed:
+        return "the dual point is infeasible"
+    return None
 
 
 def least_multiples(factors: Factors, operator: Array) -> Array:

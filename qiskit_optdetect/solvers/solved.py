@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -11,13 +11,12 @@ import numpy as np
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.limits import COMPLEX_BYTES, require_memory
-from qiskit_optdetect.core.linalg import Array, dagger, is_isometry, is_non_negative, row_weights
+from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.model.measurement import Measurement
 from qiskit_optdetect.model.source import Source
-from qiskit_optdetect.solvers import methods
+from qiskit_optdetect.solvers.blocks.problem import BlockProblem, Solution
 from qiskit_optdetect.solvers.min_error import small_errors
-from qiskit_optdetect.solvers.progress import Report
-from qiskit_optdetect.solvers.sdp import SDP, Dual
+from qiskit_optdetect.solvers.sdp import dual_fault
 from qiskit_optdetect.strategies import Custom
 from qiskit_optdetect.strategies.scoring import Form, Kind, Scoring, Strategy
 
@@ -36,77 +35,52 @@ class Certified(Protocol):
         """Why the bounds do not hold, recomputed from the problem; None if they do."""
 
 
-def solve_states(
-    source: Source,
-    strategy: Strategy,
-    scoring: Scoring,
-    report: Report,
-    solver: str = "AUTO",
-    tol: float = tolerances.GAP,
-    minimal: bool = False,
-    guess: tuple[Factors, Dual] | None = None,
-) -> "Solved":
-    """Solve on the span of the states. See `OptimalDiscrimination.solve`, and `Request`."""
-    if scoring.transposition is None:
-        basis, states, lost = source.states.on_span()
-    else:  # A partial transpose needs the whole space.
-        basis, states, lost = None, source.states, np.zeros(len(source))
-    sdp = SDP.of(scoring, states)
-    found = methods.solve(
-        methods.Request(sdp, solver, tol, report, guess if basis is None else None), minimal
-    )
-    return Solved(source, strategy, scoring, basis, lost, sdp, *found)
-
-
 @dataclass(frozen=True, eq=False)
 class Solved:
-    """A source and a strategy, with the best POVM and the dual point that bounds all others."""
+    """A problem and a strategy, with the best POVM and the dual point that bounds all others."""
 
-    source: Source
+    problem: BlockProblem
     strategy: Strategy
-    scoring: Scoring
-    #: Orthonormal rows that span the states; None if the whole space is used.
-    basis: Array | None
-    #: For each state, the norm of the part of its factor that the span leaves out.
-    lost: Array
-    #: This, the POVM and the dual point are in coordinates on the span.
-    sdp: SDP
-    povm: Factors
-    dual: Dual
-    solver: str
+    solution: Solution
 
     def __getstate__(self) -> dict[str, object]:
         # What is cached can be far larger than what it is computed from.
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @property
-    def errors(self) -> Array:
-        """Bounds on the trace norm of each given state minus the one in the SDP."""
-        errors: Array = self.source.errors + 2 * self.lost + self.lost**2
-        return errors
+    def source(self) -> Source:
+        """The states, with their priors and labels."""
+        return self.problem.source
+
+    @property
+    def scoring(self) -> Scoring:
+        """What the strategy asks of those states."""
+        return self.problem.scoring
 
     @cached_property
     def reached(self) -> float:
         """The POVM's value in the SDP."""
-        return self.sdp.value(self.povm)
+        return self.problem.value(self.solution.povms)
 
     @cached_property
     def secured(self) -> float:
         """The optimum is no lower. It is `reached`, less what being only nearly PPT can gain."""
-        if self.sdp.transposition is None:
+        if self.scoring.transposition is None:
             return self.reached
-        return self.sdp.on_face(self.dual.face).secured_value(self.povm)
+        (sdp,), (povm,) = self.problem.sdps, self.solution.povms
+        return sdp.on_face(self.solution.prices.face).secured_value(povm)
 
     @cached_property
     def proved(self) -> float:
-        """No POVM has a higher one."""
-        bound = self.sdp.bound(self.dual, self.errors)
-        if self.sdp.rounding > tolerances.GAP * self.stake:
+        """No POVM has a higher value."""
+        bound, scoring = self.problem.bound(self.solution), self.scoring
+        if scoring.rounding > tolerances.GAP * self.stake:
             # The rounding that the check allows for would show, so the bound pays for it.
-            noise = tolerances.TIE * self.sdp.scale
-            bound += self.povm.dim * (
-                max(0, self.sdp.on_face(self.dual.face).infeasibility(self.dual)) + noise
-            )
+            for sdp, dual in zip(self.problem.sdps, self.solution.duals):
+                noise = tolerances.TIE * scoring.scale * sdp.states.traces().max()
+                bound += sdp.states.dim * (
+                    max(0, sdp.on_face(dual.face).infeasibility(dual)) + noise
+                )
         return max(self.reached, bound)
 
     @property
@@ -117,7 +91,7 @@ class Solved:
     @property
     def stake(self) -> float:
         """The size against which a shortfall is judged: 1 for a probability."""
-        return 1.0 if self.scoring.name is None else self.sdp.stake(self.reached)
+        return 1.0 if self.scoring.name is None else self.scoring.stake(self.reached)
 
     @property
     def is_resolved(self) -> bool:
@@ -130,52 +104,76 @@ class Solved:
         lower, upper = sorted(self.scoring.sign * bound for bound in (self.secured, self.proved))
         return lower, upper
 
+    @property
+    def span_size(self) -> tuple[int, int]:
+        """The dimension of the whole span and the POVM's pieces on it, without building either."""
+        blocks, pairs = self.problem.blocks, zip(self.problem.spans, self.solution.povms)
+        sizes = [(blocks.multiplicity(span.block), povm) for span, povm in pairs]
+        return sum(n * povm.dim for n, povm in sizes), sum(n * len(povm.rows) for n, povm in sizes)
+
+    @cached_property
+    def measurement(self) -> Measurement:
+        """The POVM on the whole space, with all its blocks in one matrix."""
+        problem, povms = self.problem, self.solution.povms
+        basis, povm = problem.blocks.joined(problem.bases, list(povms))
+        labels = self.scoring.outcome_labels()
+        return Measurement(povm, self.source.space, labels, basis, problem.outside_outcome(povms))
+
+    @cached_property
+    def states_on_span(self) -> Factors:
+        """The states in the coordinates of `measurement`."""
+        if self.problem.groups is None:
+            return self.problem.spans[0].states
+        return self.source.states.on_basis(self.measurement.basis)
+
     def span_kets(self) -> Array:
-        """The basis of the span, as rows of kets in the coordinates of the source's space."""
-        return np.eye(self.povm.dim) if self.basis is None else self.basis.conj()
+        """The basis of those coordinates, as rows of kets in the coordinates of the space."""
+        basis = self.measurement.basis
+        return np.eye(self.measurement.factors.dim) if basis is None else basis.conj()
 
     def dense_dual(self) -> Array:
         """X on the whole space."""
-        basis, space, operator = self.basis, self.source.space, self.dual.operator
+        problem, space = self.problem, self.source.space
         require_memory(
-            COMPLEX_BYTES * space.dim**2,
+            2 * COMPLEX_BYTES * space.dim**2,
             f"A dense operator {space}",
             "check() verifies the bound without it.",
         )
-        if space.dim == len(operator):
-            return operator if basis is None else dagger(basis) @ operator @ basis
-        columns = space.amplitudes(self.span_kets()).T
-        dense: Array = columns @ operator @ dagger(columns)
+        columns, images = [], []
+        for copies, operator in zip(
+            problem.blocks.embedded(problem.bases), self.solution.operators
+        ):
+            columns.append(copies.reshape(-1, copies.shape[-1]))
+            # A block that occurs several times shares its X among them.
+            images.append((operator @ copies / len(copies)).reshape(columns[-1].shape))
+        kets, bras = (space.amplitudes(np.concatenate(each).conj()) for each in (columns, images))
+        dense: Array = kets.T @ bras.conj()
         return dense
 
     @cached_property
     def confusion(self) -> Array:
         """P(j|i), as states by outcomes."""
-        states = self.sdp.states
-        require_memory(
-            2 * COMPLEX_BYTES * len(states.rows) * max(len(self.povm), len(self.povm.rows)),
-            f"The confusion matrix of {len(states)} states",
-            "povm.probabilities(state) gives one row of it.",
-        )
-        return states.overlaps(self.povm)
+        return self.problem.confusion(self.solution.povms)
 
     @cached_property
     def successes(self) -> Array:
         """For each state, the probability of a right answer."""
         if self.scoring.correct is None:
-            return self.sdp.states.paired_overlaps(self.povm)
+            return self.problem.diagonal(self.solution.povms)
         successes: Array = (self.scoring.correct * self.confusion).sum(axis=1)
         return successes
 
     def probability(self, kind: Kind) -> float:
         """How often the answer is of that kind. A tiny one keeps its leading digits."""
         priors = self.source.priors
-        if not self.sdp.has_diagonal_gains:
+        if not self.scoring.has_diagonal_gains:
             probability = float(np.vdot(self.scoring.weights(kind, priors), self.confusion))
         else:  # There may be far too many states for a table.
             probability = {"success": self.reached, "error": 1 - self.reached}.get(kind, 0.0)
             if kind == "error" and probability < tolerances.SMALL_ERROR:
-                probability = float(priors @ self.sdp.states.crossed_overlaps(self.povm))
+                probability = float(
+                    priors @ self.problem.diagonal(self.solution.povms, crossed=True)
+                )
         return min(1.0, probability) if probability >= tolerances.ERROR_FLOOR else 0.0
 
     @property
@@ -201,20 +199,15 @@ class Solved:
         error = self.probability("error")
         if not 0 < error < 100 * max(self.gap, tolerances.TIE):
             return False
-        is_minimum_error = self.sdp.form is Form.UNCONSTRAINED and self.sdp.has_diagonal_gains
+        problem, scoring = self.problem, self.scoring
+        is_minimum_error = scoring.form is Form.UNCONSTRAINED and scoring.has_diagonal_gains
         has_digits = (
-            error >= tolerances.RESOLVED_ERROR and self.errors.max() < 100 * tolerances.FOCK
+            error >= tolerances.RESOLVED_ERROR and problem.errors.max() < 100 * tolerances.FOCK
         )
-        if not (is_minimum_error and has_digits):
+        if not (is_minimum_error and has_digits and problem.groups is None):
             return True
-        return not small_errors.is_settled(self.povm, self.sdp.states.scaled(self.source.priors))
-
-    def measurement(self) -> Measurement:
-        """The POVM on the whole space."""
-        # What lies outside the span goes to an outcome that occurs, so that zeros stay zero.
-        outside = len(self.povm) - 1 if self.scoring.inconclusive else int(self.povm.ranks.argmax())
-        labels = self.scoring.outcome_labels()
-        return Measurement(self.povm, self.source.space, labels, self.basis, outside)
+        weighted = self.states_on_span.scaled(self.source.priors)
+        return not small_errors.is_settled(self.solution.povms[0], weighted)
 
     @cached_property
     def fingerprint(self) -> str:
@@ -227,7 +220,7 @@ class Solved:
         digest.update(self.source.space.fingerprint())
         if isinstance(self.strategy, Custom):  # The others' weights follow from the priors.
             digest.update(repr(self.strategy).encode())
-        digest.update(str(len(self.povm)).encode())
+        digest.update(str(self.scoring.num_outcomes).encode())
         return digest.hexdigest()[:16]
 
     @cached_property
@@ -238,33 +231,22 @@ class Solved:
 
     def fault(self) -> str | None:
         """Why `reached` or `proved` does not hold, recomputed from the states; None if they do."""
-        return self.source.fault() or self._span_fault() or self._bounds_fault()
-
-    def _span_fault(self) -> str | None:
-        given, rows = self.source.states, self.sdp.states.rows
-        if not is_non_negative(self.lost, len(given)):
-            return "the losses of the span are not one number of at least 0 for each state"
-        if self.basis is not None:
-            if not is_isometry(dagger(self.basis)):
-                return "the basis of the span is not orthonormal"
-            rows = rows @ self.basis
-        missing = np.sqrt(given.totals(row_weights(given.rows - rows)))
-        if (missing > self.lost + tolerances.ROUNDING).any():
-            return "it was made for other states"
-        return None
-
-    def _bounds_fault(self) -> str | None:
-        sdp = SDP.of(self.scoring, self.sdp.states)
-        fault = sdp.primal_fault(self.povm) or sdp.dual_fault(self.dual)
+        # A copy has nothing cached, so all is computed anew.
+        fresh = Solved(replace(self.problem), self.strategy, self.solution)
+        problem, solution, rounding = fresh.problem, self.solution, self.scoring.rounding
+        fault = (
+            self.source.fault()
+            or problem.fault()
+            or problem.primal_fault(solution.povms)
+            or dual_fault(problem.sdps, solution.duals)
+        )
         if fault:
             return fault
-        if self.secured > sdp.on_face(self.dual.face).secured_value(self.povm) + sdp.rounding:
-            return "no exactly feasible POVM reaches the stated bound"
-        if abs(sdp.value(self.povm) - self.reached) > sdp.rounding:
+        if abs(fresh.reached - self.reached) > rounding or self.secured > fresh.secured + rounding:
             return "the POVM does not reach the stated value"
-        bound = sdp.bound(self.dual, self.errors)
-        if bound > self.proved + sdp.rounding:
+        bound = problem.bound(solution)
+        if bound > self.proved + rounding:
             return "the dual point does not prove the stated bound"
-        if bound < self.reached - tolerances.CONIC_WARNING * sdp.scale - sdp.rounding:
+        if bound < self.reached - tolerances.CONIC_WARNING * self.scoring.scale - rounding:
             return "the POVM exceeds the bound"
         return None

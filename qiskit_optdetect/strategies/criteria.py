@@ -13,14 +13,8 @@ from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs.conversion import as_reals
 from qiskit_optdetect.model.source import Source
-from qiskit_optdetect.strategies.scoring import (
-    Constraint,
-    Form,
-    Scoring,
-    Strategy,
-    Weights,
-    in_label_order,
-)
+from qiskit_optdetect.strategies.objective import Constraint
+from qiskit_optdetect.strategies.scoring import Form, Scoring, Strategy, Weights, in_label_order
 from qiskit_optdetect.strategies.subspaces import (
     Kernels,
     MostConfident,

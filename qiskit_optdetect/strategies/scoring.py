@@ -7,13 +7,12 @@ from typing import Literal
 
 import numpy as np
 
-from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
-from qiskit_optdetect.core.limits import require_memory
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs.labels import Headings, matched, order_of, unless_counting
 from qiskit_optdetect.model.source import Source
+from qiskit_optdetect.strategies.objective import Constraint, Objective, full_gains
 from qiskit_optdetect.strategies.subspaces import Kernels, MostConfident
 
 Kind = Literal["success", "error", "inconclusive"]
@@ -33,50 +32,7 @@ class Form(Enum):
 
 
 @dataclass(frozen=True, eq=False)
-class Constraint:
-    """⟨weights, P⟩ ≤ bound, or equal to it if `exact`."""
-
-    weights: Array
-    bound: float
-    exact: bool = False
-
-    @property
-    def is_ceiling(self) -> bool:
-        """Whether it keeps a sum of probabilities small."""
-        return not self.exact and bool(self.weights.min() >= 0)
-
-    def excess(self, confusion: Array) -> float:
-        """⟨weights, P⟩ − bound."""
-        return float(np.vdot(self.weights, confusion)) - self.bound
-
-    def violation(self, confusion: Array) -> float:
-        """By how much P misses it; not positive if it does not."""
-        return abs(self.excess(confusion)) if self.exact else self.excess(confusion)
-
-    def holds_without(self, zeros: Array) -> bool:
-        """Whether every P meets it that is 0 in those entries. An empty mask has none."""
-        if not zeros.any():
-            return False
-        least = np.where(zeros, np.inf, self.weights).min(axis=1).sum()
-        most = np.where(zeros, -np.inf, self.weights).max(axis=1).sum()
-        rounding = self.allowance(tolerances.SPECTRUM)
-        return bool(most <= self.bound + rounding and not (self.exact and most > least + rounding))
-
-    def allowance(self, most: float) -> float:
-        """The violation that counts as none: `most`, but a tiny bound is held to its own digits."""
-        return min(most, max(tolerances.BOUND_SHARE * abs(self.bound), tolerances.SPECTRUM))
-
-
-def full_gains(gains: Array) -> Array:
-    """`gains` as objectives by states by outcomes, also if only a diagonal was stored."""
-    if gains.ndim > 1:
-        return gains
-    require_memory(32 * len(gains) ** 2, f"A table for {len(gains)} states", "Use fewer states.")
-    return np.diag(gains)[None]
-
-
-@dataclass(frozen=True, eq=False)
-class Scoring:
+class Scoring(Objective):
     """A strategy's data for one ensemble. See `SDP` for gains, constraints and supports."""
 
     gains: Array

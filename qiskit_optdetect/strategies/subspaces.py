@@ -12,7 +12,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from qiskit_optdetect.core import tolerances
-from qiskit_optdetect.core.direct_sum import DirectSum
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.limits import COMPLEX_BYTES, require_memory, whole_number
 from qiskit_optdetect.core.linalg import Array, dagger, row_weights, unit_rows
@@ -28,10 +27,20 @@ class Kernels:
     forbidden: Array
     rank_tol: float | None
 
-    def __call__(self, states: Factors) -> list[Array]:
-        cutoff = tolerances.KERNEL if self.rank_tol is None else _amplitude(self.rank_tol)
-        if isinstance(states, DirectSum):  # Its rows are exact, however faint.
-            states, cutoff = states.with_rows(unit_rows(states.rows)), tolerances.KERNEL
+    def __call__(self, parts: list[Factors], has_full_rank: Array | None) -> list[list[Array]]:
+        """The support of each outcome in each block. See `Blocks` for the arguments."""
+        if has_full_rank is None:
+            cutoff = tolerances.KERNEL if self.rank_tol is None else _amplitude(self.rank_tol)
+            return [self._kernels(states, cutoff) for states in parts]
+        # Only pure states have kernels then, and the other rows do not matter.
+        is_void = [column[has_full_rank].any() for column in self.forbidden.T]
+        supports = []
+        for states in parts:
+            kernels = self._kernels(states.kept(~has_full_rank[states.owners]), tolerances.KERNEL)
+            supports.append([rows[:0] if void else rows for rows, void in zip(kernels, is_void)])
+        return supports
+
+    def _kernels(self, states: Factors, cutoff: float) -> list[Array]:
         if _are_independent(states, cutoff):
             # Each row of the reciprocal basis is orthogonal to all rows of the states but one.
             reciprocal = dagger(np.linalg.inv(states.rows))
@@ -43,22 +52,23 @@ class Kernels:
             supports.append(right[(values > cutoff).sum() :])
         return supports
 
-    def doubt(self, states: Factors, noise: Array) -> str | None:
-        """Names a tiny eigenvalue that decides a kernel, if there is one."""
-        if isinstance(states, DirectSum):
-            return _dropped(noise * self.forbidden.any(axis=1))
+    def doubt(self, parts: list[Factors], has_full_rank: Array | None, noise: Array) -> str | None:
+        """Names a tiny eigenvalue that decides a kernel in some block, if there is one."""
+        doubts = map(self._faint_eigenvalue, parts if has_full_rank is None else [])
+        return next(filter(None, doubts), None) or _dropped(noise * self.forbidden.any(axis=1))
+
+    def _faint_eigenvalue(self, states: Factors) -> str | None:
         pieces = states.orthogonalised()
         weights = row_weights(pieces.rows)
-        banned = self.forbidden.any(axis=1)
         if weights.min() > tolerances.FAINT and _are_independent(states, 0):
-            return _dropped(noise * banned)
+            return None
         clear = pieces.kept(weights > tolerances.FAINT)
         for column, rows, sure in zip(
             self.forbidden.T, self._forbidden_rows(states), self._forbidden_rows(clear)
         ):
             values = np.linalg.svd(rows, compute_uv=False)
             rank = (values > tolerances.KERNEL).sum()
-            if len(sure) < len(rows) and np.linalg.matrix_rank(sure, tolerances.KERNEL) < rank:
+            if len(sure) < len(rows) and _rank(sure) < rank:
                 row = np.where(column[pieces.owners], weights, np.inf).argmin()
                 return (
                     f"the eigenvalue {weights[row]:.2g} of states[{pieces.owners[row]}], which "
@@ -67,7 +77,7 @@ class Kernels:
             faint = _faint_direction(values, tolerances.KERNEL)
             if faint:
                 return faint
-        return _dropped(noise * banned)
+        return None
 
     def _forbidden_rows(self, states: Factors) -> Iterator[Array]:
         """For each outcome, the rows of the states that must not give it."""
@@ -81,28 +91,47 @@ class MostConfident:
     priors: Array
     rank_tol: float | None
 
-    def __call__(self, states: Factors) -> list[Array]:
-        left, values, right = np.linalg.svd(states.scaled(self.priors).rows, full_matrices=False)
-        keep = values > min(_amplitude(self.rank_tol or 0), values[0] / 2)
-        # The blocks of `left` are factors of ρ^-½ p_i ρ_i ρ^-½.
-        unwhiten = right[keep] / values[keep, None]
-        supports = []
-        for prior, block in zip(self.priors, states.with_rows(left[:, keep]).blocks()):
-            _, roots, directions = np.linalg.svd(block, full_matrices=False)
-            best = (roots >= roots[0] * (1 - tolerances.CONFIDENCE_TIE)) & (prior > 0)
-            supports.append(dagger(np.linalg.qr(dagger(directions[best] @ unwhiten))[0]))
-        return [*supports, np.eye(states.dim)]
+    def __call__(self, parts: list[Factors], has_full_rank: Array | None) -> list[list[Array]]:
+        """The support of each outcome in each block. The best confidence is that of all blocks."""
+        means = [
+            np.linalg.svd(part.scaled(self.priors).rows, full_matrices=False) for part in parts
+        ]
+        largest = max(values[0] for _, values, _ in means)
+        # For each block and state: roots of the confidences, and the directions that have them.
+        spectra = []
+        for states, (left, values, right) in zip(parts, means):
+            keep = values > min(_amplitude(self.rank_tol or 0), largest / 2)
+            # The blocks of `left` are factors of ρ^-½ p_i ρ_i ρ^-½.
+            whitened = states.with_rows(left[:, keep]).blocks()
+            found = [np.linalg.svd(block, full_matrices=False) for block in whitened]
+            unwhiten = right[keep] / values[keep, None]
+            spectra.append([(roots, directions @ unwhiten) for _, roots, directions in found])
 
-    def doubt(self, states: Factors, noise: Array) -> str | None:
-        """Names a tiny eigenvalue that decides the support of ρ, if there is one."""
+        highest = np.max([[roots.max(initial=0) for roots, _ in each] for each in spectra], axis=0)
+        least = np.where(self.priors > 0, highest * (1 - tolerances.CONFIDENCE_TIE), np.inf)
+        return [
+            [_orthonormal(rows[roots >= root]) for (roots, rows), root in zip(each, least)]
+            + [np.eye(states.dim)]
+            for states, each in zip(parts, spectra)
+        ]
+
+    def doubt(self, parts: list[Factors], has_full_rank: Array | None, noise: Array) -> str | None:
+        """Names a tiny eigenvalue that decides the support of ρ in some block, if there is one."""
+        return next(filter(None, map(self._faint_eigenvalue, parts)), None) or _dropped(noise)
+
+    def _faint_eigenvalue(self, states: Factors) -> str | None:
         sent = states.kept((self.priors > 0)[states.owners]).orthogonalised()
         weights = row_weights(sent.rows)
         values = np.linalg.svd(sent.rows, compute_uv=False)
-        clear = np.linalg.matrix_rank(sent.rows[weights > tolerances.FAINT], tolerances.KERNEL)
-        if weights.min() <= tolerances.FAINT and clear < (values > tolerances.KERNEL).sum():
+        is_clear = weights > tolerances.FAINT
+        if not is_clear.all() and _rank(sent.rows[is_clear]) < (values > tolerances.KERNEL).sum():
             owner = sent.owners[weights.argmin()]
             return f"the eigenvalue {weights.min():.2g} of states[{owner}], which was kept"
-        return _faint_direction(values, 0) or _dropped(noise)
+        return _faint_direction(values, 0)
+
+
+def _rank(rows: Array) -> int:
+    return int((np.linalg.svd(rows, compute_uv=False) > tolerances.KERNEL).sum())
 
 
 def _orthonormal(rows: Array) -> Array:

@@ -11,9 +11,10 @@ from qiskit import QuantumCircuit
 from qiskit.providers import BackendV2
 
 from qiskit_optdetect.core import simulation, tolerances
+from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.limits import whole_number
 from qiskit_optdetect.core.linalg import Array, row_weights
-from qiskit_optdetect.core.simulation import amplitudes, by_outcome, deviation
+from qiskit_optdetect.core.simulation import amplitudes, deviation
 from qiskit_optdetect.exceptions import InvalidInputError, OptDetectError
 from qiskit_optdetect.synthesis import coupling
 from qiskit_optdetect.synthesis.coupling import Coupling, Edges
@@ -184,7 +185,7 @@ def _checked(draft: Draft, request: _Request) -> MeasurementCircuit | None:
     method, circuit, table = draft
     spec = request.spec
     rows, patterns = amplitudes(circuit, spec.inputs)
-    error = deviation(by_outcome(rows, table[patterns], len(spec.povm)), spec.povm)
+    error = deviation(Factors.from_rows(rows, table[patterns], len(spec.povm)), spec.povm)
     if error > tolerances.CIRCUIT:
         return None
     occurs = np.bincount(patterns, row_weights(rows), len(table)) > tolerances.SPECTRUM

@@ -14,7 +14,8 @@ from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.model.measurement import Measurement
 from qiskit_optdetect.mps import states as mps_states
 from qiskit_optdetect.solvers.solved import Solved
-from qiskit_optdetect.strategies.scoring import Form, full_gains
+from qiskit_optdetect.strategies.objective import full_gains
+from qiskit_optdetect.strategies.scoring import Form
 from qiskit_optdetect.synthesis import methods
 from qiskit_optdetect.synthesis.chain import circuits as chain_circuits
 from qiskit_optdetect.synthesis.coupling import Coupling, Edges
@@ -238,26 +239,26 @@ class CircuitSelector:
         shared = solved.source.as_mps()
         if shared is None:
             return None
-        states = solved.sdp.states
+        states, povm = solved.states_on_span, solved.measurement.factors
         mps, columns = mps_states.aligned(shared, states.rows.conj())
-        povm = solved.povm.with_rows(solved.povm.rows @ columns)
+        povm = povm.with_rows(povm.rows @ columns)
         states = states.with_rows(states.rows @ columns)
         return MPSSpecification(mps, povm, states, columns, self._inconclusive)
 
     @cached_property
     def needs_chain(self) -> bool:
         """Whether there is a chain circuit, and no dense one can compete with it."""
-        space, povm = self.solved.source.space, self.solved.povm
+        space = self.solved.source.space
         if not space.is_dense:
             return self.mps_spec is not None
         if space.num_qubits <= _CLOSE_CONTEST or self._is_for_whole_space or self.mps_spec is None:
             return False
-        dense_gates = estimated_gates(space.dim, povm.dim, len(povm.rows))
+        dense_gates = estimated_gates(space.dim, *self.solved.span_size)
         return chain_circuits.estimated_gates(self.mps_spec) < dense_gates
 
     def dense_spec(self, may_widen: bool = False) -> Specification:
         """The POVM on amplitudes. Refuses one that is too large for a circuit."""
-        space, povm = self.solved.source.space, self.solved.povm
+        space = self.solved.source.space
         if not space.is_dense and space.qubit_copies() is not None:
             raise methods.TooLargeError(
                 f"The collective measurement {space} is too large for a circuit. Use fewer "
@@ -268,8 +269,9 @@ class CircuitSelector:
                 f"These states have a bond dimension above {mps_states.MAX_SHARED_BOND}, which is "
                 "too large for a circuit. Use fewer states; the probabilities need no circuit."
             )
-        methods.require_size(space.dim, povm.dim, len(povm.rows), may_widen)
-        return Specification.on_span(povm, self.solved.basis, self._inconclusive)
+        methods.require_size(space.dim, *self.solved.span_size, may_widen)
+        measurement = self.solved.measurement
+        return Specification.on_span(measurement.factors, measurement.basis, self._inconclusive)
 
     def require_unconstrained(self, request: str, remedy: str) -> None:
         """Refuse a `request` for an inexact circuit if the strategy guarantees anything."""
@@ -290,7 +292,7 @@ class CircuitSelector:
             ansatz, table = search.best(max_gates)
             self._searches[edges] = search
         circuit = ansatz.gates().measured(spec.num_system_qubits, ansatz.width)
-        decoder = TableDecoder(table, len(self.solved.povm))
+        decoder = TableDecoder(table, self.solved.scoring.num_outcomes)
         return self.inexact(MeasurementCircuit(circuit, decoder, spec.num_system_qubits, "budget"))
 
     def inexact(self, record: MeasurementCircuit) -> MeasurementCircuit:
@@ -317,7 +319,7 @@ class CircuitSelector:
 
     @property
     def _inconclusive(self) -> int | None:
-        return len(self.solved.povm) - 1 if self.solved.scoring.inconclusive else None
+        return self.solved.scoring.num_outcomes - 1 if self.solved.scoring.inconclusive else None
 
     def _exact(self, plan: Plan, effort: Effort) -> MeasurementCircuit:
         key = effort, plan.placement.sparse_edges, plan.may_widen

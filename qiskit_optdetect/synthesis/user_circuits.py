@@ -40,7 +40,7 @@ class Measured(NamedTuple):
     @classmethod
     def of(cls, solved: Solved, operators: Factors) -> "Measured":
         """From a POVM on the span."""
-        return cls(Confusion(solved.sdp.states.overlaps(operators)), operators)
+        return cls(Confusion(solved.states_on_span.overlaps(operators)), operators)
 
 
 def as_measurement(
@@ -64,7 +64,7 @@ def for_problem(
     selector: CircuitSelector, circuit: QuantumCircuit, table: object = None
 ) -> tuple[MeasurementCircuit, Measured | None]:
     """The record of a circuit with this problem's outcomes, and what `followed` says of it."""
-    space, count = selector.solved.source.space, len(selector.solved.povm)
+    space, count = selector.solved.source.space, selector.solved.scoring.num_outcomes
     space.require_qubits("run a circuit on")
     _require_circuit(circuit)
     record = _record(circuit, table, space.num_qubits)

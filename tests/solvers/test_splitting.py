@@ -102,7 +102,7 @@ def test_local_supports_lose_nothing(dims, party, strategy, monkeypatch):
     matrices, priors = random_problem(12, 2)
     states = [DensityMatrix(matrix, dims) for matrix in matrices]
     local = solve(states, priors, strategy=strategy(ppt=party))
-    assert LocalProblem.of(local._solved.sdp).part.states.dim == 8
+    assert LocalProblem.of(local._solved.problem.sdps[0]).part.states.dim == 8
     only_interior_point(monkeypatch)
     whole = solve(states, priors, strategy=strategy(ppt=party))
     assert local.objective_value == pytest.approx(whole.objective_value, abs=3e-7)

@@ -11,7 +11,7 @@ from qiskit_optdetect.model.channel_set import ChannelSet
 from qiskit_optdetect.solvers.channels import unitaries
 from qiskit_optdetect.solvers.channels.sdp import ChannelSDP
 from qiskit_optdetect.solvers.normalisation import Normalisation
-from qiskit_optdetect.solvers.sdp import SDP, Dual
+from qiskit_optdetect.solvers.sdp import SDP, Dual, dual_fault
 from qiskit_optdetect.solvers.solved import Solved
 from qiskit_optdetect.strategies import MinimumError
 from qiskit_optdetect.strategies.scoring import Scoring
@@ -87,7 +87,7 @@ class TesterBound:
     def recomputed(self, channels: ChannelSet, detector: Solved) -> float:
         """What `dual` proves, from the channels alone."""
         sdp = tester_sdp(channels, detector.scoring)
-        if sdp.dual_fault(self.dual):
+        if dual_fault([sdp], [self.dual]):
             return np.inf
         return self.of(channels, sdp, self.dual).value
 
@@ -120,7 +120,7 @@ class AngleBound(ProbeBound):
         (first,), (second,) = channels.kraus
         widest = min(np.pi, channels.uses * unitaries.Eigenphases.of(first, second).arc)
         missing = max(0, widest - unitaries.angle_between(*detector.source.states.rows))
-        return cls(detector.sdp.bound(detector.dual, detector.errors + missing / 2))
+        return cls(detector.problem.bound(detector.solution, missing / 2))
 
     def recomputed(self, channels: ChannelSet, detector: Solved) -> float:
         """From the eigenphases."""

@@ -16,6 +16,7 @@ from qiskit_optdetect.inputs.kraus import MAX_GATE_DIM
 from qiskit_optdetect.model.channel_set import ChannelSet
 from qiskit_optdetect.model.scheme import Scheme
 from qiskit_optdetect.model.spaces import Space
+from qiskit_optdetect.solvers.blocks.solving import solve_whole
 from qiskit_optdetect.solvers.channels import combs, pair, probes, unitaries
 from qiskit_optdetect.solvers.channels.bounds import (
     AngleBound,
@@ -29,9 +30,10 @@ from qiskit_optdetect.solvers.channels.sdp import ChannelSDP, solve_by_interior_
 from qiskit_optdetect.solvers.channels.solved import SolvedChannels
 from qiskit_optdetect.solvers.general import choice as general
 from qiskit_optdetect.solvers.general.faces import face_of
+from qiskit_optdetect.solvers.methods import Options
 from qiskit_optdetect.solvers.progress import Report
 from qiskit_optdetect.solvers.sdp import INFEASIBLE, Dual
-from qiskit_optdetect.solvers.solved import Solved, solve_states
+from qiskit_optdetect.solvers.solved import Solved
 from qiskit_optdetect.strategies import MaximumConfidence, MinimumError
 from qiskit_optdetect.strategies.scoring import Scoring, Strategy
 
@@ -140,8 +142,9 @@ def solve(problem: Problem, report: Report) -> SolvedChannels:
     )
     for scheme, proof, guess in proposals:
         try:
-            detector = solve_states(
-                scheme.outputs(channels), problem.strategy, problem.scoring, report, guess=guess
+            outputs = scheme.outputs(channels)
+            detector = solve_whole(
+                outputs, problem.strategy, problem.scoring, Options(report), guess
             )
         except InvalidInputError as error:  # A thin probe may be unable to meet the constraints.
             refusal = error
@@ -152,7 +155,7 @@ def solve(problem: Problem, report: Report) -> SolvedChannels:
         if best is not None and best.bound.value < bound.value:
             bound = best.bound
         best = SolvedChannels(channels, scheme, detector, bound)
-        if best.gap <= problem.aim * detector.sdp.scale / 2:
+        if best.gap <= problem.aim * problem.scoring.scale / 2:
             break
     if best is None:
         raise refusal

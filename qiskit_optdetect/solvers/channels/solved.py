@@ -65,13 +65,13 @@ class SolvedChannels:
         return None
 
     def _bound_fault(self) -> str | None:
-        sdp = self.detector.sdp
+        scoring = self.detector.scoring
         # As for states, a constraint that holds only to rounding can gain the root of that.
-        allowed = sdp.rounding
-        if sdp.constraints or sdp.supports is not None:
-            allowed += tolerances.CONIC_WARNING * sdp.scale
+        allowed = scoring.rounding
+        if scoring.constraints or scoring.supports is not None:
+            allowed += tolerances.CONIC_WARNING * scoring.scale
         if self.detector.reached > self.bound.value + allowed:
             return "the experiment exceeds the bound"
-        if self.bound.recomputed(self.channels, self.detector) > self.proved + sdp.rounding:
+        if self.bound.recomputed(self.channels, self.detector) > self.proved + scoring.rounding:
             return "the dual point does not prove the stated bound"
         return None

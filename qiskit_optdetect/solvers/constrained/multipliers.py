@@ -81,7 +81,9 @@ class _Bound:
     def inner(self, point: Array, tol: float) -> tuple[Factors, Dual]:
         sdp = self._sdp
         dual = Dual(np.zeros(0), multipliers=self._units * point)
-        free = replace(sdp, gains=sdp.lagrangian(dual)[None], constraints=())
+        free = replace(
+            sdp, gains=sdp.lagrangian(dual.mixture, dual.multipliers)[None], constraints=()
+        )
         factors, offset, total = reduction.reduced(free)
         seed = min(1, float(np.abs(point - self._last).max())) ** 2 * _SEED_WEIGHT
         relative_tol = max(tol * sdp.scale / total, tolerances.GAP_FLOOR)

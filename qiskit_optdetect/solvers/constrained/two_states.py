@@ -10,7 +10,6 @@ between the outcomes. See "Faster cases" in docs/mathematics.md.
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -29,16 +28,10 @@ def is_suitable(form: Form, num_states: int) -> bool:
     return form is Form.NEYMAN_PEARSON or (form is Form.MINIMAX and num_states == 2)
 
 
-def solve(sdp: SDP, tol: float, report: Report) -> tuple[Factors, Dual]:
-    """A POVM and a dual point that are within `tol`, and feasible but for rounding."""
-    (povm,), (operator,), prices = solve_blocks(sdp, [sdp.states], tol, report)
-    return povm, replace(prices, operator=operator)
-
-
-def solve_blocks(
+def solve(
     sdp: SDP, blocks: list[Factors], tol: float, report: Report
 ) -> tuple[list[Factors], list[Array], Dual]:
-    """The same for states that are the direct sum of `blocks`, which share one multiplier.
+    """Solve to `tol` for states that are the direct sum of `blocks`, which share one multiplier.
 
     Returns:
         The POVM and X for each block, and a dual point without X.

@@ -25,9 +25,7 @@ def sparsest_feasible(
     first = next(candidates, None)
     if first is None:
         return None
-    return first_within(
-        chain([first], candidates), lambda povm: bound - sdp.merit(povm), aim
-    )
+    return first_within(chain([first], candidates), lambda povm: bound - sdp.merit(povm), aim)
 
 
 def _projections(
@@ -48,7 +46,8 @@ def _projections(
 
 def _last_resorts(rough: Factors, sdp: SDP) -> Iterator[Factors]:
     """Always giving the same answer may be feasible. Doing so now and then can meet an equality."""
-    constants = (_always(outcome, rough) for outcome in reversed(range(len(rough))))
+    count = len(rough)
+    constants = (Factors.always(outcome, count, rough.dim) for outcome in reversed(range(count)))
     exactly_ppt = [sdp.exactly_ppt(rough)] if sdp.faces else []
     for povm in chain(exactly_ppt, _mixtures_on_the_equality(rough, sdp), constants):
         if not sdp.primal_fault(povm):
@@ -67,16 +66,10 @@ def _mixtures_on_the_equality(rough: Factors, sdp: SDP) -> Iterator[Factors]:
         if len(pruned.rows) < rough.dim:
             continue
         povm = pruned.with_rows(polar(pruned.rows))
-        for constant in (_always(len(rough) - 1, rough), _always(0, rough)):
+        for outcome in (len(rough) - 1, 0):
+            constant = Factors.always(outcome, len(rough), rough.dim)
             own, other = excess(povm), excess(constant)
             if (own < 0) != (other < 0):
                 share = own / (own - other)
                 kept = povm.with_rows(np.sqrt(1 - share) * povm.rows)
                 yield kept.extended(np.sqrt(share) * constant.rows, constant.owners)
-
-
-def _always(outcome: int, like: Factors) -> Factors:
-    """The POVM that always gives `outcome`."""
-    ranks = np.zeros(len(like), int)
-    ranks[outcome] = like.dim
-    return Factors(np.eye(like.dim), ranks)

@@ -1,5 +1,7 @@
 """Among equally good POVMs, look for one with few rank-one pieces, by linear programs."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.optimize import linprog
 
@@ -7,21 +9,34 @@ from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.limits import COMPLEX_BYTES, require_memory
 from qiskit_optdetect.core.linalg import Array, outer_products, row_weights
+from qiskit_optdetect.solvers.blocks.problem import BlockProblem, Solution
 from qiskit_optdetect.solvers.finishing.projection import projected
-from qiskit_optdetect.solvers.sdp import SDP, PrimalDual
-from qiskit_optdetect.strategies.scoring import Form, full_gains
+from qiskit_optdetect.solvers.sdp import SDP
+from qiskit_optdetect.strategies.objective import full_gains
+from qiskit_optdetect.strategies.scoring import Form
 
 _STARTS = 24
 
 
-def with_fewest_pieces(solution: PrimalDual, sdp: SDP, tol: float) -> PrimalDual:
-    """`solution` with a sparser POVM. Its objective may sink as far as `tol` still allows."""
-    value = sdp.value(solution.povm)
-    spare = max(tol * min(1, sdp.scale) - sdp.gap(solution), 0) + sdp.rounding
-    if sdp.scale <= 1:  # A probability near 0 or 1 keeps its leading digits too.
+def with_fewest_pieces(problem: BlockProblem, solution: Solution, tol: float) -> Solution:
+    """`solution` with sparser POVMs. Its objective may sink as far as `tol` still allows."""
+    scoring, value = problem.scoring, problem.value(solution.povms)
+    gap = problem.bound(solution) - value
+    spare = max(tol * min(1, scoring.scale) - gap, 0) + scoring.rounding
+    if scoring.scale <= 1:  # A probability near 0 or 1 keeps its leading digits too.
         relative = tolerances.SMALL_ERROR * abs(1 - value) + tolerances.SPECTRUM
         spare = min(spare, abs(value) * relative)
-    return solution._replace(povm=_fewest_pieces(solution.povm, sdp, value - spare))
+
+    povms = []
+    for sdp, povm in zip(problem.sdps, solution.povms):
+        if problem.groups is not None and sdp.constraints:  # Each block keeps its own share.
+            confusion = sdp.states.overlaps(povm)
+            shares = [replace(c, bound=c.bound + c.excess(confusion)) for c in sdp.constraints]
+            sdp = replace(sdp, constraints=tuple(shares))
+        povms.append(_fewest_pieces(povm, sdp, sdp.value(povm) - spare / len(problem.sdps)))
+    if problem.primal_fault(povms) or problem.value(povms) < value - 2 * spare:
+        return solution
+    return solution._replace(povms=tuple(povms))
 
 
 def _fewest_pieces(povm: Factors, sdp: SDP, least_value: float) -> Factors:

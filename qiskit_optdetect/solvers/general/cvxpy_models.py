@@ -9,14 +9,19 @@ from qiskit_optdetect.core.limits import require_memory
 from qiskit_optdetect.core.linalg import Array, dagger, hermitian_part, root_rows
 from qiskit_optdetect.exceptions import InvalidInputError, OptDetectError
 from qiskit_optdetect.solvers.sdp import INFEASIBLE, SDP, Dual
-from qiskit_optdetect.strategies.scoring import full_gains
+from qiskit_optdetect.strategies.objective import full_gains
+from qiskit_optdetect.strategies.scoring import Form
 
 _REQUEST = tolerances.CONIC_REQUEST
 _SETTINGS: dict[str, dict[str, float]] = {
     "CLARABEL": {"tol_gap_abs": _REQUEST, "tol_gap_rel": _REQUEST, "tol_feas": _REQUEST},
     "SCS": {"eps_abs": _REQUEST, "eps_rel": _REQUEST, "max_iters": 20_000},
 }
+# Without constraints, native steps add the last digits far sooner than SCS does.
+_POLISHED_SETTINGS = {**_SETTINGS, "SCS": {**_SETTINGS["SCS"], "max_iters": 1_500}}
 _SCS_INTERRUPTED = -5  # SCS traps Ctrl-C, and reports it with this status.
+# Of the operators in all blocks. Under constraints, each block is solved a dozen times.
+_MAX_BLOCK_ENTRIES, _MAX_COUPLED_ENTRIES = 10_000, 3_000
 _BYTES_PER_ENTRY = 200  # Of CVXPY's sparse matrices and their copies.
 
 
@@ -38,6 +43,18 @@ def require_usable(solver: str, sdp: SDP) -> None:
         f"A {solver} model with {outcomes} operators of dimension {dim}",
         "Most strategies reach far larger sizes with solver='native'.",
     )
+
+
+def require_usable_on_blocks(solver: str, blocks: list[SDP], is_coupled: bool) -> None:
+    """Refuse blocks that would take a CVXPY solver more than a few minutes in all."""
+    require_usable(solver, max(blocks, key=lambda sdp: sdp.states.dim))
+    entries = sum(sdp.num_outcomes * sdp.states.dim**2 for sdp in blocks)
+    limit = _MAX_COUPLED_ENTRIES if is_coupled else _MAX_BLOCK_ENTRIES
+    if entries > limit:
+        raise InvalidInputError(
+            f"The operators in these {len(blocks)} blocks have {entries:,} entries, and the limit "
+            f"for {solver} with this strategy is {limit:,}. Use solver='auto'."
+        )
 
 
 def solve_dual(sdp: SDP, solver: str) -> tuple[Factors, Dual]:
@@ -78,7 +95,8 @@ def solve_dual(sdp: SDP, solver: str) -> tuple[Factors, Dual]:
             )
     if len(gains) > 1:
         rules.append(cp.sum(mixture) == 1)
-    _run(cp.Problem(cp.Minimize(bound), rules), solver)
+    settings = _POLISHED_SETTINGS if sdp.form is Form.UNCONSTRAINED else _SETTINGS
+    _run(cp.Problem(cp.Minimize(bound), rules), solver, settings.get(solver, {}))
 
     blocks = list(supports)
     for j, cone in cones.items():
@@ -102,7 +120,7 @@ def positive_blocks(spaces: list[Array], solver: str) -> Factors:
     residual = cp.vec(total - np.eye(spaces[0].shape[1]), order="C")
     parts = residual if real else cp.hstack([cp.real(residual), cp.imag(residual)])
     cones = [_positive(block, real) for block in unknowns.values()]
-    _run(cp.Problem(cp.Minimize(cp.norm(parts)), cones), solver)
+    _run(cp.Problem(cp.Minimize(cp.norm(parts)), cones), solver, _POLISHED_SETTINGS.get(solver, {}))
     return Factors.from_blocks(
         [root_rows(unknowns[i].value) @ s if len(s) else s for i, s in enumerate(spaces)]
     )
@@ -132,8 +150,7 @@ def _multiplier(cone: cp.Constraint, real: bool) -> Array:
     return hermitian_part(value)
 
 
-def _run(problem: cp.Problem, solver: str) -> None:
-    settings = _SETTINGS.get(solver, {})
+def _run(problem: cp.Problem, solver: str, settings: dict[str, float]) -> None:
     try:
         # These are the steps of problem.solve without its warning, which only guesses at what
         # the certificate measures. Filtering that warning would not be safe in threads.

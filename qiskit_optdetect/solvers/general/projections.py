@@ -14,7 +14,7 @@ from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, dagger, eigh
 from qiskit_optdetect.core.packing import packed, unpacked
 from qiskit_optdetect.solvers.sdp import SDP, Dual
-from qiskit_optdetect.strategies.scoring import full_gains
+from qiskit_optdetect.strategies.objective import full_gains
 
 
 class Layout(NamedTuple):

@@ -46,14 +46,17 @@ def cost(sdp: SDP) -> float:
 
 def solve(sdp: SDP, tol: float, report: Report) -> tuple[Factors, Dual]:
     """Rows that are nearly a feasible POVM, and a dual point that is feasible but for rounding."""
-    form = _LinearForm(sdp) if sdp.transposition is None else _PPTForm(sdp)
-    # Start from the POVM that guesses at random.
-    share = sdp.normalisation.centre / sdp.num_outcomes
-    roots = [np.zeros_like(cost) + np.eye(cost.shape[1]) * np.sqrt(share) for cost in form.costs]
+    form = LinearForm(sdp) if sdp.transposition is None else _PPTForm(sdp)
+    start = Point(random_guess(sdp, form.costs), form.start())
     floor = sdp.least_value - tolerances.CONIC_WARNING
-    end = follow_central_path(form, Point(roots, form.start()), tol, report, floor)
-    rows = (end.roots[0] @ form.frames).reshape(-1, sdp.states.dim)
-    return Factors(rows, np.full(sdp.num_outcomes, sdp.states.dim)), form.dual(end.y)
+    end = follow_central_path(form, start, tol, report, floor)
+    return form.povm(end.roots), form.dual(end.y)
+
+
+def random_guess(sdp: SDP, costs: Blocks) -> Blocks:
+    """The factors of the POVM that guesses at random, in the shapes of `costs`."""
+    share = sdp.normalisation.centre / sdp.num_outcomes
+    return [np.zeros_like(cost) + np.eye(cost.shape[1]) * np.sqrt(share) for cost in costs]
 
 
 def _padding(frames: Array) -> Array:
@@ -62,10 +65,13 @@ def _padding(frames: Array) -> Array:
     return projectors
 
 
-class _LinearForm:
-    """Σ Π_j = 1 and the linear constraints."""
+class LinearForm:
+    """Σ Π_j = 1 and the linear constraints.
 
-    def __init__(self, sdp: SDP) -> None:
+    Where several blocks share the constraints, only the first has their bounds and slack numbers.
+    """
+
+    def __init__(self, sdp: SDP, is_first: bool = True) -> None:
         self.sdp = sdp
         dim = sdp.states.dim
         #: The number of unknowns in X.
@@ -92,6 +98,8 @@ class _LinearForm:
         self._linear = np.reshape(operators, (-1, *padding.shape)).astype(self._dtype)
         self._linear_rows = self._linear.reshape(len(weights), padding.size).view(float)
         self._number_columns = self._columns_of_numbers()
+        if not is_first:
+            self._number_columns, limits = self._number_columns[:, :0], [0.0] * len(limits)
 
         self.bounds = np.concatenate([sdp.normalisation.centre * np.eye(dim).ravel(), limits])
         self.costs = [-padding.astype(self._dtype)]
@@ -149,6 +157,11 @@ class _LinearForm:
         y[: self.size] = 2 * height * np.eye(sdp.states.dim).ravel()
         return y
 
+    def povm(self, roots: Blocks) -> Factors:
+        """The operators whose blocks have the factors `roots`."""
+        dim = self.sdp.states.dim
+        return Factors((roots[0] @ self.frames).reshape(-1, dim), np.full(len(self.frames), dim))
+
     def dual(self, y: Array) -> Dual:
         """`y` in the SDP's terms."""
         mixture, multipliers = np.split(y[self.size :], [self._num_objectives])
@@ -175,6 +188,10 @@ class _LinearForm:
         return blocks
 
     def schur_solver(self, scalings: Blocks) -> LinearSolver:
+        return lu_solver(self.schur_matrix(scalings))
+
+    def schur_matrix(self, scalings: Blocks) -> Array:
+        """The matrix of y ↦ A(W (Aᵀy) W), for the `scalings` W."""
         size, count = self.size, len(self._linear_rows)
         scaling = scalings[0]
         matrix = np.empty((size + count, size + count))
@@ -197,7 +214,7 @@ class _LinearForm:
             matrix[:size] -= free @ matrix[:size]
             # X has no free part, so any positive entries there keep the system regular.
             matrix[:size, :size] += (weight * free).toarray()
-        return lu_solver(matrix)
+        return matrix
 
     def _fixed_part(self, rows: Array) -> Array:
         """Packed operators without the part that the normalisation leaves free."""
@@ -223,7 +240,7 @@ class _LinearForm:
         return self._adjoint_frames @ blocks @ self.frames if self._has_frames else blocks
 
 
-class _PPTForm(_LinearForm):
+class _PPTForm(LinearForm):
     """Σ Π_j = 1, and a second block for each outcome that equals Π_j^Γ."""
 
     def __init__(self, sdp: SDP) -> None:

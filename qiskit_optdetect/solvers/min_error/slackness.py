@@ -24,7 +24,7 @@ def next_try(squared_gradient: float, missed_by: float) -> float:
 
 
 def second_order_bound(rough: Factors, factors: Factors, tol: float) -> Iterate | None:
-    """The pruned, exact POVM near `rough` with that bound; None if pruning leaves a hole."""
+    """The pruned, exact POVM near `rough` with that bound; None if it is too rough for one."""
     povm = next(prunings(rough))
     defect = dagger(povm.rows) @ povm.rows - np.eye(povm.dim)
     if np.linalg.norm(defect) > tolerances.NEARLY_COMPLETE:
@@ -48,6 +48,8 @@ def second_order_bound(rough: Factors, factors: Factors, tol: float) -> Iterate 
     if np.linalg.norm(misfit) > negligible:
         blocks = _conjugate_gradients(units @ dagger(units), same_outcome, misfit, negligible)
         dual = hermitian_part(dual + dagger(units) @ blocks @ units)
+    if np.linalg.eigvalsh(dual)[0] <= 0:  # No multiple of it is feasible.
+        return None
     dual = dual * least_multiples(factors, dual).max()
     return Iterate(povm, dual, dual.trace().real - value, is_exact=True)
 

@@ -1,0 +1,128 @@
+"""The spans, POVMs and dual points of a solution, as arrays in a saved result.
+
+Each entry has one array for each span. A single array is stored as it is. Several are flattened and
+joined, beside a table of their shapes. docs/formats.md lists the entries.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qiskit_optdetect.core.factors import Factors
+from qiskit_optdetect.core.formats import Plain
+from qiskit_optdetect.core.limits import real_number
+from qiskit_optdetect.core.linalg import Array, row_weights
+from qiskit_optdetect.model.source import Source
+from qiskit_optdetect.solvers.blocks.problem import BlockProblem, Solution, Span, heavy_rows
+from qiskit_optdetect.solvers.general.faces import face_of
+from qiskit_optdetect.solvers.sdp import Dual, Face
+from qiskit_optdetect.strategies.scoring import Scoring
+
+_DUAL_PARTS = ("operator", "mixture", "multipliers", "witnesses")
+_NOTHING = np.zeros((0, 0))  # For a span that is its whole block.
+
+
+def entries(problem: BlockProblem, solution: Solution) -> dict[str, Array]:
+    """The arrays from which `restored` makes both again."""
+    spans = problem.spans
+    lists = {
+        "span_lost": [span.lost for span in spans],
+        "povm_rows": [povm.rows for povm in solution.povms],
+        "povm_ranks": [povm.ranks for povm in solution.povms],
+        "dual_operator": list(solution.operators),
+    }
+    if any(span.basis is not None for span in spans):
+        lists["span_basis"] = [_NOTHING if span.basis is None else span.basis for span in spans]
+        lists["span_rows"] = [
+            _NOTHING if span.basis is None else span.states.rows for span in spans
+        ]
+
+    arrays = dual_entries(solution.prices, "dual")
+    for name, parts in lists.items():
+        arrays[name] = parts[0]
+        if len(parts) > 1:
+            arrays[name] = np.concatenate([part.ravel() for part in parts])
+            arrays[f"{name}_shapes"] = np.array([part.shape for part in parts])
+    if problem.groups is not None:
+        arrays["block_groups"] = problem.groups
+    return arrays
+
+
+def restored(
+    header: Plain, arrays: dict[str, Array], source: Source, scoring: Scoring
+) -> tuple[BlockProblem, Solution]:
+    """The problem and its solution, from a file of any version. They still need their check."""
+    cutoff = real_number(header.get("block_cutoff", 0), "block_cutoff", 0)
+    groups = arrays.get("block_groups")
+    if "block_ranks" in arrays:
+        groups, lists = _from_version_3(arrays, source, cutoff)
+    else:
+        names = "span_lost", "span_basis", "span_rows", "povm_rows", "povm_ranks", "dual_operator"
+        lists = {name: _split(arrays, name) for name in names if name in arrays}
+    if (groups is not None and scoring.transposition is not None) or (cutoff and scoring.supports):
+        raise ValueError("its strategy cannot be solved in such blocks")
+
+    spans: list[Span] = []
+    for block, part in enumerate(source.blocks(groups).parts):
+        states, place = heavy_rows(part, cutoff), len(spans)
+        if len(states.rows):
+            basis = None
+            if "span_basis" in lists and lists["span_basis"][place].size:
+                basis = lists["span_basis"][place]
+                states = states.with_rows(lists["span_rows"][place])
+            spans.append(Span(block, basis, states, lists["span_lost"][place]))
+    problem = BlockProblem(source, scoring, groups, cutoff, tuple(spans))
+
+    prices = restored_dual(arrays, "dual")
+    if scoring.transposition is not None and not prices.face.interiors.size:
+        # Older files lack the operators that the lower bound needs.
+        prices = replace(prices, face=face_of(problem.sdps, lambda *_: None))
+    povms = tuple(map(Factors, lists["povm_rows"], lists["povm_ranks"]))
+    return problem, Solution(povms, tuple(lists["dual_operator"]), prices, str(header["solver"]))
+
+
+def dual_entries(dual: Dual, prefix: str) -> dict[str, Array]:
+    """The arrays of one dual point, with names that start with `prefix`."""
+    parts = {name: getattr(dual, name) for name in _DUAL_PARTS}
+    parts.update({name: value for name, value in vars(dual.face).items() if value.size})
+    return {f"{prefix}_{name}": value for name, value in parts.items()}
+
+
+def restored_dual(arrays: dict[str, Array], prefix: str) -> Dual:
+    """The dual point whose `dual_entries` are among `arrays`."""
+    face = {name: arrays.get(f"{prefix}_{name}", empty) for name, empty in vars(Face()).items()}
+    dual = Dual(**{name: arrays[f"{prefix}_{name}"] for name in _DUAL_PARTS}, face=Face(**face))
+    if np.iscomplexobj(dual.mixture) or np.iscomplexobj(dual.multipliers):
+        raise ValueError("a multiplier is complex")
+    return dual
+
+
+def _split(arrays: dict[str, Array], name: str) -> list[Array]:
+    """The array of each span."""
+    if f"{name}_shapes" not in arrays:
+        return [arrays[name]]
+    shapes = arrays[f"{name}_shapes"]
+    parts = np.split(arrays[name], np.cumsum(shapes.prod(axis=1))[:-1])
+    return [part.reshape(shape) for part, shape in zip(parts, shapes)]
+
+
+def _from_version_3(
+    arrays: dict[str, Array], source: Source, cutoff: float
+) -> tuple[Array, dict[str, list[Array]]]:
+    """That version had three arrays for each block of total spin, and none for the states there."""
+    copies = source.space.qubit_copies()
+    if copies is None:
+        raise ValueError("it has blocks, but no copies")
+    parts = source.blocks(copies.groups).parts
+    blocks = [block for block in range(len(parts)) if f"block_{block}_basis" in arrays]
+    lists = {
+        name: [arrays[f"block_{block}_{old}"] for block in blocks]
+        for name, old in (("span_basis", "basis"), ("povm_rows", "povm"), ("dual_operator", "dual"))
+    }
+    lists.update(povm_ranks=list(arrays["block_ranks"][blocks]), span_rows=[], span_lost=[])
+    for block, basis in zip(blocks, lists["span_basis"]):
+        states = heavy_rows(parts[block], cutoff)
+        rows = states.on_basis(basis).rows
+        lists["span_rows"].append(rows)
+        lists["span_lost"].append(np.sqrt(states.totals(row_weights(states.rows - rows @ basis))))
+    return copies.groups, lists

@@ -1,0 +1,1 @@
+"""Problems whose states are block-diagonal, solved one block at a time."""

@@ -1,0 +1,220 @@
+"""Blocks that share constraints or several objectives: a search over the few multipliers.
+
+For a fixed mixture μ of the objectives and fixed multipliers λ, the gains μ·g − λ·w leave each
+block a problem of its own. Their optima plus λ·b are an upper bound h(μ, λ), which is convex. Each
+such *trial* also gives a POVM, whose slacks are the gradient of h.
+
+1. A quasi-Newton method lowers h. Where h is smooth, the last POVM then misses the constraints only
+   slightly, and a step onto them costs the square of that miss.
+2. Where answers tie, h has a kink, and no single POVM meets the constraints. A linear program then
+   mixes the trials, and its dual is the next one to make (Dantzig–Wolfe column generation).
+
+See "Blocks" in docs/mathematics.md.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import linprog, minimize
+
+from qiskit_optdetect.core import tolerances
+from qiskit_optdetect.core.factors import Factors
+from qiskit_optdetect.core.linalg import Array
+from qiskit_optdetect.exceptions import InvalidInputError
+from qiskit_optdetect.solvers.blocks import finishing, uncoupled
+from qiskit_optdetect.solvers.blocks.problem import BlockProblem, Solution
+from qiskit_optdetect.solvers.methods import Options, Request
+from qiskit_optdetect.solvers.sdp import INFEASIBLE, SDP, Dual
+
+_MAX_MIXING_TRIALS = 60  # For each multiplier.
+_FIRST_ACCURACY = 1e-4  # Of the first trial, as a share of the objective's range.
+_STEEPER = 3  # SciPy starts by assuming a curvature of 1, and that of h is mostly lower.
+_MAGNIFIED = 1e4  # The linear program's numbers are scaled up, past its solver's tolerance.
+_MAX_PENALTY = 1e9  # The price of a missed constraint, which limits the multipliers.
+
+
+class _Trial(NamedTuple):
+    """A POVM for each block, and what they achieve."""
+
+    povms: tuple[Factors, ...]
+    #: The value of each objective, and ⟨w, P⟩ − b for each constraint, in the search's units.
+    values: Array
+    excesses: Array
+
+
+class _FinishedError(Exception):
+    """Ends the search from within: the gap is closed, or the steps are used up."""
+
+
+def solve(
+    problem: BlockProblem, sdps: list[SDP], options: Options, max_steps: float
+) -> Solution | None:
+    """The best feasible POVM and bound within `max_steps` in all blocks; None if it finds no POVM.
+
+    Raises:
+        InvalidInputError: The constraints are proved infeasible.
+    """
+    search = _Search(problem, sdps, options, max_steps)
+    with suppress(_FinishedError):
+        search.descend()
+        search.mix()
+    return search.best()
+
+
+class _Search:
+    """A point is μ followed by λ, in units that make 1 a fair guess, and h a share of the range."""
+
+    def __init__(
+        self, problem: BlockProblem, sdps: list[SDP], options: Options, max_steps: float
+    ) -> None:
+        self._problem, self._sdps, self._report = problem, sdps, options.report
+        self._options, self._steps_left = replace(options, report=self._count), max_steps
+        scoring = self._scoring = problem.scoring
+        self._num_objectives = len(scoring.gains)
+        self._aim = Request(sdps[0], options).aim / scoring.scale
+        # A tiny bound b has a multiplier near 1/√b.
+        self._units = np.maximum(1, sdps[0].stiffness)
+        self._is_exact = np.array([each.exact for each in scoring.constraints], bool)
+        self._trials: list[_Trial] = []
+        self._bound, self._proof = np.inf, Solution((), (), Dual(np.zeros(0)))
+        self._value, self._povms = -np.inf, tuple[Factors, ...]()
+        # A constant answer is often feasible, and so gives the mixing a start.
+        for outcome in range(scoring.num_outcomes):
+            if all(len(sdp.all_supports()[outcome]) == sdp.states.dim for sdp in sdps):
+                count = scoring.num_outcomes
+                self._record([Factors.always(outcome, count, sdp.states.dim) for sdp in sdps])
+
+    def _count(self, steps: int, _: float) -> None:
+        """Report the steps in a block, with the gap of the whole search."""
+        self._report(steps, min(1.0, self._bound - self._value))
+        self._steps_left -= steps
+        if self._steps_left < 0:
+            raise _FinishedError
+
+    def best(self) -> Solution | None:
+        return self._proof._replace(povms=self._povms) if self._povms else None
+
+    def descend(self) -> None:
+        """The first stage. Trials are only as accurate as the progress of h calls for."""
+        count = self._num_objectives
+        accuracy, least = _FIRST_ACCURACY, np.inf
+
+        def value_and_gradient(point: Array) -> tuple[float, Array]:
+            nonlocal accuracy, least
+            trial = self._try(point, accuracy)
+            gradient = np.append(trial.values, -trial.excesses)
+            value = float(point @ gradient)  # The POVM has twice the digits of the bound.
+            progress, least = abs(value - least), min(value, least)
+            # What a step onto the constraints has to make up for. It costs about its square.
+            misses = np.append(trial.values - trial.values.min(), trial.excesses)
+            matters = (np.abs(point) > tolerances.DEPENDENT) | (
+                (np.arange(len(point)) >= count) & (misses > 0)
+            )
+            if np.abs(misses[matters]).max() ** 2 < 100 * self._aim:
+                self._offer(trial.povms, point)
+            accuracy = float(np.clip(progress / 300, self._aim / 4, accuracy))
+            return _STEEPER * value, _STEEPER * gradient
+
+        start = np.append(np.full(count, 1 / count), ~self._is_exact)
+        is_share = np.arange(len(start)) < count
+        minimize(
+            value_and_gradient,
+            start,
+            jac=True,
+            method="SLSQP",
+            bounds=[(0, 1)] * count + [(None if exact else 0, None) for exact in self._is_exact],
+            constraints={
+                "type": "eq",
+                "fun": lambda x: is_share @ x - 1,
+                "jac": lambda _: is_share,
+            },
+            options={"ftol": _STEEPER * self._aim / 100, "maxiter": 10 * len(start)},
+        )
+
+    def mix(self) -> None:
+        """The second stage."""
+        largest = np.abs(self._proof.prices.multipliers / self._units).max(initial=0)
+        penalty = 3 * max(1, largest / self._scoring.scale)
+        for _ in range(_MAX_MIXING_TRIALS * (self._num_objectives + len(self._units))):
+            found = self._best_mixture(penalty)
+            if found is None:
+                return
+            shares, point, value = found
+            gap = self._bound - value
+            is_at_limit = np.abs(point).max() > 0.99 * penalty
+            if gap < self._aim / 2 and not is_at_limit:
+                break
+            if gap < self._aim / 2 or gap < 0:
+                if penalty > _MAX_PENALTY:
+                    break
+                penalty *= 10
+                continue
+            self._try(point, max(self._aim / 4, min(gap / 30, _FIRST_ACCURACY)))
+        used = np.flatnonzero(shares > tolerances.TIE * shares.max())
+        mixed = finishing.mixed([self._trials[index].povms for index in used], shares[used])
+        self._offer(mixed, point)
+
+    def _try(self, point: Array, accuracy: float) -> _Trial:
+        """Solve every block at that point."""
+        scoring, prices = self._scoring, self._prices(point)
+        gains = scoring.lagrangian(prices.mixture, prices.multipliers)[None]
+        tol = accuracy * scoring.scale
+        negligible = tol / len(self._sdps)
+        povms, operators = uncoupled.solve(self._sdps, gains, tol, self._options, negligible)
+        proof = Solution(povms, operators, prices)
+        bound = self._problem.bound(proof)
+        if bound < scoring.least_value - scoring.rounding:
+            raise InvalidInputError(INFEASIBLE)
+        if bound / scoring.scale < self._bound:
+            self._bound, self._proof = bound / scoring.scale, proof
+        return self._record(povms)
+
+    def _prices(self, point: Array) -> Dual:
+        mixture, multipliers = np.split(point, [self._num_objectives])
+        mixture = mixture.clip(0)
+        multipliers = np.where(self._is_exact, multipliers, multipliers.clip(0))
+        multipliers = multipliers * self._units * self._scoring.scale
+        return Dual(np.zeros(0), mixture / mixture.sum(), multipliers / mixture.sum())
+
+    def _record(self, povms: Sequence[Factors]) -> _Trial:
+        scoring, confusion = self._scoring, self._problem.confusion(povms)
+        values = np.tensordot(scoring.gains, confusion) / scoring.scale
+        excesses = self._units * [each.excess(confusion) for each in scoring.constraints]
+        self._trials.append(_Trial(tuple(povms), values, excesses))
+        return self._trials[-1]
+
+    def _offer(self, povms: Sequence[Factors], point: Array) -> None:
+        """Keep the best exactly feasible POVM near `povms`, and stop if it is good enough."""
+        problem = self._problem
+        for exact in finishing.feasible_near(problem, povms, self._prices(point)):
+            value = problem.value(exact) / self._scoring.scale
+            if value > self._value:
+                self._value, self._povms = value, exact
+            if self._bound - self._value <= self._aim:
+                raise _FinishedError
+
+    def _best_mixture(self, penalty: float) -> tuple[Array, Array, float] | None:
+        """The share of each trial, the dual point, and the value less the `penalty` for misses."""
+        values = np.array([trial.values for trial in self._trials]).T - self._bound
+        excesses = np.array([trial.excesses for trial in self._trials]).T
+        # An equality is two inequalities. The unknowns are the shares, the misses, and the value.
+        rows = _MAGNIFIED * np.vstack([-values, excesses, -excesses[self._is_exact]])
+        count, num_trials = self._num_objectives, len(self._trials)
+        misses = -np.eye(len(rows))[:, count:]
+        found = linprog(
+            np.concatenate([np.zeros(num_trials), np.full(len(rows) - count, penalty), [-1]]),
+            A_ub=np.column_stack([rows, misses, np.arange(len(rows)) < count]),
+            b_ub=np.zeros(len(rows)),
+            A_eq=[np.arange(num_trials + len(rows) - count + 1) < num_trials],
+            b_eq=[1],
+            bounds=[(0, None)] * (num_trials + len(rows) - count) + [(None, None)],
+            method="highs-ds",
+        )
+        if found.x is None:
+            return None
+        point, opposite = np.split(-found.ineqlin.marginals, [count + len(excesses)])
+        point[count:][self._is_exact] -= opposite
+        return found.x[:num_trials].clip(0), point, self._bound - found.fun / _MAGNIFIED

@@ -1,0 +1,148 @@
+"""Split a problem about states into its blocks, and choose how to solve them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qiskit_optdetect.core import sparsity, tolerances
+from qiskit_optdetect.core.factors import Factors
+from qiskit_optdetect.core.linalg import Array
+from qiskit_optdetect.exceptions import InvalidInputError
+from qiskit_optdetect.model.source import Source
+from qiskit_optdetect.solvers import methods
+from qiskit_optdetect.solvers.blocks import interior_point, uncoupled
+from qiskit_optdetect.solvers.blocks.problem import BlockProblem, Solution
+from qiskit_optdetect.solvers.constrained import two_states
+from qiskit_optdetect.solvers.general.faces import face_of
+from qiskit_optdetect.solvers.methods import Options, Request
+from qiskit_optdetect.solvers.sdp import SDP, Dual
+from qiskit_optdetect.solvers.solved import Solved
+from qiskit_optdetect.strategies.scoring import Form, Scoring, Strategy
+
+_SKIPPED_SHARE = 1e-3  # Of the gap: the weight of a row that is not solved for.
+_LEAST_QUICK_DIM = 256  # One matrix stays quicker up to here for pure states, or two outcomes.
+
+
+def solve(source: Source, strategy: Strategy, scoring: Scoring, options: Options) -> Solved:
+    """The optimum with its certificate. See `OptimalDiscrimination.solve`."""
+    if options.minimal and scoring.transposition is not None:
+        raise InvalidInputError("minimal=True cannot keep a POVM PPT. Solve without it.")
+    groups = None
+    if scoring.transposition is None:
+        is_quick = source.states.is_pure or scoring.num_outcomes <= 2
+        least_dim = _LEAST_QUICK_DIM if is_quick else sparsity.LEAST_SPLIT_DIM
+        groups = source.space.block_groups(source.states, least_dim)
+    if groups is None:
+        return solve_whole(source, strategy, scoring, options)
+
+    solved = _solve_blocks(source, strategy, scoring, groups, options)
+    if scoring.form is Form.UNCONSTRAINED and options.is_native:
+        # A tiny error is solved again, to its own leading digits.
+        sharper = max(uncoupled.DIGITS * solved.probability("error"), 10 * tolerances.GAP_FLOOR)
+        if solved.gap > 10 * sharper * scoring.scale:
+            return _solve_blocks(source, strategy, scoring, groups, replace(options, tol=sharper))
+    return solved
+
+
+def solve_whole(
+    source: Source,
+    strategy: Strategy,
+    scoring: Scoring,
+    options: Options,
+    guess: tuple[Factors, Dual] | None = None,
+) -> Solved:
+    """Solve as one block. A `guess` is a nearly optimal POVM and dual point on the whole space."""
+    problem = BlockProblem.of(source, scoring, None)
+    if problem.spans[0].basis is not None:
+        guess = None
+    povm, dual, solver = methods.solve(Request(problem.sdps[0], options, guess))
+    return _finished(problem, strategy, Solution((povm,), (dual.operator,), dual, solver), options)
+
+
+def _solve_blocks(
+    source: Source, strategy: Strategy, scoring: Scoring, groups: Array, options: Options
+) -> Solved:
+    # Supports depend on every row, and two outcomes can afford them all.
+    cutoff = 0.0
+    if scoring.supports is None and scoring.num_outcomes > 2:
+        # A skipped row costs its weight times the multipliers, which are near 1/√bound.
+        least_bound = min([1, *(constraint.bound for constraint in scoring.constraints)])
+        cutoff = _SKIPPED_SHARE * min(options.tol, tolerances.GAP) * least_bound**0.5
+    problem = BlockProblem.of(source, scoring, groups, cutoff)
+    is_coupled = bool(scoring.constraints) or scoring.num_objectives > 1
+    if not options.is_native:
+        from qiskit_optdetect.solvers.general import cvxpy_models
+
+        cvxpy_models.require_usable_on_blocks(options.solver, problem.sdps, is_coupled)
+
+    if is_coupled:
+        solution = _coupled(problem, options)
+    else:
+        tol = options.tol * min(1, scoring.scale) / 2
+        povms, operators = uncoupled.solve(problem.sdps, scoring.gains, tol, options)
+        solution = Solution(povms, operators, Dual(np.zeros(0)))
+    solver = "native" if options.is_native else options.solver
+    return _finished(problem, strategy, solution._replace(solver=solver), options)
+
+
+def _coupled(problem: BlockProblem, options: Options) -> Solution:
+    """Go from the quickest method to the surest, until the gap is within the aim."""
+    face = face_of(problem.sdps, options.report)
+    sdps = [sdp.on_face(face) for sdp in problem.sdps]
+    aim = Request(sdps[0], options).aim
+    found: list[Solution] = []
+    for method in (_two_states, _search, _interior_point, _whole_search):
+        solution = method(problem, sdps, options)
+        if solution is None or problem.primal_fault(solution.povms):
+            continue
+        found.append(solution._replace(prices=replace(solution.prices, face=face)))
+        povms = max((each.povms for each in found), key=problem.value)
+        best = min(found, key=problem.bound)._replace(povms=povms)
+        if problem.bound(best) - problem.value(povms) <= aim:
+            break
+    if not found:
+        raise InvalidInputError(methods.NOT_FOUND)
+    return best
+
+
+def _two_states(problem: BlockProblem, sdps: list[SDP], options: Options) -> Solution | None:
+    if not options.is_native or not two_states.is_suitable(sdps[0].form, len(problem.source)):
+        return None
+    parts = [sdp.states for sdp in sdps]
+    povms, operators, prices = two_states.solve(sdps[0], parts, options.tol / 100, options.report)
+    return Solution(tuple(povms), tuple(operators), prices)
+
+
+def _search(problem: BlockProblem, sdps: list[SDP], options: Options) -> Solution | None:
+    """It gets about as long as the interior-point method would take, if that can take over."""
+    from qiskit_optdetect.solvers.blocks import coupled
+
+    max_steps = np.inf
+    if options.is_native and interior_point.is_affordable(sdps):
+        max_steps = sum(200 + sdp.states.dim**2 for sdp in sdps)
+    return coupled.solve(problem, sdps, options, max_steps)
+
+
+def _interior_point(problem: BlockProblem, sdps: list[SDP], options: Options) -> Solution | None:
+    if not options.is_native or not interior_point.is_affordable(sdps):
+        return None
+    return interior_point.solve(problem, sdps, options)
+
+
+def _whole_search(problem: BlockProblem, sdps: list[SDP], options: Options) -> Solution | None:
+    """Its mixtures are exactly feasible, also where nothing else can be made so."""
+    from qiskit_optdetect.solvers.blocks import coupled
+
+    if not options.is_native or not interior_point.is_affordable(sdps):
+        return None  # Then it has run already.
+    return coupled.solve(problem, sdps, options, np.inf)
+
+
+def _finished(
+    problem: BlockProblem, strategy: Strategy, solution: Solution, options: Options
+) -> Solved:
+    if options.minimal:
+        from qiskit_optdetect.solvers.finishing.sparsest import with_fewest_pieces
+
+        solution = with_fewest_pieces(problem, solution, options.tol)
+    return Solved(problem, strategy, solution)

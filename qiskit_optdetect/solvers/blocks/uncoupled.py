@@ -1,0 +1,87 @@
+"""Solve each block by itself, for gains that no constraint ties to the other blocks.
+
+A block is scaled to look like a whole problem: its states get the trace 1, and its gains the
+range 1. Its *weight* is the range that the gains had before that.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qiskit_optdetect.core import tolerances
+from qiskit_optdetect.core.factors import Factors
+from qiskit_optdetect.core.linalg import Array, dagger, positive_part
+from qiskit_optdetect.exceptions import InvalidInputError
+from qiskit_optdetect.solvers import methods
+from qiskit_optdetect.solvers.methods import Options, Request
+from qiskit_optdetect.solvers.sdp import INFEASIBLE, SDP
+from qiskit_optdetect.strategies.objective import full_gains
+from qiskit_optdetect.strategies.scoring import Form
+
+#: No block is solved less well than to this share of its weight, so that a tiny error has digits.
+DIGITS = 1e-3
+
+
+def solve(
+    sdps: list[SDP], gains: Array, tol: float, options: Options, negligible: float = 0.0
+) -> tuple[tuple[Factors, ...], tuple[Array, ...]]:
+    """A POVM and a feasible X for each block.
+
+    Args:
+        sdps: The states and the supports of each block.
+        gains: One objective, as in `SDP`.
+        tol: The gap of all blocks together.
+        options: The solver, and where to report.
+        negligible: A block of at most this weight just gives one answer.
+    """
+    table = full_gains(gains)[0]
+    answers = [_solved(sdp, gains, table, tol / len(sdps), options, negligible) for sdp in sdps]
+    povms, operators = zip(*answers)
+    return povms, operators
+
+
+def _solved(
+    sdp: SDP, gains: Array, table: Array, tol: float, options: Options, negligible: float
+) -> tuple[Factors, Array]:
+    states, dim = sdp.states, sdp.states.dim
+    sizes = np.array(
+        [dim] * sdp.num_outcomes if sdp.supports is None else [*map(len, sdp.supports)]
+    )
+    is_possible, is_free = sizes > 0, sizes == dim
+    if not is_possible.any():
+        raise InvalidInputError(INFEASIBLE)
+    traces = states.traces().clip(tolerances.NEGLIGIBLE)
+    weighted = table[:, is_possible] * traces[:, None]
+    weight = float(np.ptp(weighted, axis=1).sum())
+
+    has_subspaces = (is_possible != is_free).any()
+    if is_free.any() and (dim == 1 or weight <= negligible or has_subspaces):
+        best = int(np.where(is_free, traces @ table, -np.inf).argmax())
+        operator, gap = _bound_for_constant(sdp, table, best)
+        if dim == 1 or weight <= negligible or gap <= tol:
+            return Factors.always(best, sdp.num_outcomes, dim), operator
+
+    weight = max(weight, tolerances.NEGLIGIBLE)
+    whole = SDP(
+        states.scaled(1 / traces), (gains * traces if gains.ndim == 1 else weighted[None]) / weight
+    )
+    if has_subspaces:
+        supports = [support for support in sdp.all_supports() if len(support)]
+        whole = replace(whole, form=Form.GENERAL, supports=supports)
+    povm, dual, _ = methods.solve(Request(whole, replace(options, tol=min(tol / weight, DIGITS))))
+    ranks = np.zeros(sdp.num_outcomes, int)
+    ranks[is_possible] = povm.ranks
+    return Factors(povm.rows, ranks), weight * dual.operator
+
+
+def _bound_for_constant(sdp: SDP, table: Array, best: int) -> tuple[Array, float]:
+    """A feasible X for always giving the answer `best`, and what any other POVM could gain."""
+    states = sdp.states
+    operator = (dagger(states.rows) * table[states.owners, best]) @ states.rows
+    if states.dim == 1:  # On a line, the best constant answer is the optimum.
+        return operator, 0.0
+    extra = np.zeros_like(operator)
+    for gains, support in zip(table.T, sdp.all_supports()):
+        advantage = sdp.in_frame(gains - table[:, best], support)
+        extra = extra + dagger(support) @ positive_part(advantage) @ support
+    return operator + extra, float(extra.trace().real)

@@ -1,1 +1,0 @@
-"""Copies of mixed qubits, block by block."""

@@ -1,0 +1,132 @@
+"""Objectives and constraints as weights on the confusion matrix P, and what follows from those.
+
+⟨weights, P⟩ is the sum of the entries of P, each times its weight. Nothing here needs the states.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from qiskit_optdetect.core import tolerances
+from qiskit_optdetect.core.limits import require_memory
+from qiskit_optdetect.core.linalg import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Constraint:
+    """⟨weights, P⟩ ≤ bound, or equal to it if `exact`."""
+
+    weights: Array
+    bound: float
+    exact: bool = False
+
+    @property
+    def is_ceiling(self) -> bool:
+        """Whether it keeps a sum of probabilities small."""
+        return not self.exact and bool(self.weights.min() >= 0)
+
+    def excess(self, confusion: Array) -> float:
+        """⟨weights, P⟩ − bound."""
+        return float(np.vdot(self.weights, confusion)) - self.bound
+
+    def violation(self, confusion: Array) -> float:
+        """By how much P misses it; not positive if it does not."""
+        return abs(self.excess(confusion)) if self.exact else self.excess(confusion)
+
+    def holds_without(self, zeros: Array) -> bool:
+        """Whether every P meets it that is 0 in those entries. An empty mask has none."""
+        if not zeros.any():
+            return False
+        least = np.where(zeros, np.inf, self.weights).min(axis=1).sum()
+        most = np.where(zeros, -np.inf, self.weights).max(axis=1).sum()
+        rounding = self.allowance(tolerances.SPECTRUM)
+        return bool(most <= self.bound + rounding and not (self.exact and most > least + rounding))
+
+    def allowance(self, most: float) -> float:
+        """The violation that counts as none: `most`, but a tiny bound is held to its own digits."""
+        return min(most, max(tolerances.BOUND_SHARE * abs(self.bound), tolerances.SPECTRUM))
+
+
+def full_gains(gains: Array) -> Array:
+    """`gains` as objectives by states by outcomes, also if only a diagonal was stored."""
+    if gains.ndim > 1:
+        return gains
+    require_memory(32 * len(gains) ** 2, f"A table for {len(gains)} states", "Use fewer states.")
+    return np.diag(gains)[None]
+
+
+class Objective:
+    """Maximise the least of the ⟨gains[a], P⟩ under the `constraints`. A base for dataclasses."""
+
+    #: Objectives by states by outcomes; or just a diagonal, which keeps 10,000 states cheap.
+    gains: Array
+    constraints: tuple[Constraint, ...]
+
+    @property
+    def num_objectives(self) -> int:
+        """How many there are to take the least of."""
+        return 1 if self.has_diagonal_gains else len(self.gains)
+
+    @property
+    def num_outcomes(self) -> int:
+        """How many operators the POVM has."""
+        return int(self.gains.shape[-1])
+
+    @property
+    def has_diagonal_gains(self) -> bool:
+        """Whether only outcome i gains for state i, and `gains` holds just those numbers."""
+        return self.gains.ndim == 1
+
+    @cached_property
+    def scale(self) -> float:
+        """How far the objective can vary: 1 for a probability."""
+        if self.has_diagonal_gains or self.num_outcomes == 1:
+            return 1.0
+        return float(np.ptp(self.gains, axis=2).sum(axis=1).max())
+
+    def stake(self, reached: float) -> float:
+        """How much a good measurement matters. Unlike `scale`, no avoidable penalty inflates it.
+
+        It follows what knowing the state would gain over the best blind answer, or over `reached`.
+        """
+        if self.has_diagonal_gains or len(self.gains) > 1:
+            return 1.0
+        (gains,) = self.gains
+        best_gains = gains.max(axis=1, keepdims=True)
+        blind = gains.sum(axis=0).max()
+        regrets = best_gains - gains
+        least_regret = regrets[regrets > 0].min(initial=self.scale)
+        knowledge = max(best_gains.sum() - min(blind, reached), least_regret)
+        return float(min(self.scale, 4 * knowledge))
+
+    @cached_property
+    def rounding(self) -> float:
+        """The rounding error to allow in the objective."""
+        return tolerances.ROUNDING * max(self.scale, float(np.abs(self.gains).max()))
+
+    @property
+    def least_value(self) -> float:
+        """No POVM has a lower value, so a bound below this proves that none is feasible."""
+        if self.has_diagonal_gains:
+            return 0.0
+        return float(self.gains.min(axis=2).sum(axis=1).min())
+
+    def value_of(self, confusion: Array) -> float:
+        """The objective for that confusion matrix."""
+        return float(np.tensordot(full_gains(self.gains), confusion).min())
+
+    def constraint_fault(self, confusion: Array) -> str | None:
+        """The first constraint that this confusion matrix misses; None if it meets all."""
+        for constraint in self.constraints:
+            violation = constraint.violation(confusion)
+            if violation > constraint.allowance(tolerances.ROUNDING):
+                return f"a constraint is missed by {violation:.2g}"
+        return None
+
+    def lagrangian(self, mixture: Array, multipliers: Array) -> Array:
+        """The gains less what the constraints cost: μ·gains − λ·weights, as states by outcomes."""
+        gains = np.tensordot(mixture, full_gains(self.gains), axes=1)
+        for multiplier, constraint in zip(multipliers, self.constraints, strict=True):
+            gains = gains - multiplier * constraint.weights
+        return gains
