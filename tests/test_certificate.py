@@ -1,46 +1,234 @@
-"""A check that cannot fail proves nothing, so each of these spoils one thing."""
+"""A check that cannot fail proves nothing. So each case here breaks one condition."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
+from qiskit.circuit.library import RZGate
+from qiskit.quantum_info import random_quantum_channel
 
-from qiskit_optdetect import Certificate, Ensemble, OptDetectError
+from qiskit_optdetect import Certificate, ChannelDiscrimination, Ensemble, OptDetectError
+from qiskit_optdetect.core.factors import Factors
+from qiskit_optdetect.model.spaces import Space
+from qiskit_optdetect.solvers.channels.bounds import AngleBound
+from qiskit_optdetect.solvers.sdp import Face
 from qiskit_optdetect.strategies import ErrorMargin, MinimumError, Unambiguous
+from tests import structured_ensembles as structured
 from tests.reference import random_problem, solve
 
 STRATEGIES = [MinimumError(), Unambiguous(), ErrorMargin(0.02), MinimumError(ppt=[0])]
+NOISY = Ensemble.from_bloch([(0, 0, 0.9), (0.2, 0, 0.85), (0.05, 0.22, 0.8)], [0.5, 0.3, 0.2])
+TWINS = structured.drawn_states(4, 1, [1, 1, 2])
+CHANNELS = [random_quantum_channel(2, rank=rank, seed=rank) for rank in (1, 2)]
+PROBLEMS = {
+    "plain": lambda: solve(*random_problem(4, 3)),
+    "minimax": lambda: solve(*random_problem(3, 3, 2), strategy="minimax"),
+    "loose margin": lambda: solve(*random_problem(4, 3), strategy=ErrorMargin(0.9)),
+    "ppt": lambda: solve(*random_problem(4, 3), strategy=MinimumError(ppt=[0])),
+    "ppt face": lambda: solve(random_problem(4, 3)[0], strategy=Unambiguous(ppt=[0])),
+    "twins": lambda: solve(TWINS, strategy=structured.cross_qsd(np.full(3, 1 / 3))),
+    "copies": lambda: solve(NOISY.copies(30)),
+    "copies with a margin": lambda: solve(NOISY.copies(6), strategy=ErrorMargin(0.1)),
+    "pure copies": lambda: solve(Ensemble(["0", [0.96, 0.28]]).copies(20)),
+    "wide": lambda: solve(["0" * 14, "0" * 13 + "+"]),
+    "bins": lambda: solve(list(map(np.diag, np.random.default_rng(0).dirichlet([1] * 64, 3)))),
+    "channels": lambda: ChannelDiscrimination(CHANNELS).solve(),
+    "tester": lambda: ChannelDiscrimination(CHANNELS, strategy="minimax").solve(),
+    "in turn": lambda: ChannelDiscrimination(["I", RZGate(0.3)], uses=3, adaptive=True).solve(),
+}
 
 
-def shrunk_dual(s):
-    return replace(s, dual=replace(s.dual, operator=s.dual.operator * (1 - 1e-6)))
+@cache
+def solved(name):
+    return PROBLEMS[name]()._solved
 
 
-def incomplete(s):
-    return replace(s, povm=s.povm.with_rows(s.povm.rows * (1 + 1e-9)))
+def changed(record, path, change):
+    """A copy of `record` in which the part at that dotted `path` has been through `change`."""
+    if not path:
+        return change(record)
+    name, _, rest = path.partition(".")
+    if name.isdigit():
+        items = list(record)
+        items[int(name)] = changed(items[int(name)], rest, change)
+        return tuple(items)
+    new = {name: changed(getattr(record, name), rest, change)}
+    return record._replace(**new) if isinstance(record, tuple) else replace(record, **new)
 
 
-def overstated(s):
-    vars(s)["reached"] += 1e-9
-    return s
+def times(factor):
+    return lambda value: factor * value
 
 
-def understated(s):
-    vars(s)["proved"] = s.reached - 1e-9
-    return s
+def plus(term):
+    return lambda value: value + term
 
 
-def other_states(s):
-    return replace(s, source=Ensemble(*random_problem(4, 3, 1, 9))._source)
+def become(value):
+    return lambda _: value
+
+
+def claiming(name, change):
+    """The same record, with another figure than follows from it."""
+
+    def forge(record):
+        copy = replace(record)
+        vars(copy)[name] = change(getattr(record, name))
+        return copy
+
+    return forge
+
+
+def assert_fails(record, fault):
+    with pytest.raises(OptDetectError, match=f"does not hold: .*{fault}"):
+        Certificate(record).check()
 
 
 @pytest.mark.parametrize("strategy", STRATEGIES, ids=str)
-@pytest.mark.parametrize("spoil", [shrunk_dual, incomplete, overstated, understated, other_states])
-def test_a_spoiled_certificate_fails(strategy, spoil):
+@pytest.mark.parametrize(
+    ("path", "change", "fault"),
+    [
+        ("solution.operators.0", times(1 - 1e-6), "dual point is infeasible"),
+        ("solution.povms.0.rows", times(1 + 1e-9), "sum to the identity"),
+        ("", claiming("reached", plus(1e-9)), "does not reach"),
+        ("", claiming("secured", plus(1e-9)), "does not reach"),
+        ("", claiming("proved", plus(-1e-9)), "does not prove"),
+        ("problem.source", become(Ensemble(*random_problem(4, 3, 1, 9))._source), "other states"),
+    ],
+)
+def test_a_spoiled_certificate_fails(strategy, path, change, fault):
     certificate = solve(*random_problem(4, 3), strategy=strategy).certificate
     assert certificate.check()
-    with pytest.raises(OptDetectError, match="does not hold"):
-        Certificate(spoil(certificate._solved)).check()
+    if fault == "does not prove" and strategy == MinimumError(ppt=[0]):
+        change = claiming("proved", plus(-1e-6))
+    assert_fails(changed(certificate._solved, path, change), fault)
+
+
+def skewed(operator):
+    """The lower triangle is all that an eigensolver reads."""
+    return operator + np.triu(np.ones_like(operator), 1)
+
+
+def without_last(items):
+    return items[:-1]
+
+
+def too_few_outcomes(povm):
+    return Factors(povm.rows, np.array([len(povm.rows)]))
+
+
+def with_a_negative_share(record):
+    """Shares that sum to 1, and an X that is feasible for them."""
+    record = changed(record, "solution.prices.mixture", become(np.array([1.1, -0.1, 0])))
+    return changed(record, "solution.operators.0", plus(2 * np.eye(3)))
+
+
+def with_a_negative_witness(record):
+    """It lowers what X has to dominate, and so the bound."""
+    record = changed(record, "solution.prices.witnesses", plus(-1e-8 * np.eye(4)))
+    return changed(record, "solution.operators.0", plus(-1e-8 * np.eye(4)))
+
+
+def with_a_negative_multiplier(record):
+    record = changed(record, "solution.prices.multipliers", become(np.array([-0.1])))
+    return changed(record, "solution.operators.0", plus(np.eye(3)))
+
+
+def with_half_the_shares(record):
+    record = changed(record, "solution.prices.mixture", times(1 - 1e-8))
+    return changed(record, "solution.operators.0", times(1 - 1e-8))
+
+
+def turned(operators):
+    turn = np.eye(4) + 1e-7 * (np.eye(4, k=1) - np.eye(4, k=-1))
+    return turn @ operators @ turn.T
+
+
+FORGERIES = [
+    # The states
+    ("plain", "problem.source.states.ranks", plus(1), "ranks do not fit"),
+    ("plain", "problem.source.space", become(Space((3,))), "subsystems"),
+    ("plain", "problem.source.labels", without_last, "one label"),
+    ("plain", "problem.source.errors", plus(-1e-3), "state errors"),
+    ("plain", "problem.source.priors", times(1.001), "priors sum"),
+    ("plain", "problem.source.states.rows", times(1.001), "trace"),
+    ("wide", "problem.source.space.dims", without_last, "tensors"),
+    ("pure copies", "problem.source.space.count", plus(1), "overlaps of the copies"),
+    ("pure copies", "problem.source.space.count", become(0), "not described"),
+    # The spans
+    ("plain", "problem.spans.0.lost", plus(-1e-3), "losses of the span"),
+    ("plain", "problem.spans.0.basis", times(1 + 1e-9), "not orthonormal"),
+    ("plain", "problem.spans.0.states.rows", times(1 - 1e-9), "other states"),
+    ("plain", "problem.spans.0.states.ranks", become(np.array([2, 0, 1])), "other states"),
+    ("copies", "problem.spans", without_last, "one span for each block"),
+    ("bins", "problem.groups", lambda groups: np.append(-1, groups[1:]), "these blocks"),
+    # The POVM
+    ("plain", "solution.povms.0", too_few_outcomes, "one operator for each outcome"),
+    ("plain", "solution.povms.0.ranks", plus(1), "one operator for each outcome"),
+    (
+        "plain",
+        "solution.povms.0",
+        lambda povm: Factors(np.eye(2), np.array([1, 1, 0])),
+        "one operator",
+    ),
+    ("copies", "solution.povms", without_last, "one POVM for each span"),
+    ("copies", "solution.povms.3.rows", times(1 + 1e-9), "sum to the identity"),
+    (
+        "copies with a margin",
+        "solution.povms.1",
+        lambda p: Factors.always(0, 4, p.dim),
+        "constraint",
+    ),
+    # The dual point
+    ("plain", "solution.operators.0", times(-1), "dual point is infeasible"),
+    ("plain", "solution.operators.0", skewed, "not Hermitian"),
+    ("copies", "solution.operators.3", times(1 - 1e-6), "dual point is infeasible"),
+    (
+        "copies with a margin",
+        "solution.operators.2",
+        plus(-1e-8 * np.eye(3)),
+        "dual point is infeasible",
+    ),
+    ("minimax", "", with_half_the_shares, "sign or size"),
+    ("minimax", "", with_a_negative_share, "sign or size"),
+    ("loose margin", "", with_a_negative_multiplier, "sign or size"),
+    ("ppt", "", with_a_negative_witness, "sign or size"),
+    # The face
+    (
+        "twins",
+        "solution.prices.face.zeros",
+        lambda zeros: zeros | np.eye(3, 4, dtype=bool),
+        "imply",
+    ),
+    ("plain", "solution.prices.face", become(Face(np.eye(3, dtype=bool))), "imply"),
+    ("ppt face", "solution.prices.face.exposers", turned, "dual point is infeasible"),
+    ("ppt face", "solution.prices.face.interiors", times(-1), "dual point is infeasible"),
+    # Channels
+    ("channels", "channels.uses", become(0), "number of uses"),
+    ("channels", "channels.adaptive", become(None), "adaptive"),
+    ("channels", "channels.errors", plus(-1e-3), "one error"),
+    ("channels", "channels.outputs", become((3,)), "subsystems"),
+    ("channels", "channels.kraus.1", times(1.001), "preserve the trace"),
+    ("channels", "scheme.probe", times(1.01), "not normalised"),
+    ("channels", "scheme.probe", lambda probe: probe[:, ::-1], "other states"),
+    ("channels", "channels.priors", become(np.array([0.4, 0.6])), "other priors"),
+    ("channels", "bound.value", plus(-1e-6), "exceeds the bound"),
+    ("channels", "bound.dual", times(0.99), "does not prove"),
+    ("channels", "bound.span", times(1 + 1e-9), "does not prove"),
+    ("channels", "bound", lambda bound: AngleBound(bound.value), "does not prove"),
+    ("channels", "detector.solution.operators.0", times(0.99), "dual point is infeasible"),
+    ("tester", "bound.dual.operator", times(1 - 1e-6), "does not prove"),
+    ("tester", "bound", lambda _: solved("channels").bound, "does not prove"),
+    ("in turn", "scheme.steps", become(()), "one step between"),
+    ("in turn", "scheme.steps.0.isometry", times(1.01), "no isometry"),
+]
+
+
+@pytest.mark.parametrize(("name", "path", "change", "fault"), FORGERIES)
+def test_each_condition_is_checked(name, path, change, fault):
+    assert Certificate(solved(name)).check()
+    assert_fails(changed(solved(name), path, change), fault)
 
 
 @pytest.mark.parametrize(
@@ -50,11 +238,16 @@ def test_a_spoiled_certificate_fails(strategy, spoil):
 )
 def test_a_povm_that_breaks_the_strategy_fails(strategy, fault):
     states, priors = random_problem(4, 4)
-    solved = solve(states, priors, strategy=strategy)._solved
-    free = solve(states, priors)._solved.povm
-    ranks = np.pad(free.ranks, (0, len(solved.povm) - len(free)))
-    with pytest.raises(OptDetectError, match=fault):
-        Certificate(replace(solved, povm=replace(free, ranks=ranks))).check()
+    record = solve(states, priors, strategy=strategy)._solved
+    (free,) = solve(states, priors)._solved.solution.povms
+    ranks = np.pad(free.ranks, (0, record.scoring.num_outcomes - len(free)))
+    assert_fails(changed(record, "solution.povms.0", become(replace(free, ranks=ranks))), fault)
+
+
+def test_a_povm_far_above_its_bound_fails(monkeypatch):
+    """Weak duality rules that out, so it is the net under any fault that the other checks miss."""
+    monkeypatch.setattr("qiskit_optdetect.solvers.solved.dual_fault", lambda *_: None)
+    assert_fails(changed(solved("plain"), "solution.operators.0", times(0.9)), "exceeds the bound")
 
 
 def test_a_dropped_spectrum_enters_the_bound():
@@ -63,3 +256,22 @@ def test_a_dropped_spectrum_enters_the_bound():
     result = solve([first, np.diag([1] + [0] * 63)])
     assert result.ensemble.ranks == (1, 1)
     assert result.certificate.upper_bound >= 0.5 + faint.sum() / 2
+
+
+@pytest.mark.parametrize("strategy", [None, "error-margin:0.1"])
+@pytest.mark.filterwarnings("ignore:The certified gap")
+def test_skipped_rows_enter_both_bounds(strategy, monkeypatch):
+    """With rows of a weight that shows, the bounds still have to enclose the optimum."""
+    optimum = solve(NOISY.copies(8), strategy=strategy).objective_value
+    monkeypatch.setattr("qiskit_optdetect.solvers.blocks.solving._SKIPPED_SHARE", 1e7)
+    result = solve(NOISY.copies(8), strategy=strategy)
+    assert result.certificate.lower_bound + 1e-4 < optimum < result.certificate.upper_bound
+    np.testing.assert_allclose(result.confusion_matrix.sum(axis=1), 1, atol=1e-12)
+    probabilities = result.povm.probabilities(result.ensemble)
+    np.testing.assert_allclose(probabilities, result.confusion_matrix, atol=1e-12)
+    assert result.certificate.check()
+
+
+def test_what_the_span_leaves_out_enters_the_bound():
+    record = changed(solved("plain"), "problem.spans.0.lost", plus(1e-4))
+    assert Certificate(record).upper_bound >= Certificate(solved("plain")).upper_bound + 2e-4

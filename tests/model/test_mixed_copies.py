@@ -1,5 +1,6 @@
 """Copies of mixed qubits, in blocks of total spin."""
 
+import math
 import pickle
 from functools import reduce
 
@@ -9,6 +10,7 @@ from qiskit.quantum_info import DensityMatrix, random_density_matrix
 from qiskit_aer.noise import depolarizing_error
 from qiskit_aer.primitives import SamplerV2
 from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2
+from scipy.linalg import expm
 from scipy.stats import binom
 
 from qiskit_optdetect import (
@@ -17,10 +19,13 @@ from qiskit_optdetect import (
     InvalidInputError,
     OptimalDiscrimination,
     library,
+    square_root_measurement,
 )
-from qiskit_optdetect.model import source
+from qiskit_optdetect.core import limits
+from qiskit_optdetect.model import copies as copy_spaces
 from qiskit_optdetect.strategies import BayesCost, MinimumError
 from tests.reference import assert_valid, random_problem, solve
+from tests.structured_ensembles import cross_qsd
 
 TWO = Ensemble.from_bloch([(0, 0, 0.9), (0.45, 0, 0.9 * np.cos(np.pi / 6))])
 THREE = Ensemble.from_bloch([(0, 0, 0.9), (0.2, 0, 0.85), (0.05, 0.22, 0.8)], [0.5, 0.3, 0.2])
@@ -32,7 +37,7 @@ PAIR = Ensemble.from_bloch([(0.48, 0.36, 0.8), (0.3, -0.4, 0.5)], [0.3, 0.7])
 
 def in_blocks(ensemble, count):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(source, "fits_in_memory", lambda _: False)
+        patch.setattr(copy_spaces, "_MAX_WRITTEN_AMPLITUDES", 0)
         return ensemble.copies(count)
 
 
@@ -41,6 +46,26 @@ def by_hand(ensemble, count):
     return Ensemble(powers, ensemble.priors)
 
 
+def spin_blocks(state, count):
+    """A qubit ρ = c·exp(b·σ) has the copies c^k exp(2b·J), and spin j occurs n_j times."""
+    matrix = DensityMatrix(state).data
+    bloch = np.array(
+        [2 * matrix[1, 0].real, 2 * matrix[1, 0].imag, (matrix[0, 0] - matrix[1, 1]).real]
+    )
+    length = np.linalg.norm(bloch)
+    x, y, z = bloch / length * np.arctanh(length)
+    for lows in range(count // 2 + 1):
+        spin = count / 2 - lows
+        m = np.arange(spin, -spin - 1, -1)
+        raising = np.diag(np.sqrt(spin * (spin + 1) - m[1:] * (m[1:] + 1)), 1)
+        field = (x - 1j * y) * raising + (x + 1j * y) * raising.T + 2 * z * np.diag(m)
+        occurrences = math.comb(count, lows) - (math.comb(count, lows - 1) if lows else 0)
+        yield float(occurrences) * expm(
+            field + count / 2 * np.log((1 - length**2) / 4) * np.eye(len(m))
+        )
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ensemble", "count", "optimum"),
     [
@@ -51,7 +76,23 @@ def by_hand(ensemble, count):
     ],
 )
 def test_known_optima(ensemble, count, optimum):
+    """Each optimum follows from weak duality, on blocks that are derived in this file.
+
+    The POVM reaches it there, and Tr X bounds it once X is lifted above each weighted state.
+    """
     result = solve(in_blocks(ensemble, count))
+    operators, dual = result.povm.operators, result.certificate.dual
+    lower, upper, start = 0, 0, 0
+    for states in zip(*(spin_blocks(state, count) for state in ensemble)):
+        weighted = ensemble.priors[:, None, None] * states
+        block = slice(start, start := start + len(states[0]))
+        povm = operators[:, block, block]
+        assert np.abs(povm.sum(axis=0) - np.eye(len(povm[0]))).max() <= 1e-12
+        assert np.linalg.eigvalsh(povm).min() >= -1e-12
+        lower += np.vdot(weighted, povm).real
+        lacking = np.linalg.eigvalsh(weighted - dual[block, block]).clip(0).sum()
+        upper += dual[block, block].trace().real + lacking
+    assert (lower, upper) == pytest.approx((optimum, optimum), abs=1e-9)
     assert result.success_probability == pytest.approx(optimum, abs=1e-9)
     assert (result.certificate.check(), result.certificate.gap <= 1e-9) == (True, True)
 
@@ -85,8 +126,17 @@ def test_what_single_copies_reach_on_aer(ensemble, count, least):
         (WITH_PURE, 4, "unambiguous"),
         (PAIR, 5, "neyman-pearson:0"),
         (PAIR, 3, "maximum-confidence"),
+        (PAIR, 5, "maximum-confidence"),
+        (THREE, 5, "minimax"),
+        (WITH_PURE, 5, "error-margin:0.001"),
+        (THREE, 5, "error-margin:1e-9"),
+        (THREE, 5, "fixed-inconclusive:0.4"),
+        (WITH_PURE, 5, "unambiguous"),
+        (WITH_PURE, 5, "unambiguous-exclusion"),
+        (THREE, 5, cross_qsd(THREE.priors, 0.4, 0.4)),
     ],
 )
+@pytest.mark.filterwarnings("ignore:This criterion depends")  # Written out, eigenvalues are faint.
 def test_blocks_agree_with_the_written_out_states(ensemble, count, strategy, tmp_path):
     expected = solve(by_hand(ensemble, count), strategy=strategy)
     for copies in (in_blocks(ensemble, count), ensemble.copies(count)):
@@ -133,9 +183,11 @@ def test_copies_of_copies_and_zero_priors():
         assert solve(copies).success_probability == pytest.approx(expected, abs=1e-9)
 
 
-@pytest.mark.parametrize("damage", ["block_3_dual", "block_3_povm", "block_3_basis", "state_rows"])
+@pytest.mark.parametrize(
+    "damage", ["dual_operator", "povm_rows", "span_basis", "span_rows", "state_rows"]
+)
 def test_a_saved_result_opens_unless_it_is_damaged(damage, tmp_path):
-    result = solve(THREE.copies(20))
+    result = solve(THREE.copies(40))
     result.save(tmp_path / "saved")
     for copy in (DiscriminationResult.load(tmp_path / "saved"), pickle.loads(pickle.dumps(result))):
         assert copy.to_dict() == result.to_dict()
@@ -162,11 +214,15 @@ def test_noise_aware_on_a_device():
         (lambda: solve(TWO.copies(20)).to_circuit(), "max_two_qubit_gates=0"),
         (lambda: solve(TWO.copies(20)).verify(), "max_two_qubit_gates=0"),
         (lambda: solve(TWO.copies(8).copies(1)).povm.probabilities("0"), "dimension"),
-        (lambda: solve(THREE.copies(44), strategy="minimax"), "at most 43"),
+        (lambda: solve(THREE.copies(30), solver="SCS"), "solver='auto'"),
+        (lambda: solve(THREE.copies(20), strategy="minimax", solver="SCS"), "solver='auto'"),
         (lambda: solve(TWO.copies(20), strategy=MinimumError(ppt=[0])), "no amplitudes"),
         (lambda: TWO.copies(20).evolve("X"), "before copies"),
         (lambda: TWO.copies(10_001), "10,000"),
-        (lambda: Ensemble([random_density_matrix(3, seed=1)] * 2).copies(20), "single qubits"),
+        (
+            lambda: Ensemble([random_density_matrix(3, seed=1)] * 2).copies(20),
+            "single qubits.*chernoff_exponent",
+        ),
     ],
 )
 def test_refusals(call, message):
@@ -212,3 +268,48 @@ def test_merged_copies_are_mixtures_of_copies():
     powers = [state.data for state in Ensemble(states).copies(6).states]
     helstrom = (1 + np.abs(np.linalg.eigvalsh(powers[0] + powers[1] - powers[2])).sum() / 3) / 2
     assert OptimalDiscrimination(merged).solve().success_probability == pytest.approx(helstrom)
+
+
+@pytest.mark.slow
+def test_a_margin_for_a_hundred_copies():
+    result = solve(THREE.copies(100), strategy="error-margin:0.05")
+    assert result.objective_value == pytest.approx(0.6802137, abs=5e-8)
+    assert result.error_probability == pytest.approx(0.05, abs=1e-12)
+    assert (result.certificate.check(), result.certificate.gap <= 1e-9) == (True, True)
+
+
+def test_solving_writes_no_copies_out_whatever_the_memory(monkeypatch, tmp_path):
+    monkeypatch.setattr(limits, "_machine_memory", lambda: 2**27)
+    copies = THREE.copies(12)
+    result = solve(copies, strategy="error-margin:0.1")
+    result.save(tmp_path / "saved")
+    loaded = DiscriminationResult.load(tmp_path / "saved")
+    assert (copies.dim, loaded.ensemble.dim, str(loaded)) == (4096, 4096, str(result))
+    assert (tmp_path / "saved").stat().st_size < 10**6
+    with pytest.raises(InvalidInputError, match="would need"):
+        copies.states  # noqa: B018
+
+
+@pytest.mark.slow
+def test_written_copies_have_their_states_and_an_exact_circuit():
+    copies = WITH_PURE.copies(5)
+    for found, expected in zip(copies.states, by_hand(WITH_PURE, 5).states):
+        assert DensityMatrix(found) == DensityMatrix(expected)
+    result = solve(copies)
+    assert result.evaluate(result.to_circuit("analytic")).is_optimal
+
+
+@pytest.mark.parametrize("count", [6, 44])
+def test_the_square_root_measurement_is_complete(count):
+    copies = Ensemble.from_bloch([(0, 0, 0.99), (0.1, 0, 0.98)]).copies(count)
+    operators = square_root_measurement(copies).operators
+    np.testing.assert_allclose(operators.sum(axis=0), np.eye(copies.dim), atol=1e-12)
+
+
+def test_a_constrained_strategy_is_sent_to_no_circuit_that_it_cannot_have():
+    result = solve(THREE.copies(16), strategy="minimax")
+    for options in ({}, {"max_two_qubit_gates": 0}):
+        with pytest.raises(InvalidInputError, match="fewer") as refusal:
+            result.to_circuit(**options)
+        assert "reads each" not in str(refusal.value)
+        assert "out for the exact" not in str(refusal.value)

@@ -1,0 +1,374 @@
+"""Features in any combination. Each step agrees with the dense problem, or is clearly refused.
+
+The dense problem is kept here as plain matrices, and shares no code with the forms of input.
+Set OPTDETECT_EXAMPLES to draw more than the quick run does.
+"""
+
+import os
+import pickle
+import re
+import tempfile
+import warnings
+from contextlib import suppress
+from functools import reduce
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+from matplotlib import pyplot as plt
+from qiskit import QuantumCircuit
+from qiskit.quantum_info import DensityMatrix, Kraus, Statevector, random_quantum_channel
+from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel, PauliError, PauliLindbladError, ReadoutError
+from scipy.linalg import block_diag
+from scipy.stats import unitary_group
+
+from qiskit_optdetect import (
+    ChannelDiscrimination,
+    Ensemble,
+    InvalidInputError,
+    OptDetectWarning,
+    OptimalDiscrimination,
+    visualization,
+)
+from tests.hard_ensembles import random_state
+from tests.structured_ensembles import STRATEGIES, damping, pauli_channel
+
+pytestmark = pytest.mark.slow
+drawn = settings(
+    max_examples=int(os.environ.get("OPTDETECT_EXAMPLES", 60)),
+    suppress_health_check=list(HealthCheck),
+)
+MAX_SPAN = 70
+
+
+def circuit_of(rng, width, spare_bits=0):
+    circuit = QuantumCircuit(width, spare_bits)
+    is_entangled = rng.random() < 0.6
+    for qubit in range(width):
+        circuit.u(*rng.uniform(0, 2 / width**0.5, 3), qubit)
+        if qubit and is_entangled:
+            circuit.cx(qubit - 1, qubit)
+    return circuit
+
+
+def bloch_vector(rng):
+    vector = rng.normal(size=3)
+    return vector / np.linalg.norm(vector) * rng.choice([1, 0.8, 0.5])
+
+
+def in_blocks(rng):
+    return block_diag(*(weight * random_state(rng, 8, 3) for weight in rng.dirichlet([5] * 8)))
+
+
+FORMS = {
+    "kets": lambda rng: random_state(rng, 4),
+    "qutrits": lambda rng: random_state(rng, 3, 2),
+    "matrices": lambda rng: DensityMatrix(random_state(rng, 4, 2)),
+    "labels": lambda rng: "".join(rng.choice(list("01+-rl"), 2)),
+    "circuits": lambda rng: circuit_of(rng, 3),
+    "circuits with bits": lambda rng: circuit_of(rng, 2, 5),
+    "wide circuits": lambda rng: circuit_of(rng, 14),
+    "blocks": in_blocks,
+    "bloch": bloch_vector,
+    "gram": lambda rng: random_state(rng, 3),
+}
+
+
+def columns_of(item, form):
+    """K with ρ = K K†, by Qiskit's own simulation."""
+    if form == "bloch":
+        x, y, z = item
+        item = np.array([[1 + z, x - 1j * y], [x + 1j * y, 1 - z]]) / 2
+    if isinstance(item, str):
+        item = Statevector.from_label(item)
+    data = np.asarray(Statevector(item) if isinstance(item, QuantumCircuit) else item)
+    if data.ndim == 1:
+        return data[:, None]
+    values, vectors = np.linalg.eigh(data)
+    return (vectors * np.sqrt(values.clip(0)))[:, values > 1e-13]
+
+
+def thin(columns, least_weight=1e-20):
+    left, values, _ = np.linalg.svd(columns, full_matrices=False)
+    kept = (left * values)[:, values**2 > least_weight]
+    return kept / np.linalg.norm(kept)
+
+
+class Dense:
+    """The same states as plain matrices. `is_real` says whether they still have their own basis."""
+
+    def __init__(self, columns, priors, labels):
+        self.columns, self.priors, self.labels = columns, priors, labels
+        self.is_real = True
+
+    def on_span(self):
+        left, values, _ = np.linalg.svd(np.hstack(self.columns), full_matrices=False)
+        return [left[:, values > 1e-12].conj().T @ each for each in self.columns]
+
+    def copies(self, count):
+        if len(self.columns[0]) ** count > 256:
+            self.columns, self.is_real = self.on_span(), False
+        self.columns = [reduce(np.kron, [each] * count) for each in self.columns]
+
+    def can_copy(self, count):
+        dim = min(len(self.columns[0]), sum(each.shape[1] for each in self.columns))
+        rank = sum(each.shape[1] ** count for each in self.columns)
+        return dim**count <= 5000 and min(rank, dim**count) <= MAX_SPAN
+
+    def merged(self):
+        names = list(dict.fromkeys(self.labels))
+        groups = [np.flatnonzero(np.array(self.labels) == name) for name in names]
+        weights = [
+            self.priors[each] if self.priors[each].any() else each * 0 + 1 for each in groups
+        ]
+        self.columns = [
+            thin(np.hstack([w**0.5 * self.columns[i] for w, i in zip(*pair)]))
+            for pair in zip(weights, groups)
+        ]
+        self.priors, self.labels = np.array([self.priors[each].sum() for each in groups]), names
+
+    def evolve(self, kraus):
+        rest = np.eye(len(self.columns[0]) // 2)
+        self.columns = [
+            thin(np.hstack([np.kron(rest, operator) @ each for operator in kraus.data]))
+            for each in self.columns
+        ]
+
+    def problem(self, strategy, dims):
+        columns = self.columns
+        if dims is None:  # A random basis leaves no blocks to find.
+            columns = self.on_span()
+            size = max(2, len(columns[0]))
+            turn = unitary_group.rvs(size, random_state=1)[:, : len(columns[0])]
+            columns = [turn @ each for each in columns]
+        states = [DensityMatrix(each @ each.conj().T, dims) for each in columns]
+        return OptimalDiscrimination(states, self.priors, strategy=strategy)
+
+
+def ensemble_after(form, changes, rng):
+    """An ensemble in that form after those changes, and the dense one."""
+    count = int(rng.integers(2, 4))
+    items = [FORMS[form](rng) for _ in range(count)]
+    if rng.random() < 0.15:
+        items[1] = items[0]
+    priors = rng.dirichlet([4] * count) * (np.arange(count) != rng.integers(2, 7))
+    priors, labels = priors / priors.sum(), list(rng.permutation(["a", "$b", "a"][:count]))
+    dense = Dense([columns_of(item, form) for item in items], priors, labels)
+    if form == "gram":
+        ensemble = Ensemble.from_gram(np.conj(items) @ np.transpose(items), priors, labels=labels)
+    else:
+        ensemble = (Ensemble.from_bloch if form == "bloch" else Ensemble)(
+            items, priors, labels=labels
+        )
+
+    for change in changes:
+        with suppress(InvalidInputError):
+            if change == "merged":
+                ensemble = ensemble.merged()
+                dense.merged()
+            elif change == "rank_tol" and dense.is_real and ensemble.dim <= 256:
+                ensemble = Ensemble(ensemble, rank_tol=1e-15)
+            elif change == "evolve" and dense.is_real and ensemble.dim in (2, 4, 8, 16, 32, 64):
+                ensemble = ensemble.evolve(damping(0.3), [0])
+                dense.evolve(damping(0.3))
+            elif isinstance(change, int) and dense.can_copy(change):
+                ensemble = ensemble.copies(change)
+                dense.copies(change)
+    return ensemble, dense
+
+
+def assert_same_optimum(first, second):
+    one, other = first.certificate, second.certificate
+    assert max(one.gap, other.gap) <= 1e-5
+    assert one.lower_bound <= other.upper_bound + 1e-7
+    assert other.lower_bound <= one.upper_bound + 1e-7
+
+
+def circuit_or_remedy(result, **options):
+    """The circuit. If it is refused with a remedy, that has to give one."""
+    try:
+        return result.to_circuit(**options)
+    except InvalidInputError as error:
+        if "max_two_qubit_gates=0) reads" in str(error):
+            remedy = {"max_two_qubit_gates": 0}
+        elif re.search("out for the exact circuit|Use method='auto'", str(error)):
+            remedy = {"method": "analytic"}
+        elif allowed := re.search(r"has (\d+) two-qubit gates; allow", str(error)):
+            remedy = {**options, "max_two_qubit_gates": int(allowed[1])}
+        else:
+            raise
+    try:
+        return result.to_circuit(**remedy)
+    except InvalidInputError as error:
+        raise AssertionError(f"The remedy {remedy} was refused too.") from error
+
+
+def noisy_backend():
+    model = NoiseModel(["u", "cx"])
+    model.add_all_qubit_quantum_error(PauliLindbladError(["XI", "ZZ"], [0.01, 0.02]), "cx")
+    model.add_all_qubit_quantum_error(PauliError(["I", "Y"], [0.995, 0.005]), "u")
+    model.add_all_qubit_readout_error(ReadoutError([[0.98, 0.02], [0.05, 0.95]]))
+    return AerSimulator(noise_model=model)
+
+
+def is_small(result):
+    """Whether its exact circuit takes a moment, or is refused in one."""
+    return max(result.ensemble.ranks) <= 4 and not 16 < result.ensemble.dim <= 4096
+
+
+def reloaded(result):
+    with tempfile.TemporaryDirectory() as folder:
+        result.save(Path(folder, "saved"))
+        try:
+            return type(result).load(Path(folder, "saved"))
+        except InvalidInputError as error:
+            raise AssertionError("What was saved does not open.") from error
+
+
+def assert_ran_as_predicted(run):
+    assert run.p_value > 1e-7
+    assert run._repr_html_()
+
+
+def check_circuit(result, options):
+    if not is_small(result) and options.get("max_two_qubit_gates") != 0:
+        return
+    circuit = circuit_or_remedy(result, **options)
+    angles = [abs(angle) for item in circuit.data if item.name == "u" for angle in item.params]
+    assert max(angles, default=0) <= np.pi
+    score = result.evaluate(circuit)
+    assert score.success_probability == pytest.approx(
+        circuit.metadata["success_probability"], abs=1e-7 + 2 * circuit.metadata.get("accuracy", 0)
+    )
+    if circuit.metadata["exact"]:
+        np.testing.assert_allclose(score.confusion_matrix, result.confusion_matrix, atol=1e-7)
+    if circuit.size() < 500:
+        backend = options.get("backend")
+        assert_ran_as_predicted(result.verify(300, circuit=circuit, backend=backend, seed=1))
+
+
+def take_step(result, step):
+    """Do one thing with a result for states or for channels, and return the one to go on with."""
+    if step == "check":
+        assert result.certificate.check()
+    elif step in ("save", "pickle"):
+        again = reloaded(result) if step == "save" else pickle.loads(pickle.dumps(result))
+        assert str(again) == str(result)
+        np.testing.assert_allclose(again.confusion_matrix, result.confusion_matrix, atol=1e-12)
+        return again
+    elif step == "print":
+        assert "<table>" in result._repr_html_()
+        assert result.to_dict()["gap"] == result.certificate.gap
+        assert str(result.povm).startswith("POVM")
+    elif step == "plot":
+        assert visualization.plot_confusion_matrix(result).axes
+        plt.close("all")
+    elif step in ("verify", "verify with noise"):
+        if is_small(getattr(result, "detector", result)):
+            backend = noisy_backend() if "noise" in step else None
+            assert_ran_as_predicted(result.verify(300, backend=backend, seed=1))
+    elif step == "evaluate":
+        detector = getattr(result, "detector", result)
+        score = detector.evaluate(detector.povm)
+        np.testing.assert_allclose(score.confusion_matrix, result.confusion_matrix, atol=1e-9)
+        assert score.shortfall <= 1e-9
+    else:
+        check_circuit(getattr(result, "detector", result), step)
+    return result
+
+
+STEPS = st.lists(
+    st.sampled_from(
+        [
+            *("check", "save", "pickle", "print", "plot", "evaluate"),
+            *("verify", "verify with noise"),
+            {"method": "analytic"},
+            {"method": "dynamic", "named_gates": True},
+            {"max_two_qubit_gates": 0},
+            {"max_two_qubit_gates": 1},
+            {"method": "noise_aware", "backend": noisy_backend(), "max_two_qubit_gates": 2},
+        ]
+    ),
+    min_size=2,
+    max_size=5,
+)
+
+
+def walk(result, steps):
+    for step in steps:
+        with suppress(InvalidInputError):
+            result = take_step(result, step)
+
+
+@drawn
+@given(
+    st.sampled_from(list(FORMS)),
+    st.lists(st.sampled_from([2, 3, 5, 6, "merged", "evolve", "rank_tol"]), max_size=3),
+    st.sampled_from(list(STRATEGIES)),
+    STEPS,
+    st.integers(0, 2**30),
+)
+def test_states(form, changes, name, steps, seed):
+    with warnings.catch_warnings(action="ignore", category=OptDetectWarning):
+        ensemble, dense = ensemble_after(form, changes, np.random.default_rng(seed))
+        is_local = "ppt" in name
+        if len(ensemble) < 2 or (is_local and 8 < ensemble.dim <= 4096):
+            return
+        strategy = STRATEGIES[name](dense.priors)
+        try:
+            result = OptimalDiscrimination(ensemble, strategy=strategy).solve()
+        except InvalidInputError as error:
+            if not is_local and name != "NeymanPearson":
+                raise AssertionError("The dense problem has an answer.") from error
+            return
+        dims = ensemble.states[0].dims() if is_local else None
+        assert_same_optimum(result, dense.problem(strategy, dims).solve())
+        walk(result, steps)
+
+
+def gate_with_bits(rng):
+    circuit = QuantumCircuit(1, 3)
+    circuit.u(*rng.uniform(0, 2, 3), 0)
+    return circuit
+
+
+CHANNELS = [
+    lambda rng: str(rng.choice(list("IXYZH"))),
+    gate_with_bits,
+    lambda rng: damping(rng.choice([0.2, 0.5, 1])),
+    lambda rng: pauli_channel(*rng.dirichlet([1] * rng.integers(2, 5))),
+    lambda rng: Kraus(random_quantum_channel(2, rank=2, seed=int(rng.integers(99)))),
+]
+
+
+@drawn
+@given(
+    st.lists(st.sampled_from(CHANNELS), min_size=2, max_size=3),
+    st.sampled_from([(1, False), (2, False), (2, True), (40, False), (40, True)]),
+    st.sampled_from([name for name in STRATEGIES if "ppt" not in name]),
+    STEPS,
+    st.integers(0, 2**30),
+)
+def test_channels(kinds, use, name, steps, seed):
+    rng = np.random.default_rng(seed)
+    channels, priors = [kind(rng) for kind in kinds], rng.dirichlet([4] * len(kinds))
+    options = {"uses": use[0], "adaptive": use[1], "strategy": STRATEGIES[name](priors)}
+    if name == "MaximumConfidence":
+        options.update(uses=1, adaptive=False, probe=random_state(rng, 4))
+    with warnings.catch_warnings(action="ignore", category=OptDetectWarning):
+        try:
+            problem = ChannelDiscrimination(channels, priors, **options)
+        except InvalidInputError as error:
+            if allowed := re.search(r"at most uses=(\w+)", str(error)):
+                ChannelDiscrimination(channels, priors, **{**options, "uses": int(allowed[1])})
+            if "With adaptive=True" in str(error):
+                ChannelDiscrimination(channels, priors, **{**options, "adaptive": True})
+            return
+        result = problem.solve()
+        # The best experiment is also the best measurement of the states that it gives.
+        dense = Dense([columns_of(each, "") for each in result.detector.ensemble], priors, None)
+        assert_same_optimum(result, dense.problem(options["strategy"], None).solve())
+        walk(result, steps)
