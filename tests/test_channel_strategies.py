@@ -22,7 +22,7 @@ from qiskit.quantum_info import (
     random_unitary,
 )
 from qiskit_aer import AerSimulator
-from qiskit_aer.noise import amplitude_damping_error, pauli_error
+from qiskit_aer.noise import amplitude_damping_error, depolarizing_error, pauli_error
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from scipy.io import savemat
 
@@ -378,3 +378,16 @@ def test_projecting_kraus_operators_is_projecting_their_choi_matrix():
                 ChannelDiscrimination([form, "S"], project=True).solve().success_probability
             )
     assert values[0] == pytest.approx(values[1], abs=1e-8)
+
+
+@pytest.mark.parametrize("adaptive", [False, True])
+@pytest.mark.parametrize("strategy", [None, "minimax"])
+def test_a_refusal_gives_the_most_uses_that_are_allowed(strategy, adaptive):
+    channels = ["X", depolarizing_error(0.1, 1).compose(pauli_error([("X", 1)]))]
+    options = {"strategy": strategy, "adaptive": adaptive}
+    with pytest.raises(InvalidInputError, match="at most uses=") as refusal:
+        ChannelDiscrimination(channels, uses=5, **options)
+    most = int(re.search(r"at most uses=(\d+)", str(refusal.value))[1])
+    ChannelDiscrimination(channels, uses=most, **options)
+    with pytest.raises(InvalidInputError, match="too large"):
+        ChannelDiscrimination(channels, uses=most + 1, **options)

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 from matplotlib import pyplot as plt
 from qiskit import QuantumCircuit
@@ -40,6 +40,7 @@ pytestmark = pytest.mark.slow
 drawn = settings(
     max_examples=int(os.environ.get("OPTDETECT_EXAMPLES", 60)),
     suppress_health_check=list(HealthCheck),
+    phases=[Phase.generate],  # A failing draw is short already, and shrinking takes minutes.
 )
 MAX_SPAN = 70
 
@@ -182,9 +183,9 @@ def ensemble_after(form, changes, rng):
 
 def assert_same_optimum(first, second):
     one, other = first.certificate, second.certificate
-    assert max(one.gap, other.gap) <= 1e-5
-    assert one.lower_bound <= other.upper_bound + 1e-7
-    assert other.lower_bound <= one.upper_bound + 1e-7
+    assert max(one.gap, other.gap) <= 1e-5, (one, other)
+    assert one.lower_bound <= other.upper_bound + 1e-7, (one, other)
+    assert other.lower_bound <= one.upper_bound + 1e-7, (one, other)
 
 
 def circuit_or_remedy(result, **options):
@@ -280,21 +281,18 @@ def take_step(result, step):
     return result
 
 
-STEPS = st.lists(
-    st.sampled_from(
-        [
-            *("check", "save", "pickle", "print", "plot", "evaluate"),
-            *("verify", "verify with noise"),
-            {"method": "analytic"},
-            {"method": "dynamic", "named_gates": True},
-            {"max_two_qubit_gates": 0},
-            {"max_two_qubit_gates": 1},
-            {"method": "noise_aware", "backend": noisy_backend(), "max_two_qubit_gates": 2},
-        ]
-    ),
-    min_size=2,
-    max_size=5,
-)
+STEP_CHOICES = [
+    *("check", "save", "pickle", "print", "plot", "evaluate"),
+    *("verify", "verify with noise"),
+    {"method": "analytic"},
+    {"method": "dynamic", "named_gates": True},
+    {"max_two_qubit_gates": 0},
+    {"max_two_qubit_gates": 1},
+    {"method": "noise_aware", "backend": noisy_backend(), "max_two_qubit_gates": 2},
+]
+STEPS = st.lists(st.sampled_from(STEP_CHOICES), min_size=2, max_size=5)
+CHANGES = [2, 3, 5, 6, "merged", "evolve", "rank_tol"]  # A number stands for so many copies.
+USES = [(1, False), (2, False), (2, True), (40, False), (40, True)]
 
 
 def walk(result, steps):
@@ -306,7 +304,7 @@ def walk(result, steps):
 @drawn
 @given(
     st.sampled_from(list(FORMS)),
-    st.lists(st.sampled_from([2, 3, 5, 6, "merged", "evolve", "rank_tol"]), max_size=3),
+    st.lists(st.sampled_from(CHANGES), max_size=3),
     st.sampled_from(list(STRATEGIES)),
     STEPS,
     st.integers(0, 2**30),
@@ -347,7 +345,7 @@ CHANNELS = [
 @drawn
 @given(
     st.lists(st.sampled_from(CHANNELS), min_size=2, max_size=3),
-    st.sampled_from([(1, False), (2, False), (2, True), (40, False), (40, True)]),
+    st.sampled_from(USES),
     st.sampled_from([name for name in STRATEGIES if "ppt" not in name]),
     STEPS,
     st.integers(0, 2**30),

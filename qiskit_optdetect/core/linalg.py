@@ -29,7 +29,8 @@ def hermitian_part(matrix: Array) -> Array:
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """`numpy.linalg.eigh` for one matrix, without the overhead that dominates for small ones."""
     if len(matrix) > _SMALL:
-        return np.linalg.eigh(matrix)
+        with suppress(np.linalg.LinAlgError):  # Its divide and conquer fails on rare matrices.
+            return np.linalg.eigh(matrix)
     routine = lapack.zheev if matrix.dtype.kind == "c" else lapack.dsyev
     values, vectors, failed = routine(matrix, lower=True)
     if failed:

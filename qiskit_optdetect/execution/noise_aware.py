@@ -47,6 +47,7 @@ def best_circuit(
     """See `DiscriminationResult.to_circuit`."""
     if backend is None:
         raise InvalidInputError("method='noise_aware' needs a noise model. Pass backend=.")
+    selector.solved.source.space.require_qubits("run a circuit on")
     selector.require_unconstrained("method='noise_aware'", "Use method='auto' with the backend.")
     placement.require_backend(backend, 1)
     search = _short_candidates if selector.can_search else _wide_candidates

@@ -205,7 +205,7 @@ class SDP(Objective):
     def secured_value(self, povm: Factors) -> float:
         """A value that the optimum is sure to reach: that of `povm`, once it is exactly PPT."""
         value = self.value(povm)
-        return min(value, self.value(self.exactly_ppt(povm))) if self.faces else value
+        return min(value, self.value(self.mended(povm))) if self.faces else value
 
     def merit(self, povm: Factors) -> float:
         """What solvers rank POVMs by. A good one is not given up for want of a proved face."""
@@ -213,17 +213,21 @@ class SDP(Objective):
             return self.value(povm)
         return max(self.secured_value(povm), self.value(povm) - tolerances.CONIC_WARNING)
 
-    def exactly_ppt(self, povm: Factors) -> Factors:
-        """A POVM near `povm` whose partial transposes are positive, to rounding."""
-        pairs = zip(self.faces[:-1], povm.dense())
-        operators = np.array([face.allowed_near(operator) for face, operator in pairs])
-        # The last outcome may be anything, and takes what the others leave.
+    def mended(self, povm: Factors) -> Factors:
+        """An exact POVM near `povm`, also exactly PPT, whose last outcome takes all that is left.
+
+        That outcome has to be free of supports. The others shrink until they leave room for it.
+        """
+        operators = povm.dense()[:-1]
+        if self.faces:
+            operators = np.array([face.allowed_near(op) for face, op in zip(self.faces, operators)])
         total = operators.sum(axis=0) + np.zeros((1, povm.dim, povm.dim))
-        room = max(1.0, np.linalg.eigvalsh([total, self.transposed(total)]).max())
+        totals = [total, self.transposed(total)] if self.faces else [total]
+        room = max(1.0, np.linalg.eigvalsh(totals).max())
         exact = [*operators / room, np.eye(povm.dim) - total[0] / room]
         blocks = []
         for operator, support in zip(exact, self.all_supports()):
-            blocks.append(root_rows(support @ operator @ dagger(support)) @ support)
+            blocks.append(root_rows(support @ operator @ dagger(support), tolerances.TIE) @ support)
         return Factors.from_blocks(blocks)
 
     def primal_fault(self, povm: Factors) -> str | None:

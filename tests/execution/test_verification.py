@@ -4,11 +4,18 @@ import sys
 
 import numpy as np
 import pytest
+from qiskit import QuantumCircuit
 from qiskit.primitives import BackendSamplerV2, StatevectorSampler
 from qiskit.providers.basic_provider import BasicSimulator
 from qiskit.quantum_info import Statevector
 from qiskit_aer import AerSimulator
-from qiskit_aer.noise import NoiseModel, amplitude_damping_error, depolarizing_error
+from qiskit_aer.noise import (
+    NoiseModel,
+    PauliError,
+    PauliLindbladError,
+    amplitude_damping_error,
+    depolarizing_error,
+)
 from qiskit_aer.primitives import SamplerV2
 
 from qiskit_optdetect import InvalidInputError, OptDetectError, library
@@ -216,3 +223,32 @@ def test_one_forbidden_outcome_is_inconsistent():
     counts = np.array([[9999, 1], [0, 10_000]])
     assert statistics.p_value(counts, np.eye(2), np.eye(2) / 2) < 1e-3
     assert statistics.p_value(10_000 * np.eye(2, dtype=int), np.eye(2), np.eye(2) / 2) == 1
+
+
+@pytest.mark.parametrize("width", [2, 14])
+@pytest.mark.parametrize("is_measured", [False, True])
+def test_spare_classical_bits_do_not_matter(width, is_measured):
+    circuits = [QuantumCircuit(width, 5), QuantumCircuit(width, 7)]
+    circuits[1].ry(1.1, 0)
+    circuits[1].cx(0, 1)
+    if is_measured:
+        circuits[1].measure(0, 3)
+    assert solve(circuits).verify(500, seed=1).consistent
+
+
+@pytest.mark.parametrize(
+    "error",
+    [
+        PauliError(["II", "XI", "YZ"], [0.8, 0.15, 0.05]),
+        PauliLindbladError(["IX", "ZY"], [0.2, 0.05]),
+    ],
+    ids=["Pauli", "Lindblad"],
+)
+def test_pauli_errors_are_predicted_as_aer_applies_them(error):
+    model = NoiseModel(["u", "cx"])
+    model.add_all_qubit_quantum_error(error, "cx")
+    backend, result = AerSimulator(noise_model=model), solve(*random_problem(4, 4))
+    ours = result.verify(4000, backend=backend, seed=1)
+    pubs = result.verification_pubs(4000, backend=backend)
+    aers = result.analyze(SamplerV2.from_backend(backend, seed=1).run(pubs).result())
+    assert (ours.consistent, aers.consistent, ours.noisy < ours.ideal - 0.05) == (True,) * 3

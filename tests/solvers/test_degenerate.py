@@ -3,7 +3,8 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from qiskit.quantum_info import random_quantum_channel
+from qiskit.circuit.library import RYGate
+from qiskit.quantum_info import DensityMatrix, random_quantum_channel
 from qiskit_aer.noise import amplitude_damping_error
 from scipy.linalg import null_space
 
@@ -119,3 +120,13 @@ def test_the_sharper_bound_needs_a_positive_start():
     states = Factors(np.array([[1, 0], [0.6, 0.8]]) / 2**0.5, np.ones(2, int))
     basis = np.array([[np.cos(0.9), np.sin(0.9)], [-np.sin(0.9), np.cos(0.9)]])
     assert slackness.second_order_bound(states.with_rows(basis), states, 1e-9) is None
+
+
+@pytest.mark.slow
+@lenient
+def test_nearly_orthogonal_outputs_keep_their_unambiguous_answer():
+    """Their supports overlap by so little that no Newton step makes the POVM exact."""
+    gate = RYGate(2.4).to_matrix()
+    found = ChannelDiscrimination([structured.damping(0.5), gate], uses=2, strategy="unambiguous")
+    states = [DensityMatrix(state) for state in found.solve().detector.ensemble]
+    assert solve(states, strategy="unambiguous").certificate.gap <= 1e-6

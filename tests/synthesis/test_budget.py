@@ -67,3 +67,9 @@ def test_constrained_strategies_refuse_a_cut(states, strategy):
 def test_a_search_beyond_the_limit_is_refused():
     with pytest.raises(InvalidInputError, match="beyond the limit"):
         solve(library.random_ensemble(2, 128, seed=1)).to_circuit(max_two_qubit_gates=3)
+
+
+@pytest.mark.parametrize("budget", [0, 1, 3])
+def test_angles_lie_between_minus_pi_and_pi(budget):
+    circuit = solve(*random_problem(4, 6)).to_circuit(max_two_qubit_gates=budget)
+    assert max(abs(angle) for item in circuit.data for angle in item.params) <= np.pi

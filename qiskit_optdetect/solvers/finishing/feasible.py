@@ -45,11 +45,11 @@ def _projections(
 
 
 def _last_resorts(rough: Factors, sdp: SDP) -> Iterator[Factors]:
-    """Always giving the same answer may be feasible. Doing so now and then can meet an equality."""
+    """Let the last outcome absorb what is off; or give one answer, at times or always."""
     count = len(rough)
     constants = (Factors.always(outcome, count, rough.dim) for outcome in reversed(range(count)))
-    exactly_ppt = [sdp.exactly_ppt(rough)] if sdp.faces else []
-    for povm in chain(exactly_ppt, _mixtures_on_the_equality(rough, sdp), constants):
+    mended = map(sdp.mended, prunings(rough))
+    for povm in chain(mended, _mixtures_on_the_equality(rough, sdp), constants):
         if not sdp.primal_fault(povm):
             yield povm
 
