@@ -244,6 +244,7 @@ def test_spare_classical_bits_do_not_matter(width, is_measured):
     ],
     ids=["Pauli", "Lindblad"],
 )
+@pytest.mark.filterwarnings("ignore:.*lose over half")
 def test_pauli_errors_are_predicted_as_aer_applies_them(error):
     model = NoiseModel(["u", "cx"])
     model.add_all_qubit_quantum_error(error, "cx")
