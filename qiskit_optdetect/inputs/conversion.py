@@ -23,6 +23,10 @@ StateLike: TypeAlias = Statevector | DensityMatrix | StabilizerState | QuantumCi
 _SINGLE_STATES = (Statevector, DensityMatrix, StabilizerState, QuantumCircuit, BaseOperator, str)
 
 
+class ChannelAsStateError(InvalidInputError):
+    """A channel was passed where a state belongs. Its message already names the remedy."""
+
+
 def is_label(text: str) -> bool:
     """Whether `Statevector.from_label` takes `text`."""
     return bool(text) and set(text) <= set("01+-rl")
@@ -128,7 +132,7 @@ def unwrapped(given: Any, name: str) -> tuple[object, Dims | None]:
     if isinstance(given, Choi):
         return given.data, given.output_dims() + given.input_dims()
     if isinstance(given, QuantumChannel):
-        raise InvalidInputError(
+        raise ChannelAsStateError(
             f"{name} is a {type(given).__name__}, which is a channel. "
             "Tell channels apart with ChannelDiscrimination, or send states through it with "
             "Ensemble.evolve."

@@ -9,7 +9,13 @@ from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, unit_rows
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs import mistakes, mps_states
-from qiskit_optdetect.inputs.conversion import as_reals, as_recipe, as_state_array, as_state_arrays
+from qiskit_optdetect.inputs.conversion import (
+    ChannelAsStateError,
+    as_reals,
+    as_recipe,
+    as_state_array,
+    as_state_arrays,
+)
 from qiskit_optdetect.inputs.labels import checked_labels, default_labels
 from qiskit_optdetect.inputs.matrices import factored_state
 from qiskit_optdetect.inputs.preparations import Preparation
@@ -24,9 +30,10 @@ def read_states(items: list[object], cleaning: Cleaning, repairs: Repairs) -> So
     """States in any form, with equal priors and default labels."""
     try:
         return _source(items, cleaning, repairs)
+    except ChannelAsStateError:
+        raise
     except InvalidInputError as error:
-        # A channel in another form than Choi's has a message of its own.
-        if not all(map(mistakes.is_operation, items)) or "ChannelDiscrimination" in str(error):
+        if not all(map(mistakes.is_operation, items)):
             raise
         # Rescaled, they would be solved as states, whose optimum is lower.
         raise InvalidInputError(

@@ -89,7 +89,7 @@ class Evaluation:
 
     @cached_property
     def _broken(self) -> list[_Check]:
-        checks = [*self._constraint_checks(), *self._support_checks(), *self._ppt_checks()]
+        checks = [*self._constraint_checks(), *self._support_checks(), *self._cone_checks()]
         return [check for check in checks if check.size > check.allowed]
 
     def _constraint_checks(self) -> Iterator[_Check]:
@@ -115,13 +115,13 @@ class Evaluation:
             lost = (highest * joint.sum(axis=0) - joint.diagonal()).sum()
             yield _Check("wrong answers beyond the best confidence", lost, never)
 
-    def _ppt_checks(self) -> Iterator[_Check]:
-        sdp = self._solved.problem.sdps[0]
-        povm = self._measured.operators  # Without them it is local, and so PPT.
-        if sdp.transposition is not None and povm is not None:
-            lowest = np.linalg.eigvalsh(sdp.transposed(povm.dense())).min()
-            allowed = max(self._tol, 2 * tolerances.PPT)
-            yield _Check("a partial transpose is negative by", -lowest, allowed)
+    def _cone_checks(self) -> Iterator[_Check]:
+        povm = self._measured.operators
+        if povm is None:  # Then it reads each qubit alone, which no cone rules out.
+            return
+        allowed = max(self._tol, 2 * tolerances.PPT)
+        for cone in self._solved.scoring.cones:
+            yield _Check(f"{cone.name} is negative by", cone.violation(povm.dense()), allowed)
 
     def __repr__(self) -> str:
         return self._summary().text()

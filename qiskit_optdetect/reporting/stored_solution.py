@@ -16,7 +16,7 @@ from qiskit_optdetect.model.source import Source
 from qiskit_optdetect.solvers.blocks.problem import BlockProblem, Solution, Span, heavy_rows
 from qiskit_optdetect.solvers.general.faces import face_of
 from qiskit_optdetect.solvers.sdp import Dual, Face
-from qiskit_optdetect.strategies.scoring import Scoring
+from qiskit_optdetect.strategies.scoring import Form, Scoring
 
 _DUAL_PARTS = ("operator", "mixture", "multipliers", "witnesses")
 _NOTHING = np.zeros((0, 0))  # For a span that is its whole block.
@@ -59,7 +59,7 @@ def restored(
     else:
         names = "span_lost", "span_basis", "span_rows", "povm_rows", "povm_ranks", "dual_operator"
         lists = {name: _split(arrays, name) for name in names if name in arrays}
-    if (groups is not None and scoring.transposition is not None) or (cutoff and scoring.supports):
+    if (groups is not None and scoring.needs_whole_space) or (cutoff and scoring.supports):
         raise ValueError("its strategy cannot be solved in such blocks")
 
     spans: list[Span] = []
@@ -74,7 +74,7 @@ def restored(
     problem = BlockProblem(source, scoring, groups, cutoff, tuple(spans))
 
     prices = restored_dual(arrays, "dual")
-    if scoring.transposition is not None and not prices.face.interiors.size:
+    if scoring.form is Form.CONIC and not prices.face.interiors.size:
         # Older files lack the operators that the lower bound needs.
         prices = replace(prices, face=face_of(problem.sdps, lambda *_: None))
     povms = tuple(map(Factors, lists["povm_rows"], lists["povm_ranks"]))

@@ -17,7 +17,7 @@ def warn_of_gap(solved: Solved, tol: float) -> None:
     """If the gap misses `tol`, relative to the range of the objective or to what is at stake."""
     scoring, gap = solved.scoring, solved.gap
     allowed = tol
-    is_rough = scoring.transposition is not None or solved.solution.solver != "native"
+    is_rough = scoring.least_gap > tolerances.GAP or solved.solution.solver != "native"
     if is_rough and scoring.form is not Form.UNCONSTRAINED and tol >= tolerances.GAP:
         allowed = max(tol, tolerances.CONIC_WARNING)
     hides_the_answer = not solved.is_resolved and gap > allowed * solved.stake
@@ -58,7 +58,7 @@ def _never_answers(solved: Solved) -> bool:
     """Whether an answer is impossible, and not only rarer than the gap."""
     if solved.probability("inconclusive") < 1 - tolerances.ROUNDING:
         return False
-    if solved.scoring.transposition is not None:
+    if solved.scoring.form is Form.CONIC:
         return solved.proved <= tolerances.CONIC_WARNING
     return not any(len(rows) for sdp in solved.problem.sdps for rows in sdp.all_supports()[:-1])
 

@@ -69,8 +69,7 @@ class Request:
     @property
     def aim(self) -> float:
         """The gap to reach under constraints. Partial transposes and CVXPY allow fewer digits."""
-        is_rough = self.sdp.transposition is not None or not self.options.is_native
-        floor = tolerances.CONIC_GAP if is_rough else tolerances.GAP_FLOOR
+        floor = self.sdp.least_gap if self.options.is_native else tolerances.CONIC_GAP
         return max(self.options.tol, floor) * self.sdp.scale
 
 
@@ -222,7 +221,7 @@ def _no_regret(request: Request) -> Iterator[Attempt]:
 
 
 def _has_only_supports(sdp: SDP) -> bool:
-    return sdp.supports is not None and not sdp.constraints and sdp.transposition is None
+    return sdp.form is Form.GENERAL and sdp.supports is not None and not sdp.constraints
 
 
 def _multiplier_search(request: Request) -> Iterator[Attempt]:

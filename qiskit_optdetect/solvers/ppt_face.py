@@ -16,6 +16,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import Array, dagger, hermitian_part
 from qiskit_optdetect.core.packing import packed, packed_congruence, unpacked
+from qiskit_optdetect.strategies.cones import Cone
 
 _MAX_STEPS = 300
 
@@ -24,42 +25,36 @@ _MAX_STEPS = 300
 class PPTFace:
     """The subspaces that hold Π and Π^Γ, as orthonormal rows, with an interior operator."""
 
-    #: Γ, as a permutation of a flattened matrix.
-    transposition: Array
+    cone: Cone
     support: Array
     transposed_support: Array
     #: S. It is 0 if none is known.
     interior: Array
 
     @classmethod
-    def of(cls, transposition: Array, support: Array, exposer: Array, interior: Array) -> "PPTFace":
+    def of(cls, cone: Cone, support: Array, exposer: Array, interior: Array) -> "PPTFace":
         """The face that Q and S prove. If they prove nothing, it is the whole `support`."""
-        whole = cls(transposition, support, np.eye(len(exposer)), interior)
+        whole = cls(cone, support, np.eye(len(exposer)), interior)
         if not (exposer.any() and interior.any() and len(support)):
             return whole
         exposer, unit = (
             hermitian_part(each) / np.linalg.norm(each) for each in (exposer, interior)
         )
-        inner_exposer = -support @ whole.transposed(exposer) @ dagger(support)
-        kernel = _shared_kernel(exposer, whole.transposed(unit))
+        inner_exposer = -support @ cone.image(exposer) @ dagger(support)
+        kernel = _shared_kernel(exposer, cone.image(unit))
         inner_kernel = _shared_kernel(inner_exposer, support @ unit @ dagger(support))
         if kernel is None or inner_kernel is None:
             return whole
-        return cls(transposition, inner_kernel @ support, kernel, interior)
+        return cls(cone, inner_kernel @ support, kernel, interior)
 
     @property
     def is_narrowed(self) -> bool:
         """Whether Π^Γ is confined to a subspace."""
         return len(self.transposed_support) < len(self.interior)
 
-    def transposed(self, operator: Array) -> Array:
-        """The partial transpose of one operator."""
-        transposed: Array = operator.ravel()[self.transposition].reshape(operator.shape)
-        return transposed
-
     def lowest_eigenvalues(self, operator: Array) -> Array:
         """The least eigenvalue of `operator`, and of its partial transpose, on the face."""
-        pairs = (self.support, operator), (self.transposed_support, self.transposed(operator))
+        pairs = (self.support, operator), (self.transposed_support, self.cone.image(operator))
         spectra = [np.linalg.eigvalsh(rows @ matrix @ dagger(rows)) for rows, matrix in pairs]
         return np.array([values.min(initial=np.inf) for values in spectra])
 
@@ -80,7 +75,7 @@ class PPTFace:
             packed_congruence((dagger(rows) @ rows)[None])
             for rows in (self.support, self.transposed_support)
         )
-        both = own + transposed[np.ix_(self.transposition, self.transposition)]
+        both = own + transposed[np.ix_(self.cone.permutation, self.cone.permutation)]
         values, vectors = np.linalg.eigh(both)
         in_neither = vectors[:, values < tolerances.NORMALISED]
         projector: Array = in_neither @ in_neither.T
@@ -98,8 +93,8 @@ class PPTFace:
 
         def outside(numbers: Array) -> Array:
             matrix = unpacked(numbers.reshape(operator.shape))
-            transposed = _inside(self.transposed_support, self.transposed(matrix))
-            return packed(2 * matrix - _inside(self.support, matrix) - self.transposed(transposed))
+            transposed = _inside(self.transposed_support, self.cone.image(matrix))
+            return packed(2 * matrix - _inside(self.support, matrix) - self.cone.image(transposed))
 
         numbers = packed(operator)
         allowed = tolerances.SPECTRUM * max(1.0, float(np.linalg.norm(numbers)))

@@ -33,6 +33,7 @@ from qiskit_optdetect.core.linalg import (
 from qiskit_optdetect.solvers.implied_zeros import implied_zeros, within_kernels
 from qiskit_optdetect.solvers.normalisation import Normalisation
 from qiskit_optdetect.solvers.ppt_face import PPTFace
+from qiskit_optdetect.strategies.cones import Cone
 from qiskit_optdetect.strategies.objective import Constraint, Objective
 from qiskit_optdetect.strategies.scoring import Form, Scoring
 
@@ -87,8 +88,7 @@ class SDP(Objective):
     constraints: tuple[Constraint, ...] = ()
     #: For each outcome, orthonormal rows that span its support.
     supports: list[Array] | None = None
-    #: Γ, as a permutation of a flattened matrix.
-    transposition: Array | None = None
+    cones: tuple[Cone, ...] = ()
     #: For channels, the "states" are Choi matrices, and the operators sum to a comb.
     normalisation: Normalisation = field(default_factory=Normalisation)
     #: With `ppt`, where each operator and its partial transpose lie. `on_face` sets them.
@@ -107,20 +107,20 @@ class SDP(Objective):
         supports = [] if scoring.supports is None else scoring.supports(parts, has_full_rank)
         shared = scoring.gains, scoring.form, scoring.constraints
         pairs = zip_longest(parts, supports)
-        return [cls(states, *shared, each, scoring.transposition) for states, each in pairs]
+        return [cls(states, *shared, each, scoring.cones) for states, each in pairs]
 
     def on_face(self, face: Face) -> "SDP":
         """The same problem, with its supports narrowed to that face."""
         if face.zeros.any():
             supports = within_kernels(self.states, self.all_supports(), face.zeros)
             return replace(self, supports=supports)
-        if self.transposition is None:
+        if not self.cones:
             return self
         supports = self.all_supports()
         interiors = face.interiors if face.interiors.size else [dagger(s) @ s for s in supports]
         exposers = face.exposers if face.exposers.size else np.zeros_like(interiors)
         parts = zip(supports, exposers, interiors, strict=True)
-        faces = tuple(PPTFace.of(self.transposition, *part) for part in parts)
+        faces = tuple(PPTFace.of(self.cones[0], *part) for part in parts)
         narrowed = None if self.supports is None else [each.support for each in faces]
         return replace(self, supports=narrowed, faces=faces)
 
@@ -154,9 +154,9 @@ class SDP(Objective):
         """The supports, also where they are the whole span."""
         return self.supports or [np.eye(self.states.dim)] * self.num_outcomes
 
-    def transposed_supports(self) -> list[Array]:
-        """With `ppt`, the subspace that holds each operator's partial transpose."""
-        whole = [np.eye(self.states.dim)] * self.num_outcomes
+    def image_supports(self) -> list[Array]:
+        """The subspace that holds each of the `images`."""
+        whole = [np.eye(self.states.dim)] * (len(self.cones) * self.num_outcomes)
         return [face.transposed_support for face in self.faces] or whole
 
     @cached_property
@@ -190,9 +190,16 @@ class SDP(Objective):
         """Σ_i weights[i, j] ρ_i for each outcome j."""
         return np.tensordot(weights.T, self._densities, axes=1)
 
-    def transposed(self, operators: Array) -> Array:
-        """The partial transpose of each of `operators`."""
-        return operators.reshape(len(operators), -1)[:, self.transposition].reshape(operators.shape)
+    def images(self, operators: Array) -> Array:
+        """For a stack with one operator for each outcome, its image under each cone in turn."""
+        return np.reshape(
+            [cone.image(operators) for cone in self.cones], (-1, *operators.shape[1:])
+        )
+
+    def pulled_back(self, images: Array) -> Array | float:
+        """The adjoint of `images`: for each outcome, the sum of what its images came from."""
+        parts = np.split(images, len(self.cones) or 1)
+        return sum((cone.image(part) for cone, part in zip(self.cones, parts)), 0.0)
 
     # The primal problem
 
@@ -222,8 +229,7 @@ class SDP(Objective):
         if self.faces:
             operators = np.array([face.allowed_near(op) for face, op in zip(self.faces, operators)])
         total = operators.sum(axis=0) + np.zeros((1, povm.dim, povm.dim))
-        totals = [total, self.transposed(total)] if self.faces else [total]
-        room = max(1.0, np.linalg.eigvalsh(totals).max())
+        room = max(1.0, np.linalg.eigvalsh([*total, *self.images(total)]).max())
         exact = [*operators / room, np.eye(povm.dim) - total[0] / room]
         blocks = []
         for operator, support in zip(exact, self.all_supports()):
@@ -243,7 +249,7 @@ class SDP(Objective):
             return "there is not one operator for each outcome"
         if not povm.is_complete:
             return "the operators do not sum to the identity"
-        return self._support_fault(povm) or self._ppt_fault(povm)
+        return self._support_fault(povm) or self._cone_fault(povm)
 
     def _support_fault(self, povm: Factors) -> str | None:
         for support, block in zip(self.supports or [], povm.blocks()):
@@ -252,12 +258,11 @@ class SDP(Objective):
                 return "an operator leaves the subspace that it is allowed"
         return None
 
-    def _ppt_fault(self, povm: Factors) -> str | None:
-        if self.transposition is None:
-            return None
-        lowest = np.linalg.eigvalsh(self.transposed(povm.dense())).min()
-        if lowest < -tolerances.PPT:
-            return f"a partial transpose has the eigenvalue {lowest:.2g}"
+    def _cone_fault(self, povm: Factors) -> str | None:
+        for cone in self.cones:
+            violation = cone.violation(povm.dense())
+            if violation > tolerances.PPT:
+                return f"{cone.name} has the eigenvalue {-violation:.2g}"
         return None
 
     # The dual problem
@@ -287,8 +292,7 @@ class SDP(Objective):
     def infeasibility(self, dual: Dual) -> float:
         """The most negative eigenvalue of any slack X − C_j − Q_j^Γ in its frame, as a size."""
         operators = np.broadcast_to(dual.operator, (self.num_outcomes, *dual.operator.shape))
-        if self.transposition is not None:
-            operators = operators - self.transposed(dual.witnesses)
+        operators = operators - self.pulled_back(dual.witnesses)
         lowest = 0.0
         gains = self.lagrangian(dual.mixture, dual.multipliers)
         for frame, operator, weights in zip(self.frames, operators, gains.T):
@@ -328,26 +332,31 @@ class SDP(Objective):
         pairs = zip(dual.multipliers, self.constraints, strict=True)
         if any(multiplier < -self.rounding and not each.exact for multiplier, each in pairs):
             return False
-        return self.transposition is None or np.allclose(
-            dual.witnesses, self._clipped(dual).witnesses, tolerances.ROUNDING, self.rounding
+        return not self.cones or np.allclose(
+            dual.witnesses, self._positive_witnesses(dual), tolerances.ROUNDING, self.rounding
         )
 
     def _clipped(self, dual: Dual) -> Dual:
-        """The nearest point that `has_right_signs`. A witness matters only on its face."""
+        """The nearest point that `has_right_signs`."""
         mixture = np.maximum(dual.mixture, 0)
         floors = [-np.inf if constraint.exact else 0 for constraint in self.constraints]
-        witnesses = dual.witnesses
-        if self.transposition is not None:
-            witnesses = hermitian_part(witnesses)
-            for witness, rows in zip(witnesses, self.transposed_supports()):
-                witness += dagger(rows) @ positive_part(-rows @ witness @ dagger(rows)) @ rows
         return replace(
             dual,
             operator=hermitian_part(dual.operator),
             mixture=mixture / max(mixture.sum(), tolerances.NEVER),
             multipliers=np.maximum(dual.multipliers, floors),
-            witnesses=witnesses,
+            witnesses=self._positive_witnesses(dual),
         )
+
+    def _positive_witnesses(self, dual: Dual) -> Array:
+        """The nearest Q_j that are positive where the images lie. The rest of them is free."""
+        witnesses = []
+        for witness, rows in zip(dual.witnesses, self.image_supports(), strict=True):
+            witness = hermitian_part(witness)
+            witnesses.append(
+                witness + dagger(rows) @ positive_part(-rows @ witness @ dagger(rows)) @ rows
+            )
+        return np.array(witnesses)
 
 
 def dual_fault(blocks: Sequence[SDP], duals: Sequence[Dual]) -> str | None:

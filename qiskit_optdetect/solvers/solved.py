@@ -65,7 +65,7 @@ class Solved:
     @cached_property
     def secured(self) -> float:
         """The optimum is no lower. It is `reached`, less what being only nearly PPT can gain."""
-        if self.scoring.transposition is None:
+        if self.scoring.form is not Form.CONIC:
             return self.reached
         (sdp,), (povm,) = self.problem.sdps, self.solution.povms
         return sdp.on_face(self.solution.prices.face).secured_value(povm)

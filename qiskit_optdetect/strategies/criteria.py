@@ -13,14 +13,10 @@ from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs.conversion import as_reals
 from qiskit_optdetect.model.source import Source
+from qiskit_optdetect.strategies.cones import checked_subsystems, ppt_cones
 from qiskit_optdetect.strategies.objective import Constraint
 from qiskit_optdetect.strategies.scoring import Form, Scoring, Strategy, Weights, in_label_order
-from qiskit_optdetect.strategies.subspaces import (
-    Kernels,
-    MostConfident,
-    checked_subsystems,
-    transposition,
-)
+from qiskit_optdetect.strategies.subspaces import Kernels, MostConfident
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,7 +41,7 @@ class MinimumError(_MaybeLocal):
     """
 
     def _scoring(self, source: Source) -> Scoring:
-        return Scoring(source.priors, source.labels, transposition=transposition(self.ppt, source))
+        return Scoring(source.priors, source.labels, cones=ppt_cones(self.ppt, source))
 
 
 @dataclass(frozen=True)
@@ -122,7 +118,7 @@ class Unambiguous(_MaybeLocal):
         return replace(
             _with_inconclusive(source),
             supports=Kernels(_wrong(source), source.rank_tol),
-            transposition=transposition(self.ppt, source),
+            cones=ppt_cones(self.ppt, source),
             why_inconclusive="every state's support lies in the span of the others', or ppt "
             "rules out the rest, so any answer risks an error. Try MaximumConfidence or "
             "ErrorMargin.",
@@ -290,7 +286,7 @@ class Exclusion(_MaybeLocal):
             inconclusive=self.unambiguous,
             correct=correct,
             supports=Kernels(sent, source.rank_tol) if self.unambiguous else None,
-            transposition=transposition(self.ppt, source),
+            cones=ppt_cones(self.ppt, source),
             why_inconclusive="every state's support is the whole span, or ppt rules out the "
             "rest, so no state can be excluded for certain. Try Exclusion() without unambiguous.",
         )

@@ -11,6 +11,7 @@ import numpy as np
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.limits import require_memory
 from qiskit_optdetect.core.linalg import Array
+from qiskit_optdetect.strategies.cones import Cone
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,11 +58,22 @@ def full_gains(gains: Array) -> Array:
 
 
 class Objective:
-    """Maximise the least of the ⟨gains[a], P⟩ under the `constraints`. A base for dataclasses."""
+    """Maximise the least of the ⟨gains[a], P⟩ under `constraints` and within `cones`."""
 
     #: Objectives by states by outcomes; or just a diagonal, which keeps 10,000 states cheap.
     gains: Array
     constraints: tuple[Constraint, ...]
+    cones: tuple[Cone, ...]
+
+    @property
+    def needs_whole_space(self) -> bool:
+        """Whether the operators also matter outside the span, and so cannot be cut to it."""
+        return bool(self.cones)
+
+    @property
+    def least_gap(self) -> float:
+        """The smallest gap that is worth aiming for, as a share of `scale`."""
+        return tolerances.CONIC_GAP if self.cones else tolerances.GAP_FLOOR
 
     @property
     def num_objectives(self) -> int:

@@ -12,6 +12,7 @@ from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs.labels import Headings, matched, order_of, unless_counting
 from qiskit_optdetect.model.source import Source
+from qiskit_optdetect.strategies.cones import Cone
 from qiskit_optdetect.strategies.objective import Constraint, Objective, full_gains
 from qiskit_optdetect.strategies.subspaces import Kernels, MostConfident
 
@@ -27,8 +28,10 @@ class Form(Enum):
     FIXED_INCONCLUSIVE = auto()
     ERROR_MARGIN = auto()
     NEYMAN_PEARSON = auto()
-    #: Any mix of objectives, constraints, supports and partial transposes.
+    #: Any mix of objectives, constraints and supports.
     GENERAL = auto()
+    #: The operators must also lie in further cones, as with `ppt`.
+    CONIC = auto()
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +47,7 @@ class Scoring(Objective):
     correct: Array | None = None
     constraints: tuple[Constraint, ...] = ()
     supports: Kernels | MostConfident | None = None
-    transposition: Array | None = None
+    cones: tuple[Cone, ...] = ()
     #: The name of `objective_value`, where that is not the success probability.
     name: str | None = None
     #: -1 if the gains are negated costs.
@@ -61,7 +64,9 @@ class Scoring(Objective):
         """What kind of problem this is."""
         if self.special_form is not None:
             return self.special_form
-        is_free = not self.constraints and self.supports is None and self.transposition is None
+        if self.cones:
+            return Form.CONIC
+        is_free = not self.constraints and self.supports is None
         return Form.UNCONSTRAINED if is_free else Form.GENERAL
 
     def outcome_labels(self) -> tuple[str, ...]:

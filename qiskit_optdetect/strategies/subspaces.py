@@ -1,4 +1,4 @@
-"""The subspaces and the partial transpose that strategies confine operators with.
+"""The subspaces that strategies confine operators to.
 
 A *support* is the subspace that an outcome's operator may occupy, given as orthonormal rows. It
 depends on which directions the states leave exactly empty, so each kind of support can also name a
@@ -6,18 +6,14 @@ tiny eigenvalue that decided it. See "Other criteria" in docs/mathematics.md.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
-from qiskit_optdetect.core.limits import COMPLEX_BYTES, require_memory, whole_number
 from qiskit_optdetect.core.linalg import Array, dagger, row_weights, unit_rows
-from qiskit_optdetect.exceptions import InvalidInputError
-from qiskit_optdetect.inputs.conversion import as_list
-from qiskit_optdetect.model.source import Source
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,42 +163,3 @@ def _dropped(noise: Array) -> str | None:
         f"eigenvalues of states[{noise.argmax()}] that come to {noise.max():.2g}, which were "
         "dropped"
     )
-
-
-def checked_subsystems(ppt: object) -> tuple[int, ...] | None:
-    """The `ppt` argument as a tuple of distinct indices."""
-    if ppt is None:
-        return None
-    subsystems = tuple(whole_number(item, "An entry of ppt", 0) for item in as_list(ppt, "ppt"))
-    if not subsystems or len(set(subsystems)) < len(subsystems):
-        raise InvalidInputError(
-            f"ppt is {list(subsystems)}. List each subsystem of one party once, or pass None."
-        )
-    return subsystems
-
-
-def transposition(subsystems: Sequence[int] | None, source: Source) -> Array | None:
-    """The partial transpose on `subsystems`, as a permutation of a flattened matrix."""
-    if subsystems is None:
-        return None
-    source.space.require_amplitudes("split into parties")
-    dims, count = source.space.dims, len(source.space.dims)
-    if max(subsystems) >= count or len(subsystems) == count:
-        raise InvalidInputError(
-            f"ppt is {list(subsystems)}, but the states have subsystems of dimensions {dims}. "
-            "List some of them, not all; Statevector(data, dims=...) sets the subsystems."
-        )
-    require_memory(
-        8 * COMPLEX_BYTES * len(source) * source.space.dim**2,
-        f"PPT operators {source.space}",
-        "Use fewer qubits: PPT constraints cannot be restricted to the span of the states.",
-    )
-    if not source.space.is_dense:
-        raise InvalidInputError(
-            f"ppt needs every amplitude of states {source.space}. Use fewer qubits."
-        )
-    # Qiskit's subsystem 0 is the least significant, so it is the last axis.
-    indices = np.arange(source.space.dim**2).reshape(dims[::-1] * 2)
-    for subsystem in subsystems:
-        indices = indices.swapaxes(count - 1 - subsystem, 2 * count - 1 - subsystem)
-    return indices.ravel()

@@ -315,7 +315,7 @@ class CircuitSelector:
     @property
     def _is_for_whole_space(self) -> bool:
         """A POVM with positive partial transposes has to keep them outside the span too."""
-        return self.solved.scoring.transposition is not None
+        return self.solved.scoring.needs_whole_space
 
     @property
     def _inconclusive(self) -> int | None:

@@ -68,7 +68,7 @@ class BlockProblem:
         spans = []
         for block, part in enumerate(source.blocks(groups).parts):
             heavy = heavy_rows(part, cutoff)
-            if scoring.transposition is not None:  # A partial transpose needs the whole space.
+            if scoring.needs_whole_space:
                 spans.append(Span(block, None, heavy, np.zeros(len(source))))
             elif len(heavy.rows):
                 spans.append(Span(block, *heavy.on_span()))

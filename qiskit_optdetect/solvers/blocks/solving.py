@@ -25,10 +25,10 @@ _LEAST_QUICK_DIM = 256  # One matrix stays quicker up to here for pure states, o
 
 def solve(source: Source, strategy: Strategy, scoring: Scoring, options: Options) -> Solved:
     """The optimum with its certificate. See `OptimalDiscrimination.solve`."""
-    if options.minimal and scoring.transposition is not None:
+    if options.minimal and scoring.cones:
         raise InvalidInputError("minimal=True cannot keep a POVM PPT. Solve without it.")
     groups = None
-    if scoring.transposition is None:
+    if not scoring.needs_whole_space:
         is_quick = source.states.is_pure or scoring.num_outcomes <= 2
         least_dim = _LEAST_QUICK_DIM if is_quick else sparsity.LEAST_SPLIT_DIM
         groups = source.space.block_groups(source.states, least_dim)

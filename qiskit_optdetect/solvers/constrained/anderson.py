@@ -14,6 +14,7 @@ import numpy as np
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array
+from qiskit_optdetect.solvers.anderson_history import AndersonHistory
 from qiskit_optdetect.solvers.constrained.steering import Criterion
 from qiskit_optdetect.solvers.min_error import slackness
 from qiskit_optdetect.solvers.min_error.factored import FactoredObjective, Point, Spectra
@@ -149,7 +150,8 @@ class _Iteration:
 
     def anderson_round(self, point: Point, metric: Array, length: int, stop_below: float) -> Point:
         """Up to `length` steps, each from the mix of past points whose own step is shortest."""
-        history = _History(length, len(metric))
+        history = AndersonHistory(length, len(metric))
+        last: tuple[Array, Array] | None = None
         longest = _LONGEST_STEP * np.linalg.norm(point.blocks)
         for step in range(length):
             residual = self.residual(point)
@@ -158,44 +160,15 @@ class _Iteration:
             if step and direction @ direction < stop_below:
                 break
             plain = metric * residual.gradient.view(float) + growth.view(float)
-            move = history.accelerated(plain)
+            if last is not None:
+                history.remember(last[1], plain - last[0])
+            move = history.next_move(plain)
             if move @ direction < 0:  # That leads back to a saddle.
                 move = plain
                 history.forget()
             size = math.sqrt(move @ move)
             if size > longest:
                 move = move * (longest / size)
-            history.last = plain, move
+            last = plain, move
             point = self.objective.at(point.blocks + move.view(point.blocks.dtype))
         return point
-
-
-class _History:
-    """Past changes of the plain step, kept orthonormal, and the moves that go with them."""
-
-    def __init__(self, length: int, size: int) -> None:
-        self._moves, self._changes = np.empty((2, length, size))
-        self._count = 0
-        #: The last plain step, and the move that was made in its place.
-        self.last: tuple[Array, Array] | None = None
-
-    def forget(self) -> None:
-        self._count = 0
-
-    def accelerated(self, plain: Array) -> Array:
-        if self.last is not None:
-            change = plain - self.last[0]
-            self._remember(change, self.last[1] + change, math.sqrt(plain @ plain))
-        count = self._count
-        move: Array = plain - (self._changes[:count] @ plain) @ self._moves[:count]
-        return move
-
-    def _remember(self, change: Array, move: Array, scale: float) -> None:
-        count = self._count
-        weights = self._changes[:count] @ change
-        change -= weights @ self._changes[:count]
-        size = math.sqrt(change @ change)
-        if size > tolerances.DEPENDENT * scale:
-            self._changes[count] = change / size
-            self._moves[count] = (move - weights @ self._moves[:count]) / size
-            self._count += 1

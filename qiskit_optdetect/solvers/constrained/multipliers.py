@@ -28,7 +28,7 @@ _SEED_WEIGHT = 1e-3  # Of the identity, added to a start so that a piece that di
 
 def is_suitable(sdp: SDP) -> bool:
     """Whether it has linear constraints on one objective, and nothing else, and is not small."""
-    has_more = sdp.supports is not None or sdp.transposition is not None or len(sdp.gains) > 1
+    has_more = sdp.supports is not None or len(sdp.gains) > 1
     is_small = standard_form.is_affordable(sdp) and standard_form.cost(sdp) < _USUAL_SECONDS
     return sdp.form is Form.GENERAL and bool(sdp.constraints) and not has_more and not is_small
 

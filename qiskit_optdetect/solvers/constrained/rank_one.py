@@ -23,6 +23,7 @@ from qiskit_optdetect.solvers.finishing.pruning import first_within
 from qiskit_optdetect.solvers.general.interior_point import centring, step_fraction
 from qiskit_optdetect.solvers.progress import Report
 from qiskit_optdetect.solvers.sdp import SDP, Dual, PrimalDual
+from qiskit_optdetect.strategies.scoring import Form
 
 _MAX_STEPS = 100
 _NEWTON_STEPS = 6
@@ -51,7 +52,7 @@ class _Point(NamedTuple):
 
 def is_suitable(sdp: SDP) -> bool:
     """Whether the supports have that form, and nothing else is demanded."""
-    if sdp.supports is None or sdp.constraints or sdp.transposition is not None:
+    if sdp.form is not Form.GENERAL or sdp.supports is None or sdp.constraints:
         return False
     *sizes, last = map(len, sdp.supports)
     return max(sizes, default=0) <= 1 and last == sdp.states.dim and not sdp.gains[..., -1].any()

@@ -67,28 +67,28 @@ def solve_dual(sdp: SDP, solver: str) -> tuple[Factors, Dual]:
     operator = _hermitian(dim, real)
     mixture = cp.Variable(len(gains), nonneg=True) if len(gains) > 1 else cp.Constant(np.ones(1))
     multipliers = [cp.Variable(nonneg=not constraint.exact) for constraint in sdp.constraints]
-    witnesses = [] if sdp.transposition is None else [_hermitian(dim, real) for _ in supports]
+    witnesses = [_hermitian(dim, real) for _ in sdp.image_supports()]
 
     # C_j is a sum of these terms: an unknown, times its operator for each outcome j.
     terms = [(mixture[index], sdp.operators(weights)) for index, weights in enumerate(gains)]
     for multiplier, constraint in zip(multipliers, sdp.constraints):
         terms.append((-multiplier, sdp.operators(constraint.weights)))
-    cones = {}
+    slacks = {}
     for j, support in enumerate(supports):
         slack = operator - sum(unknown * parts[j] for unknown, parts in terms if parts[j].any())
-        if witnesses:
-            flat = cp.vec(witnesses[j], order="C")[sdp.transposition]
+        for cone, witness in zip(sdp.cones, witnesses[j :: len(supports)]):
+            flat = cp.vec(witness, order="C")[cone.permutation]
             slack = slack - cp.reshape(flat, (dim, dim), order="C")
         if len(support) == dim:
-            cones[j] = _positive(slack, real)
+            slacks[j] = _positive(slack, real)
         elif len(support):
-            cones[j] = _positive(support @ slack @ dagger(support), real)
+            slacks[j] = _positive(support @ slack @ dagger(support), real)
 
     bound = cp.real(cp.trace(operator)) if operator.is_complex() else cp.trace(operator)
     for multiplier, constraint in zip(multipliers, sdp.constraints):
         bound = bound + multiplier * constraint.bound
-    rules = list(cones.values())
-    for witness, rows in zip(witnesses, sdp.transposed_supports()):
+    rules = list(slacks.values())
+    for witness, rows in zip(witnesses, sdp.image_supports()):
         if len(rows):
             rules.append(
                 _positive(witness if len(rows) == dim else rows @ witness @ dagger(rows), real)
@@ -99,8 +99,8 @@ def solve_dual(sdp: SDP, solver: str) -> tuple[Factors, Dual]:
     _run(cp.Problem(cp.Minimize(bound), rules), solver, settings.get(solver, {}))
 
     blocks = list(supports)
-    for j, cone in cones.items():
-        blocks[j] = root_rows(_multiplier(cone, real)) @ supports[j]
+    for j, positive in slacks.items():
+        blocks[j] = root_rows(_multiplier(positive, real)) @ supports[j]
     dual = Dual(
         operator.value,
         mixture.value,

@@ -28,6 +28,7 @@ from qiskit_optdetect.solvers.implied_zeros import implied_zeros
 from qiskit_optdetect.solvers.ppt_face import PPTFace
 from qiskit_optdetect.solvers.progress import Report
 from qiskit_optdetect.solvers.sdp import INFEASIBLE, SDP, Face
+from qiskit_optdetect.strategies.cones import Cone
 from qiskit_optdetect.strategies.scoring import Form
 
 _MAX_DIM = 42  # A step costs d⁶.
@@ -40,8 +41,8 @@ _ROOM = 0.1  # An interior operator with this least eigenvalue, for a mean of 1,
 def face_of(blocks: Sequence[SDP], report: Report) -> Face:
     """The face of the problem that has those `blocks`. With `ppt` it has only one."""
     sdp = blocks[0]
-    if sdp.transposition is not None and sdp.supports is not None:
-        found = [_exposer_and_interior(sdp.transposition, each, report) for each in sdp.supports]
+    if sdp.form is Form.CONIC and sdp.supports is not None:
+        found = [_exposer_and_interior(sdp.cones[0], each, report) for each in sdp.supports]
         exposers, interiors = map(np.array, zip(*found))
         return Face(exposers=exposers, interiors=interiors)
     if sdp.form is Form.GENERAL and sdp.constraints and not _has_room(sdp):
@@ -61,13 +62,11 @@ def _has_room(sdp: SDP) -> bool:
     return bool((slacks.min(axis=0) > tolerances.ROUNDING).any())
 
 
-def _exposer_and_interior(
-    transposition: Array, support: Array, report: Report
-) -> tuple[Array, Array]:
+def _exposer_and_interior(cone: Cone, support: Array, report: Report) -> tuple[Array, Array]:
     """Q and S for one outcome. Either is 0 if there is none, or if none is found."""
     dim = support.shape[1]
     nothing = np.zeros((dim, dim), support.dtype)
-    whole = PPTFace.of(transposition, support, nothing, nothing)
+    whole = PPTFace.of(cone, support, nothing, nothing)
     interior = _by_projections(whole)
     if interior is not None:
         return nothing, interior
@@ -85,7 +84,7 @@ def _exposer_and_interior(
         pair = np.array(_polished(whole, exposer, interior))
         exposer, on_face = pair.real if is_real else pair
         # A face that is tangent to the cone is known to too few digits, and fails this test.
-        if PPTFace.of(transposition, support, exposer, on_face).is_narrowed:
+        if PPTFace.of(cone, support, exposer, on_face).is_narrowed:
             return exposer, on_face
     return nothing, interior
 
@@ -98,7 +97,7 @@ def _by_projections(face: PPTFace) -> Array | None:
     for _ in range(_PROJECTIONS):
         if not len(support) or face.lowest_eigenvalues(interior).min() > _ROOM:
             return interior
-        lacking = face.transposed(positive_part(identity - face.transposed(interior)))
+        lacking = face.cone.image(positive_part(identity - face.cone.image(interior)))
         inner = support @ (interior + 2 * lacking) @ dagger(support)
         inner += positive_part(inner_identity - inner)
         interior = dagger(support) @ inner @ support
@@ -107,7 +106,7 @@ def _by_projections(face: PPTFace) -> Array | None:
 
 def _polished(face: PPTFace, exposer: Array, interior: Array) -> tuple[Array, Array]:
     """Newton steps towards Q S^Γ = 0 and K Q^Γ S = 0. The search gives only half of the digits."""
-    projector, flip = dagger(face.support) @ face.support, face.transposed
+    projector, flip = dagger(face.support) @ face.support, face.cone.image
     shape = 2, *exposer.shape
 
     def products(first: Array, second: Array) -> Array:
@@ -158,12 +157,12 @@ class _MostInterior:
         self.face = face
         self.sizes = face.support.shape
         projector = dagger(face.support) @ face.support
-        self.costs = [-np.eye(self.sizes[0])[None] + 0j, -face.transposed(projector)[None] + 0j]
+        self.costs = [-np.eye(self.sizes[0])[None] + 0j, -face.cone.image(projector)[None] + 0j]
         self.bounds = np.eye(1, self.sizes[0] ** 2, self.sizes[0] ** 2 - 1)[0]
         # What each unknown adds to the two slacks, as columns of packed matrices.
         inner = np.eye(self.sizes[0] ** 2)
         inner[-1] = -np.eye(self.sizes[0]).ravel()
-        outer = packed_congruence(dagger(face.support)[None])[face.transposition] @ inner
+        outer = packed_congruence(dagger(face.support)[None])[face.cone.permutation] @ inner
         inner[:, -1], outer[:, -1] = (np.eye(size).ravel() for size in self.sizes)
         self._effects = inner, outer
 

@@ -13,6 +13,8 @@ from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, completed, dagger, root_rows, thin_rows, unit_rows
 from qiskit_optdetect.solvers.sdp import SDP, Dual, Face
+from qiskit_optdetect.strategies.cones import Cone
+from qiskit_optdetect.strategies.scoring import Form
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +29,11 @@ class LocalProblem:
     @classmethod
     def of(cls, sdp: SDP) -> "LocalProblem | None":
         """None if there is no `ppt`, or if the states reach everything."""
-        if sdp.transposition is None:
+        if sdp.form is not Form.CONIC:
             return None
         dim = sdp.states.dim
         # Γ swaps the first party's part of a row index with that of column 0.
-        second, first = np.divmod(sdp.transposition[::dim], dim)
+        second, first = np.divmod(sdp.cones[0].permutation[::dim], dim)
         grid = np.add.outer(np.unique(first), np.unique(second))
         amplitudes = sdp.states.rows[:, grid]
         of_first, of_second = _reached(amplitudes.swapaxes(1, 2)), _reached(amplitudes)
@@ -47,8 +49,8 @@ class LocalProblem:
             parts = [support @ dagger(basis) for support in sdp.supports]
             supports = [unit_rows(root_rows(dagger(part) @ part, 0.5)) for part in parts]
         states = sdp.states.with_rows(sdp.states.rows @ dagger(basis))
-        transposition = indices.swapaxes(0, 2).ravel()
-        part = replace(sdp, states=states, supports=supports, transposition=transposition)
+        cone = Cone(indices.swapaxes(0, 2).ravel())
+        part = replace(sdp, states=states, supports=supports, cones=(cone,))
         return cls(sdp, part, basis)
 
     def povm(self, povm: Factors) -> Factors:
@@ -72,9 +74,7 @@ class LocalProblem:
 
     def _transposes(self, operators: Array) -> Array:
         """Operators that meet partial transposes, on the whole space."""
-        return self.whole.transposed(
-            dagger(self.basis) @ self.part.transposed(operators) @ self.basis
-        )
+        return self.whole.images(dagger(self.basis) @ self.part.images(operators) @ self.basis)
 
 
 def _reached(amplitudes: Array) -> Array:

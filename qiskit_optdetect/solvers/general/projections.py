@@ -20,7 +20,7 @@ from qiskit_optdetect.strategies.objective import full_gains
 class Layout(NamedTuple):
     """Where the parts of a point are."""
 
-    #: 2 with `ppt`, and else 1.
+    #: The operators themselves, and their image under each cone.
     copies: int
     outcomes: int
     dim: int
@@ -31,13 +31,13 @@ class Layout(NamedTuple):
         return point[:size].reshape(*self, self.dim), point[size:]
 
 
-class Cone:
+class PositiveBlocks:
     """Every block is positive and inside its support, and no number is negative."""
 
     def __init__(self, sdp: SDP, layout: Layout) -> None:
         self._layout = layout
         self._is_real = sdp.states.rows.dtype.kind == "f"
-        supports = sdp.all_supports() + sdp.transposed_supports() * (layout.copies - 1)
+        supports = sdp.all_supports() + sdp.image_supports()
         self._supports = [None if len(each) == layout.dim else each for each in supports]
 
     def projected(self, point: Array) -> Array:
@@ -79,7 +79,7 @@ class AffineSet:
     def __init__(self, sdp: SDP) -> None:
         self._sdp = sdp
         dim, count = sdp.states.dim, sdp.num_outcomes
-        self.layout = Layout(1 if sdp.transposition is None else 2, count, dim)
+        self.layout = Layout(1 + len(sdp.cones), count, dim)
         self._centre = sdp.normalisation.centre * np.eye(dim)
         #: Each state, packed, as a row.
         self._states = packed(sdp.states.dense()).reshape(len(sdp.states), -1)
@@ -103,8 +103,7 @@ class AffineSet:
         blocks, numbers = self.layout.split(result)
         elements, _, multipliers = self._projection(point)
         blocks[0] = elements
-        if self.layout.copies == 2:
-            blocks[1] = self._sdp.transposed(elements)
+        blocks[1:] = self._sdp.images(elements).reshape(blocks[1:].shape)
         numbers[:] = self.layout.split(point)[1] - multipliers @ self._numbers
         return result
 
@@ -114,9 +113,8 @@ class AffineSet:
         is_real = self._sdp.states.rows.dtype.kind == "f"
         operator = unpacked(self.layout.copies * excess / length, real=is_real)
         mixture, multipliers = np.split(multipliers / length, [self._num_objectives])
-        witnesses = np.zeros(0)
-        if self.layout.copies == 2:
-            witnesses = unpacked(self.layout.split(slacks)[0][1], real=is_real)
+        of_images = self.layout.split(slacks)[0][1:]
+        witnesses = unpacked(of_images.reshape(-1, *of_images.shape[2:]), real=is_real)
         total = mixture.clip(0).sum()
         if not total:
             return Dual(operator, np.ones(max(1, len(mixture))), multipliers, witnesses)
@@ -125,9 +123,8 @@ class AffineSet:
     def _projection(self, point: Array) -> tuple[Array, Array, Array]:
         """The T_j, the matrix that was taken from each for their sum, and the other multipliers."""
         blocks, numbers = self.layout.split(point)
-        elements = blocks[0]
-        if self.layout.copies == 2:
-            elements = (elements + self._sdp.transposed(blocks[1])) / 2
+        images = blocks[1:].reshape(-1, *blocks.shape[2:])
+        elements = (blocks[0] + self._sdp.pulled_back(images)) / self.layout.copies
         excess = self._excess(elements)
         if not len(self._weights):
             return elements - excess, excess, np.zeros(0)

@@ -19,7 +19,8 @@ from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.limits import fits_in_memory
 from qiskit_optdetect.core.linalg import Array
-from qiskit_optdetect.solvers.general.projections import AffineSet, Cone
+from qiskit_optdetect.solvers.anderson_history import AndersonHistory
+from qiskit_optdetect.solvers.general.projections import AffineSet, PositiveBlocks
 from qiskit_optdetect.solvers.progress import Report
 from qiskit_optdetect.solvers.sdp import SDP, Dual
 
@@ -45,7 +46,7 @@ class _Iterate(NamedTuple):
 
 def fits(sdp: SDP) -> bool:
     """Whether the past steps fit in memory."""
-    num_blocks = sdp.num_outcomes * (1 if sdp.transposition is None else 2)
+    num_blocks = sdp.num_outcomes * (1 + len(sdp.cones))
     matrices = (2 * _MEMORY + 16) * num_blocks + 3 * len(sdp.states)
     return fits_in_memory(8 * matrices * sdp.states.dim**2)
 
@@ -53,8 +54,7 @@ def fits(sdp: SDP) -> bool:
 def step_cost(sdp: SDP) -> float:
     """About the seconds of one step on one core. Only ratios of such costs decide anything."""
     sizes = [len(support) for support in sdp.supports or []] or [sdp.states.dim] * sdp.num_outcomes
-    if sdp.transposition is not None:
-        sizes += [sdp.states.dim] * sdp.num_outcomes
+    sizes += [sdp.states.dim] * sdp.num_outcomes * len(sdp.cones)
     return 1e-4 + sum(1.3e-7 * size**2 + 1.3e-9 * size**3 for size in sizes)
 
 
@@ -107,12 +107,12 @@ class _Run:
     def __init__(self, sdp: SDP) -> None:
         self.sdp = sdp
         self.affine = AffineSet(sdp)
-        self.cone = Cone(sdp, self.affine.layout)
+        self.cone = PositiveBlocks(sdp, self.affine.layout)
         self.start = self.affine.projected(np.zeros_like(self.affine.costs))
         slope = np.linalg.norm(self.affine.projected(self.affine.costs) - self.start)
         #: γ.
         self.length = float(_FIRST_STEP * np.linalg.norm(self.start) / max(slope, tolerances.GAP))
-        self._history = _History(len(self.start))
+        self._history = AndersonHistory(_MEMORY, len(self.start))
 
     def at(self, point: Array) -> _Iterate:
         inside = self.cone.projected(point)
@@ -121,12 +121,13 @@ class _Run:
         return _Iterate(point, inside, residual, reflected, math.sqrt(residual @ residual))
 
     def next_iterate(self, current: _Iterate) -> _Iterate:
-        plain = current.point + current.residual
-        following = self.at(plain - self._history.correction(current.residual))
+        following = self.at(current.point + self._history.next_move(current.residual))
         if not following.size <= _SAFEGUARD * current.size:
             self._history.forget()
-            following = self.at(plain)
-        self._history.remember(current, following)
+            following = self.at(current.point + current.residual)
+        self._history.remember(
+            following.point - current.point, following.residual - current.residual
+        )
         return following
 
     def expected_gap(self, iterate: _Iterate) -> float:
@@ -151,37 +152,3 @@ class _Run:
         self.length *= factor
         self._history.forget()
         return self.at(current.inside + factor * (current.point - current.inside))
-
-
-class _History:
-    """Anderson's method: the mix of past steps whose residuals cancel best."""
-
-    def __init__(self, size: int) -> None:
-        self._residual_changes, self._moves = np.empty((2, _MEMORY, size))
-        self._gram = np.zeros((_MEMORY, _MEMORY))
-        self._count = 0
-
-    def forget(self) -> None:
-        self._count = 0
-
-    def remember(self, earlier: _Iterate, later: _Iterate) -> None:
-        place = self._count % _MEMORY
-        self._count += 1
-        kept = min(self._count, _MEMORY)
-        change = np.subtract(later.residual, earlier.residual, out=self._residual_changes[place])
-        np.add(later.point - earlier.point, change, out=self._moves[place])
-        products = self._residual_changes[:kept] @ change
-        self._gram[place, :kept] = self._gram[:kept, place] = products
-
-    def correction(self, residual: Array) -> Array | float:
-        """What to take from the plain step."""
-        kept = min(self._count, _MEMORY)
-        if not kept:
-            return 0.0
-        gram = self._gram[:kept, :kept]
-        # Where the residual hardly changes, as on an infeasible problem, the mix must stay tame.
-        damping = tolerances.ANDERSON_DAMPING * (gram.trace() + residual @ residual)
-        damped = gram + (damping + tolerances.ERROR_FLOOR**2) * np.eye(kept)
-        weights = np.linalg.solve(damped, self._residual_changes[:kept] @ residual)
-        correction: Array = weights @ self._moves[:kept]
-        return correction

@@ -28,8 +28,7 @@ def is_affordable(sdp: SDP) -> bool:
     dim = sdp.states.dim
     num_linear = len(sdp.constraints) + (0 if sdp.has_diagonal_gains else len(sdp.gains))
     matrices_per_outcome = 24 + 3 * num_linear
-    if sdp.transposition is not None:
-        matrices_per_outcome += 2 * dim**2
+    matrices_per_outcome += 2 * dim**2 * len(sdp.cones)
     size = COMPLEX_BYTES * (matrices_per_outcome * sdp.num_outcomes + 2 * dim**2) * dim**2
     return dim <= _MAX_DIM and size <= _MAX_BYTES and fits_in_memory(size)
 
@@ -38,15 +37,14 @@ def cost(sdp: SDP) -> float:
     """About the seconds of a run on one core. Only ratios of such costs decide anything."""
     dim, count = sdp.states.dim, sdp.num_outcomes
     linear_system = 2e-8 * dim**4 + 1.5e-11 * dim**6
-    if sdp.transposition is not None:
-        linear_system *= 6 * count
+    linear_system *= max(1, 6 * count * len(sdp.cones))
     blocks = count * (1e-6 * dim**2 + 1e-9 * dim**3 * (4 + len(sdp.constraints)))
     return 15 * (4e-4 + linear_system + blocks)
 
 
 def solve(sdp: SDP, tol: float, report: Report) -> tuple[Factors, Dual]:
     """Rows that are nearly a feasible POVM, and a dual point that is feasible but for rounding."""
-    form = LinearForm(sdp) if sdp.transposition is None else _PPTForm(sdp)
+    form = _PPTForm(sdp) if sdp.cones else LinearForm(sdp)
     start = Point(random_guess(sdp, form.costs), form.start())
     floor = sdp.least_value - tolerances.CONIC_WARNING
     end = follow_central_path(form, start, tol, report, floor)
@@ -247,7 +245,7 @@ class _PPTForm(LinearForm):
         super().__init__(sdp)
         dim = sdp.states.dim
         #: Like `frames`, for the partial transposes.
-        self._second_frames = np.array([padded(rows, dim) for rows in sdp.transposed_supports()])
+        self._second_frames = np.array([padded(rows, dim) for rows in sdp.image_supports()])
         self.costs.append(-_padding(self._second_frames).astype(self._dtype))
         # On a narrowed face some equations are void, and get any positive entries instead.
         self._void = {j: f.unconstrained_part() for j, f in enumerate(sdp.faces) if f.is_narrowed}
@@ -260,17 +258,17 @@ class _PPTForm(LinearForm):
 
     def dual(self, y: Array) -> Dual:
         matrices = self._unpacked(y)
-        return Dual(matrices[0], witnesses=self.sdp.transposed(matrices[1:]))
+        return Dual(matrices[0], witnesses=self.sdp.images(matrices[1:]))
 
     def apply(self, blocks: Blocks) -> Array:
         elements = self._from_frames(blocks[0])
-        misfits = self.sdp.transposed(self._from_second_frames(blocks[1])) - elements
+        misfits = self.sdp.images(self._from_second_frames(blocks[1])) - elements
         return np.concatenate([packed(elements.sum(axis=0)), packed(misfits)])
 
     def adjoint(self, y: Array) -> Blocks:
         matrices = self._unpacked(y)
         frames = self._second_frames
-        witnesses = frames @ self.sdp.transposed(matrices[1:]) @ dagger(frames)
+        witnesses = frames @ self.sdp.images(matrices[1:]) @ dagger(frames)
         return [self._in_frames(matrices[0] - matrices[1:]), witnesses]
 
     def _from_second_frames(self, blocks: Array) -> Array:
@@ -279,7 +277,7 @@ class _PPTForm(LinearForm):
 
     def schur_solver(self, scalings: Blocks) -> LinearSolver:
         """Eliminates the Q_j one by one. Γ only permutes the packed entries."""
-        permutation = np.asarray(self.sdp.transposition)
+        permutation = self.sdp.cones[0].permutation
         reduced = np.zeros((self.size, self.size))
         solvers, couplings = [], []
         stacks = self._from_frames(scalings[0]), self._from_second_frames(scalings[1])

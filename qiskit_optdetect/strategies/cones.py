@@ -1,0 +1,74 @@
+"""Cones that every operator must lie in, beside that of the positive ones.
+
+A cone is the set of operators whose *image* under a linear map is positive. The map permutes the
+entries and is its own inverse, which is all that the general methods and the checker rely on.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qiskit_optdetect.core.limits import COMPLEX_BYTES, require_memory, whole_number
+from qiskit_optdetect.core.linalg import Array
+from qiskit_optdetect.exceptions import InvalidInputError
+from qiskit_optdetect.inputs.conversion import as_list
+from qiskit_optdetect.model.source import Source
+
+
+@dataclass(frozen=True, eq=False)
+class Cone:
+    """The operators with a positive image."""
+
+    #: The map, as a permutation of a flattened matrix.
+    permutation: Array
+    #: What a message calls the image.
+    name: str = "a partial transpose"
+
+    def image(self, operators: Array) -> Array:
+        """The image of one operator, or of each in a stack."""
+        flat = operators.reshape(*operators.shape[:-2], len(self.permutation))
+        return flat[..., self.permutation].reshape(operators.shape)
+
+    def violation(self, operators: Array) -> float:
+        """How negative the least eigenvalue of any image is."""
+        return -float(np.linalg.eigvalsh(self.image(operators)).min())
+
+
+def checked_subsystems(ppt: object) -> tuple[int, ...] | None:
+    """The `ppt` argument as a tuple of distinct indices."""
+    if ppt is None:
+        return None
+    subsystems = tuple(whole_number(item, "An entry of ppt", 0) for item in as_list(ppt, "ppt"))
+    if not subsystems or len(set(subsystems)) < len(subsystems):
+        raise InvalidInputError(
+            f"ppt is {list(subsystems)}. List each subsystem of one party once, or pass None."
+        )
+    return subsystems
+
+
+def ppt_cones(subsystems: Sequence[int] | None, source: Source) -> tuple[Cone, ...]:
+    """The cone of operators that stay positive when `subsystems` are transposed, if any are."""
+    if subsystems is None:
+        return ()
+    source.space.require_amplitudes("split into parties")
+    dims, count = source.space.dims, len(source.space.dims)
+    if max(subsystems) >= count or len(subsystems) == count:
+        raise InvalidInputError(
+            f"ppt is {list(subsystems)}, but the states have subsystems of dimensions {dims}. "
+            "List some of them, not all; Statevector(data, dims=...) sets the subsystems."
+        )
+    require_memory(
+        8 * COMPLEX_BYTES * len(source) * source.space.dim**2,
+        f"PPT operators {source.space}",
+        "Use fewer qubits: PPT constraints cannot be restricted to the span of the states.",
+    )
+    if not source.space.is_dense:
+        raise InvalidInputError(
+            f"ppt needs every amplitude of states {source.space}. Use fewer qubits."
+        )
+    # Qiskit's subsystem 0 is the least significant, so it is the last axis.
+    indices = np.arange(source.space.dim**2).reshape(dims[::-1] * 2)
+    for subsystem in subsystems:
+        indices = indices.swapaxes(count - 1 - subsystem, 2 * count - 1 - subsystem)
+    return (Cone(indices.ravel()),)
