@@ -18,9 +18,9 @@ from qiskit_optdetect.certificate import Certificate
 from qiskit_optdetect.core.formats import Plain
 from qiskit_optdetect.core.limits import generator, whole_number
 from qiskit_optdetect.core.linalg import Array
+from qiskit_optdetect.devices.runner import Runner
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.execution import channel_experiment, jobs
-from qiskit_optdetect.execution.runner import Runner
 from qiskit_optdetect.execution.verification import Verification
 from qiskit_optdetect.inputs.channels import read_channels, read_probe
 from qiskit_optdetect.inputs.conversion import StateLike
@@ -34,6 +34,7 @@ from qiskit_optdetect.solvers.progress import reporting
 from qiskit_optdetect.strategies.names import as_strategy
 from qiskit_optdetect.strategies.scoring import Strategy
 from qiskit_optdetect.synthesis import methods
+from qiskit_optdetect.synthesis.placement import Site
 from qiskit_optdetect.synthesis.selection import CircuitSelector
 
 
@@ -215,7 +216,12 @@ class ChannelResult:
         """
         methods.checked_options(method, None, methods.EXACT_METHODS)
         return channel_experiment.whole_circuit(
-            self._solved, self._circuits, unknown, methods.EFFORTS[method], backend, named_gates
+            self._solved,
+            self._circuits,
+            unknown,
+            methods.EFFORTS[method],
+            Site.of(backend),
+            named_gates,
         )
 
     def verify(

@@ -31,10 +31,12 @@ from qiskit_optdetect.model.measurement import Measurement
 from qiskit_optdetect.reporting import elements, summaries
 from qiskit_optdetect.synthesis import metadata, methods, user_circuits
 from qiskit_optdetect.synthesis.coupling import Coupling
+from qiskit_optdetect.synthesis.dense.family import for_every_state
+from qiskit_optdetect.synthesis.family import Request
 from qiskit_optdetect.synthesis.instrument import instrument
+from qiskit_optdetect.synthesis.placement import Site
 from qiskit_optdetect.synthesis.plugin import as_instruction
 from qiskit_optdetect.synthesis.readable.named_gates import with_named_gates
-from qiskit_optdetect.synthesis.selection import for_every_state
 
 _LEAST_SPLIT_DIM = 256  # Below this, one SVD is quicker than one for each block.
 
@@ -343,8 +345,8 @@ class POVM:
             1
         """
         budget = methods.checked_options(method, max_two_qubit_gates, methods.EXACT_METHODS)
-        effort = methods.EFFORTS[method]
-        record = for_every_state(self._measurement, effort, backend, budget, coupling_map)
+        request = Request(Site.of(backend, coupling_map), methods.EFFORTS[method], budget)
+        record = for_every_state(self._measurement, request)
         return metadata.exported(with_named_gates(record) if named_gates else record)
 
     def to_instruction(self, keep_state: bool = False) -> Instruction:
@@ -368,7 +370,7 @@ class POVM:
         if keep_state:
             record = instrument(self._measurement.on_whole_space("An instrument"))
         else:
-            record = for_every_state(self._measurement)
+            record = for_every_state(self._measurement, Request(Site()))
         return as_instruction(record, self.dim)
 
 

@@ -17,10 +17,10 @@ from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.formats import Plain
 from qiskit_optdetect.core.limits import generator, real_number
 from qiskit_optdetect.core.linalg import Array, read_only
+from qiskit_optdetect.devices.runner import Runner
 from qiskit_optdetect.ensemble import Ensemble
 from qiskit_optdetect.exceptions import InvalidInputError
-from qiskit_optdetect.execution import counting, jobs, noise_aware, state_experiment, survival
-from qiskit_optdetect.execution.runner import Runner
+from qiskit_optdetect.execution import choice, counting, jobs, state_experiment, survival
 from qiskit_optdetect.execution.verification import Verification
 from qiskit_optdetect.inputs.conversion import StateLike
 from qiskit_optdetect.povm import POVM
@@ -31,7 +31,9 @@ from qiskit_optdetect.strategies import Minimax
 from qiskit_optdetect.strategies.scoring import Strategy
 from qiskit_optdetect.synthesis import metadata, user_circuits
 from qiskit_optdetect.synthesis.coupling import Coupling
+from qiskit_optdetect.synthesis.family import Measured, Request
 from qiskit_optdetect.synthesis.methods import EFFORTS, Method, checked_options
+from qiskit_optdetect.synthesis.placement import Site
 from qiskit_optdetect.synthesis.readable.named_gates import with_named_gates
 from qiskit_optdetect.synthesis.selection import CircuitSelector
 
@@ -154,12 +156,13 @@ class DiscriminationResult:
             >>> OptimalDiscrimination(bell()).solve().to_circuit().count_ops()["cx"]
             1
         """
-        budget = checked_options(method, max_two_qubit_gates, (*EFFORTS, noise_aware.NAME))
-        if method in EFFORTS:
-            record = self._circuits.build(EFFORTS[method], backend, budget, coupling_map)
-            record = survival.assessed(self._circuits, record, backend)
+        budget = checked_options(method, max_two_qubit_gates, (*EFFORTS, choice.NOISE_AWARE))
+        request = Request(Site.of(backend, coupling_map), max_gates=budget)
+        if method == choice.NOISE_AWARE:
+            record = choice.under_noise(self._circuits, request)
         else:
-            record = noise_aware.best_circuit(self._circuits, backend, budget, coupling_map)
+            record = self._circuits.build(request._replace(effort=EFFORTS[method]))
+            record = survival.assessed(self._circuits, record, request.site)
         return metadata.exported(with_named_gates(record) if named_gates else record)
 
     def evaluate(
@@ -206,7 +209,7 @@ class DiscriminationResult:
         povm = povm_or_circuit if isinstance(povm_or_circuit, POVM) else POVM(povm_or_circuit)
         operators = povm._measurement.restricted(solved.source.space, solved.measurement.basis)
         operators = solved.scoring.in_order(operators, povm.labels)
-        return Evaluation(solved, user_circuits.Measured.of(solved, operators), tol)
+        return Evaluation(solved, Measured.of(solved, operators), tol)
 
     def to_dict(self) -> Plain:
         """The strategy, its parameters and the figures, as plain values for JSON and pandas.

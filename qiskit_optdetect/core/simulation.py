@@ -252,7 +252,13 @@ def deviation(actual: Factors, povm: Factors) -> float:
     return worst
 
 
-def confusion(circuit: QuantumCircuit, table: Array, states: Factors, count: int) -> Array:
-    """The probability of each of `count` outcomes for each state, without noise."""
-    outcomes = measured(circuit, table, dagger(states.rows), count)
-    return states.totals(outcomes.totals(np.abs(outcomes.rows) ** 2).T)
+def require_room(circuit: QuantumCircuit, num_inputs: int) -> None:
+    """Refuse to follow a circuit on that many input vectors if its branches would not fit."""
+    sequence, _ = final_measurements(steps(circuit))
+    forks = sum(step.operation.name in ("measure", "reset") for step in flattened(sequence))
+    num_branches = 2 ** min(forks, circuit.num_clbits)
+    require_memory(
+        4 * COMPLEX_BYTES * num_inputs * num_branches * 2**circuit.num_qubits,
+        f"Following a circuit on {circuit.num_qubits} qubits",
+        "Use fewer qubits or fewer measurements in its middle.",
+    )

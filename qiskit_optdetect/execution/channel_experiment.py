@@ -4,23 +4,22 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from qiskit import QuantumCircuit, QuantumRegister
-from qiskit.providers import BackendV2
 
+from qiskit_optdetect.devices.inputs import Input
+from qiskit_optdetect.devices.runner import Runner
 from qiskit_optdetect.exceptions import InvalidInputError
-from qiskit_optdetect.execution.device import Device
+from qiskit_optdetect.execution.compiler import Compiler
 from qiskit_optdetect.execution.experiment import (
     Experiment,
-    Input,
     checked_shots,
 )
-from qiskit_optdetect.execution.runner import Runner
 from qiskit_optdetect.execution.trial import Trial
 from qiskit_optdetect.solvers.channels.solved import SolvedChannels
 from qiskit_optdetect.synthesis import boxes, metadata
 from qiskit_optdetect.synthesis.around_box import Setup, between_barriers
 from qiskit_optdetect.synthesis.gates import empty_circuit, two_qubit_gates
 from qiskit_optdetect.synthesis.methods import EFFORTS, Effort
-from qiskit_optdetect.synthesis.placement import placed
+from qiskit_optdetect.synthesis.placement import Site
 from qiskit_optdetect.synthesis.readable.named_gates import in_named_gates
 from qiskit_optdetect.synthesis.record import Confusion
 from qiskit_optdetect.synthesis.selection import CircuitSelector
@@ -31,7 +30,7 @@ def whole_circuit(
     selector: CircuitSelector,
     unknown: object,
     effort: Effort,
-    backend: BackendV2,
+    site: Site,
     named_gates: bool,
 ) -> QuantumCircuit:
     """See `ChannelResult.to_circuit`."""
@@ -42,7 +41,7 @@ def whole_circuit(
             f"unknown has {num_qubits} qubits and {box.num_clbits} classical bits. Pass one use of "
             f"the channel, on {needed} qubits and no bits."
         )
-    setup = Setup.of(solved, selector, effort, backend, box.num_qubits)
+    setup = Setup.of(solved, selector, effort, site, box.num_qubits)
     before, steps, after = setup.preparation, setup.steps, setup.measurement.circuit
     if named_gates:
         before, after, *steps = _for_each(in_named_gates, [before, after, *steps])
@@ -60,7 +59,7 @@ def whole_circuit(
         signature=None,  # That is the measurement's alone.
         own_gate_count=sum(map(two_qubit_gates, [before, *steps, after])),
     )
-    return metadata.exported(placed(record, setup.placement, backend))
+    return metadata.exported(site.placed(record, setup.placement))
 
 
 def build(
@@ -69,29 +68,31 @@ def build(
     """Run the circuit `shots` times with each channel in the box."""
     shots = checked_shots(shots, solved.detector)
     is_ours_to_run = runner.sampler is None and not runner.is_deferred
-    takes_noise = "kraus" in runner.backend.target.operation_names and is_ours_to_run
+    takes_noise = runner.device.has("kraus") and is_ours_to_run
     all_boxes = boxes.implementations(solved.channels, as_noise=takes_noise)
     box_width = max(box.num_qubits for box in all_boxes)
-    setup = Setup.of(solved, selector, EFFORTS["auto"], runner.backend, box_width)
-    device = Device(runner.backend, setup.placement)
+    setup = Setup.of(solved, selector, EFFORTS["auto"], Site(runner.device), box_width)
+    compiler = Compiler(runner.device, setup.placement)
     layout = setup.placement.layout
-    (measurement,) = device.compiled([setup.measurement.circuit])
+    (measurement,) = compiler.compiled([setup.measurement.circuit])
 
     def compiled(circuit: QuantumCircuit) -> QuantumCircuit:
         if "kraus" in circuit.count_ops():  # A transpiler has nothing to do with noise.
             return QuantumCircuit(probe.num_qubits).compose(circuit, layout)
-        return device.compiled([circuit], in_place=True)[0]
+        return compiler.compiled([circuit], in_place=True)[0]
 
-    (probe,) = device.compiled([setup.preparation], in_place=True)
+    (probe,) = compiler.compiled([setup.preparation], in_place=True)
     steps = _for_each(compiled, setup.steps)
     inputs = []
     for state, box in enumerate(all_boxes):
         rounds = _for_each(compiled, setup.rounds(box))
         inputs.append(Input(between_barriers(probe, rounds, steps, layout), state, shots))
 
-    trial = Trial(solved.detector, setup.measurement, device, measurement, inputs)
+    trial = Trial(
+        selector.family_of(setup.measurement), setup.measurement, compiler, measurement, inputs
+    )
     ideal = Confusion(solved.detector.confusion)
-    return trial.experiment(runner, runner.noise(device.qubits), ideal, shots)
+    return trial.experiment(runner, runner.noise(compiler.qubits), ideal, shots)
 
 
 def _for_each(

@@ -19,16 +19,17 @@ from qiskit.primitives import BitArray
 from qiskit_optdetect.core import instructions, scheduling, simulation
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.core.simulation import Conditional, Step
-from qiskit_optdetect.execution.noise import Noise
+from qiskit_optdetect.devices import runner
+from qiskit_optdetect.devices.noise import Noise
 from qiskit_optdetect.synthesis import decoders
 
 if TYPE_CHECKING:
     from qiskit_aer import AerSimulator
 
 MAX_QUBITS = 9  # In play, as a density matrix.
-_MAX_WAITING = (
-    8  # Up to this many qubits in play, measurements wait so that one pass serves all shots.
-)
+# Up to this many qubits in play, measurements wait so that one pass serves all shots.
+_MAX_WAITING = 8
+_MAX_HELD_BITS = 2**26  # Of all shots of one pub.
 
 
 class Cost(NamedTuple):
@@ -38,6 +39,15 @@ class Cost(NamedTuple):
     width: int
     gates: int
     is_shot_by_shot: bool
+
+    def shots_per_pub(self, shots: Array, wanted: int, num_bits: int) -> int:
+        """What `Runner.plan` does, for a compact run whose dearest pub has this cost."""
+        shots_per_pub = min(wanted, runner.SIMULATED_SHOTS, _MAX_HELD_BITS // num_bits)
+        passes = shots_per_pub if self.is_shot_by_shot else 1
+        num_pubs = int((-(-shots // shots_per_pub)).sum())
+        work = passes * (4**self.width + runner.GATE_OVERHEAD)
+        runner.require_time(num_pubs, self.gates, self.width, work)
+        return shots_per_pub
 
 
 @dataclass(frozen=True)

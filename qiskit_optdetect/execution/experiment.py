@@ -17,9 +17,10 @@ from qiskit.providers import BackendV2
 from qiskit_optdetect.core.formats import Plain, require_version
 from qiskit_optdetect.core.limits import COMPLEX_BYTES, require_memory, whole_number
 from qiskit_optdetect.core.linalg import Array
+from qiskit_optdetect.devices.inputs import Input
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.execution.compact import CompactAer
-from qiskit_optdetect.execution.device import joined
+from qiskit_optdetect.execution.compiler import joined
 from qiskit_optdetect.solvers.solved import Solved
 from qiskit_optdetect.synthesis import decoders
 from qiskit_optdetect.synthesis.decoders import Decoder
@@ -51,35 +52,6 @@ class Readout(NamedTuple):
     prediction: Prediction
     #: For each state that is sent as a pair of pubs, the `chances` of its `SecondEigenvectors`.
     mixing: Mapping[int, Array] = {}
-
-
-class SecondEigenvectors(NamedTuple):
-    """For a product of mixed qubits that are read alone.
-
-    One pub prepares every qubit's first eigenvector, and the next its second. Each bit of a shot is
-    taken from one of the two, as that qubit's eigenvector is drawn.
-    """
-
-    preparation: QuantumCircuit
-    #: For each qubit, its second eigenvalue.
-    chances: Array
-
-
-class Input(NamedTuple):
-    """One way of sending a state: a pure part of it, or a channel in the box."""
-
-    #: In the backend's own gates and qubits.
-    preparation: QuantumCircuit
-    state: int
-    shots: int = 0
-    #: Its share of the state.
-    weight: float = 1.0
-    second: SecondEigenvectors | None = None
-
-    @property
-    def preparations(self) -> list[QuantumCircuit]:
-        """One for each pub that a shot needs."""
-        return [self.preparation] + ([] if self.second is None else [self.second.preparation])
 
 
 class PubLabel(NamedTuple):

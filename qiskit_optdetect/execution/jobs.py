@@ -11,16 +11,12 @@ from qiskit.providers import JobV1
 from qiskit.result import Result
 
 from qiskit_optdetect.core import simulation
+from qiskit_optdetect.devices.runner import SIMULATED_SHOTS, Runner
+from qiskit_optdetect.devices.vendors import MAX_BROADCASTS, MAX_EXECUTIONS
 from qiskit_optdetect.exceptions import OptDetectError
 from qiskit_optdetect.execution.compact import CompactAer
 from qiskit_optdetect.execution.counting import Shots, Tally
 from qiskit_optdetect.execution.experiment import Experiment
-from qiskit_optdetect.execution.runner import (
-    MAX_BROADCASTS,
-    MAX_EXECUTIONS,
-    SIMULATED_SHOTS,
-    Runner,
-)
 
 _SIMULATED_GATES = 200_000  # In one job of a simulator, which holds them all in memory.
 
@@ -97,7 +93,7 @@ def _submitted(
         # Aer's streams for neighbouring seeds overlap, so the user's is never passed as it is.
         options["seed_simulator"] = int(rng.integers(2**31))
     circuits = [circuit for circuit, _, _ in pubs]
-    return runner.executor.run(circuits, shots=experiment.shots_per_pub, **options)
+    return runner.executor.backend.run(circuits, shots=experiment.shots_per_pub, **options)
 
 
 def _collected(job: _Job, count: int, experiment: Experiment, runner: Runner) -> list[Shots]:

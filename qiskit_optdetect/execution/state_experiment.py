@@ -5,24 +5,27 @@ read alone, each qubit's eigenvector is drawn instead.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import row_weights
+from qiskit_optdetect.devices.inputs import Input
+from qiskit_optdetect.devices.runner import Runner
 from qiskit_optdetect.exceptions import InvalidInputError
-from qiskit_optdetect.execution import state_trial, survival
-from qiskit_optdetect.execution.device import purified
+from qiskit_optdetect.execution import survival
+from qiskit_optdetect.execution.compiler import purified
 from qiskit_optdetect.execution.experiment import (
     Experiment,
-    Input,
     checked_shots,
 )
-from qiskit_optdetect.execution.runner import Runner
 from qiskit_optdetect.execution.trial import Trial
 from qiskit_optdetect.synthesis import user_circuits
+from qiskit_optdetect.synthesis.family import Request
 from qiskit_optdetect.synthesis.gates import empty_circuit
+from qiskit_optdetect.synthesis.placement import Site
 from qiskit_optdetect.synthesis.record import Confusion, MeasurementCircuit
 from qiskit_optdetect.synthesis.selection import CircuitSelector
 
@@ -40,26 +43,27 @@ def build(
     """Prepare each state `shots` times and measure it with `circuit`, by default the exact one."""
     solved = selector.solved
     shots = checked_shots(shots, solved)
+    site = Site(runner.device)
     if circuit is None:
-        record = selector.build(backend=runner.backend)
+        record = selector.build(Request(site))
         ideal, is_intact = Confusion(solved.confusion), True
     else:
-        record, ideal, is_intact = _claim(selector, circuit)
-    if record.circuit.num_qubits > _MAX_STATEVECTOR_QUBITS and _has_short_bonds(selector):
+        record, ideal, is_intact = _expectation(selector, circuit)
+    is_large = record.circuit.num_qubits > _MAX_STATEVECTOR_QUBITS
+    if is_large and (selector.forms.marginals is not None or selector.forms.prefers_mps):
         runner = runner.with_mps()
-    trial = state_trial.unprepared(selector, record, runner.backend, runner.uses_mps)
-    noise = runner.noise(trial.device.qubits)
+    trial = Trial.of(selector, record, site, runner.uses_mps)
+    noise = runner.noise(trial.compiler.qubits)
 
     wanted = shots
-    if trial.is_separable:
-        trial = state_trial.prepared(selector, trial)
-        inputs = [each._replace(shots=shots) for each in trial.inputs]
+    if trial.family.is_local(record):
+        inputs = [each._replace(shots=shots) for each in trial.prepared().inputs]
     elif noise is None and runner.is_plain_aer and _is_worth_purifying(trial):
         blocks = enumerate(solved.source.states.blocks())
         inputs = [Input(purified(block, record), state, shots) for state, block in blocks]
     else:
         wanted = -(-shots // int(solved.source.states.ranks.max()))
-        inputs = _pure_parts(selector, trial, runner, noise is not None, shots, wanted, rng)
+        inputs = _pure_parts(trial, runner, noise is not None, shots, wanted, rng)
     experiment = replace(trial, inputs=inputs).experiment(runner, noise, ideal, wanted, is_intact)
     # A simulation shows the loss in its own table, but time on a device should not be wasted.
     may_be_device = runner.is_deferred or not runner.is_simulator
@@ -68,19 +72,14 @@ def build(
     return experiment
 
 
-def _has_short_bonds(selector: CircuitSelector) -> bool:
-    return selector.marginals is not None or selector.needs_chain
-
-
 def _is_worth_purifying(trial: Trial) -> bool:
     states = trial.solved.source.states
-    is_unmoved = trial.device.qubits[-1] < trial.record.circuit.num_qubits
+    is_unmoved = trial.compiler.qubits[-1] < trial.record.circuit.num_qubits
     gates = len(states.rows) * trial.measurement.size()
     return is_unmoved and not states.is_pure and gates > _WORTH_PURIFYING
 
 
 def _pure_parts(
-    selector: CircuitSelector,
     trial: Trial,
     runner: Runner,
     is_noisy: bool,
@@ -89,19 +88,25 @@ def _pure_parts(
     rng: np.random.Generator,
 ) -> list[Input]:
     """An input for each pure part of each state, with the shots that are drawn for it."""
-    states = selector.solved.source.states
+    states = trial.solved.source.states
     weights = [row_weights(block) for block in states.blocks()]
     drawn = np.concatenate([rng.multinomial(shots, each / each.sum()) for each in weights])
-    if not trial.record.is_chain:  # Dense preparations take long, so any refusal comes first.
-        runner.plan(trial.measurement, drawn, wanted, len(trial.device.qubits), is_noisy)
-    inputs = state_trial.prepared(selector, trial, short=is_noisy).inputs
+    if not trial.family.is_narrow:  # Its preparations take long, so any refusal comes first.
+        runner.plan(trial.measurement, drawn, wanted, len(trial.compiler.qubits), is_noisy)
+    inputs = trial.prepared(short=is_noisy).inputs
     return [each._replace(shots=count) for each, count in zip(inputs, drawn.tolist())]
 
 
-def _claim(
-    selector: CircuitSelector, circuit: QuantumCircuit
-) -> tuple[MeasurementCircuit, Confusion, bool]:
-    """A user's circuit, the confusion matrix that it is meant to have, and whether it has."""
+class _Expectation(NamedTuple):
+    """A user's circuit, and the confusion matrix that it is meant to have."""
+
+    record: MeasurementCircuit
+    confusion: Confusion
+    #: Whether its gates really have that matrix. If not, they were changed after it was made.
+    gates_unmodified: bool
+
+
+def _expectation(selector: CircuitSelector, circuit: QuantumCircuit) -> _Expectation:
     solved = selector.solved
     record, measured = user_circuits.for_problem(selector, circuit)
     record = _with_one_register(record)
@@ -111,10 +116,10 @@ def _claim(
     actual = Confusion(claimed) if measured is None else measured.confusion
     allowed = 2 * tolerances.CIRCUIT if actual.draws is None else tolerances.DRAWN
     if np.abs(actual.matrix - claimed).max() <= allowed:
-        return record, actual._replace(matrix=claimed), True
+        return _Expectation(record, actual._replace(matrix=claimed), gates_unmodified=True)
     if record.is_intact():  # Then it was made for another POVM.
-        return record, actual, True
-    return record, actual._replace(matrix=claimed), False
+        return _Expectation(record, actual, gates_unmodified=True)
+    return _Expectation(record, actual._replace(matrix=claimed), gates_unmodified=False)
 
 
 def _with_one_register(record: MeasurementCircuit) -> MeasurementCircuit:

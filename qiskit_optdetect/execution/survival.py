@@ -1,20 +1,18 @@
 """How much of a circuit's advantage over guessing survives on a device, and how long it takes."""
 
 from collections import defaultdict
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from qiskit.providers import BackendV2
 
 from qiskit_optdetect.core import scheduling, simulation, tolerances
 from qiskit_optdetect.core.linalg import Array
+from qiskit_optdetect.devices import noise
+from qiskit_optdetect.devices.noise import Noise
 from qiskit_optdetect.exceptions import warn
-from qiskit_optdetect.execution import noise, state_trial
-from qiskit_optdetect.execution.noise import Noise
 from qiskit_optdetect.execution.trial import Trial
 from qiskit_optdetect.strategies.objective import full_gains
 from qiskit_optdetect.strategies.scoring import Form
+from qiskit_optdetect.synthesis.placement import Site
 from qiskit_optdetect.synthesis.record import MeasurementCircuit
 from qiskit_optdetect.synthesis.selection import CircuitSelector
 
@@ -25,30 +23,26 @@ _MAX_SIMULATED_PARTS = 32
 
 
 def assessed(
-    selector: CircuitSelector, record: MeasurementCircuit, backend: BackendV2
+    selector: CircuitSelector, record: MeasurementCircuit, site: Site
 ) -> MeasurementCircuit:
-    """`record` with its duration on `backend`, after a warning if it would lose much there."""
-    errors = None if record.layout is None else noise.of_backend(backend, sorted(record.layout))
+    """`record` with its duration on the device, after a warning if it would lose much there."""
+    if site.device is None or record.layout is None:
+        return record
+    errors = noise.of_device(site.device, sorted(record.layout))
     if errors is None:
         return record
-    trial = state_trial.unprepared(selector, record, backend)
+    trial = Trial.of(selector, record, site)
     if _fidelity(trial, errors) < _SAFE_FIDELITY:
         is_small = (
             record.circuit.num_qubits <= _MAX_SIMULATED_QUBITS
             and selector.solved.source.states.ranks.sum() <= _MAX_SIMULATED_PARTS
         )
         noisy = None
-        if record.is_chain or is_small:
-            noisy = state_trial.prepared(selector, trial).noisy_confusion(errors)
-        warn_if_lost(trial, errors, ideal_confusion(trial), None if noisy is None else noisy.matrix)
+        if trial.family.is_narrow or is_small:
+            noisy = trial.prepared().noisy_confusion(errors)
+        ideal = selector.forms.ideal_confusion(record)
+        warn_if_lost(trial, errors, ideal, None if noisy is None else noisy.matrix)
     return with_times(trial, record)
-
-
-def ideal_confusion(trial: Trial) -> Array:
-    """Of a circuit that this result made."""
-    performance = trial.record.performance
-    assert performance is not None
-    return trial.solved.confusion if performance.confusion is None else performance.confusion
 
 
 def estimated_confusion(trial: Trial, errors: Noise, ideal: Array) -> Array:
@@ -79,7 +73,7 @@ def warn_if_lost(trial: Trial, errors: Noise, ideal: Array, noisy: Array | None)
     )
     condition = "" if is_unconstrained else ", for a strategy without constraints"
     warn(
-        f"On {trial.device.backend.name}, this circuit with {trial.record.two_qubit_gates:,} "
+        f"On {trial.compiler.device.name}, this circuit with {trial.record.two_qubit_gates:,} "
         f"two-qubit gates is {verb} to lose over half of its advantage over guessing: its success "
         f"falls from {np.vdot(success, ideal):.3f} to {np.vdot(success, noisy):.3f}.{timing} "
         f"to_circuit('noise_aware', backend=...) finds the best circuit under noise{condition}."
@@ -88,9 +82,8 @@ def warn_if_lost(trial: Trial, errors: Noise, ideal: Array, noisy: Array | None)
 
 def with_times(trial: Trial, record: MeasurementCircuit) -> MeasurementCircuit:
     """`record`, which has the gates of `trial`, with its duration and T2."""
-    assert record.performance is not None
     duration, t2 = _times(trial)
-    return replace(record, performance=record.performance._replace(duration=duration, t2=t2))
+    return record.with_performance(duration=duration, t2=t2)
 
 
 def _fidelity(trial: Trial, errors: Noise) -> float:
@@ -107,19 +100,14 @@ def _fidelity(trial: Trial, errors: Noise) -> float:
 
 def _times(trial: Trial) -> tuple[float | None, float | None]:
     """The circuit's longest path, and the median T2 of its qubits. None where unknown."""
-    target = trial.device.backend.target
+    device = trial.compiler.device
     free_at: dict[tuple[str, int], float] = defaultdict(float)
     for step in simulation.steps(trial.measurement):
         wires = [("qubit", qubit) for qubit in step.qubits]
         wires += [("bit", bit) for bit in scheduling.bits_of(step)]
         end = max(free_at[wire] for wire in wires)
         for operation, qubits, _ in simulation.flattened([step]):
-            known = target.get(operation.name, {}).get(tuple(qubits))
-            end += getattr(known, "duration", None) or 0.0
+            end += device.duration(operation.name, tuple(qubits))
         free_at.update(dict.fromkeys(wires, end))
-    properties = target.qubit_properties
-    known_t2: list[Any] = (
-        [getattr(properties[q], "t2", None) for q in trial.device.qubits] if properties else []
-    )
-    t2 = float(np.median(known_t2)) if known_t2 and all(known_t2) else None
-    return max(free_at.values()) or None, t2
+    t2 = [device.coherence_times(qubit)[1] for qubit in trial.compiler.qubits]
+    return max(free_at.values()) or None, float(np.median(t2)) if np.isfinite(t2).all() else None

@@ -1,23 +1,25 @@
 """A compiled measurement with the preparations before it: what noise makes of it, and its pubs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from qiskit import QuantumCircuit
 
 from qiskit_optdetect.core import simulation
 from qiskit_optdetect.core.linalg import Array
-from qiskit_optdetect.execution import compact, noisy_simulation
+from qiskit_optdetect.devices.inputs import Input
+from qiskit_optdetect.devices.noise import Noise
+from qiskit_optdetect.devices.noisy_simulation import NoisySimulation
+from qiskit_optdetect.devices.runner import Runner
+from qiskit_optdetect.execution import compact
 from qiskit_optdetect.execution.compact import CompactAer
-from qiskit_optdetect.execution.device import Device
-from qiskit_optdetect.execution.experiment import Experiment, Input, Prediction, Readout
-from qiskit_optdetect.execution.noise import Noise
-from qiskit_optdetect.execution.noisy_simulation import NoisySimulation
-from qiskit_optdetect.execution.runner import Runner, plan_compactly
+from qiskit_optdetect.execution.compiler import Compiler
+from qiskit_optdetect.execution.experiment import Experiment, Prediction, Readout
 from qiskit_optdetect.solvers.solved import Solved
-from qiskit_optdetect.synthesis.decoders import TableDecoder
+from qiskit_optdetect.synthesis.family import Family
+from qiskit_optdetect.synthesis.placement import Site
 from qiskit_optdetect.synthesis.record import Confusion, MeasurementCircuit
-from qiskit_optdetect.synthesis.separable import prediction as separable_prediction
+from qiskit_optdetect.synthesis.selection import CircuitSelector
 
 # Aer runs these without amplitudes, however many qubits there are.
 _CLIFFORD = {"h", "x", "y", "z", "s", "sdg", "sx", "cx", "cz", "swap", "measure", "barrier"}
@@ -25,35 +27,57 @@ _CLIFFORD = {"h", "x", "y", "z", "s", "sdg", "sx", "cx", "cz", "swap", "measure"
 
 @dataclass(frozen=True)
 class Trial:
-    """The same for states and for channels."""
+    """One circuit on its qubits of a device, for states or for channels."""
 
-    solved: Solved
+    family: Family
     record: MeasurementCircuit
-    device: Device
-    #: `record.circuit` in the backend's own gates and qubits, as the preparations are.
+    compiler: Compiler
+    #: `record.circuit` in the device's own gates and qubits, as the inputs' preparations are.
     measurement: QuantumCircuit
     inputs: list[Input]
-    #: Whether no gate joins two qubits, and the decoder goes by likelihood.
-    is_separable: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        selector: CircuitSelector,
+        record: MeasurementCircuit,
+        site: Site,
+        for_mps: bool = False,
+    ) -> "Trial":
+        """The measurement on its qubits of the device at `site`, with no inputs yet."""
+        assert site.device is not None
+        site.device.require_qubits(record.circuit.num_qubits)
+        family = selector.family_of(record)
+        placement = family.place(record, site)
+        compiler = Compiler(site.device, placement, for_mps)
+        (measurement,) = compiler.compiled([site.placed(record, placement).circuit])
+        return cls(family, record, compiler, measurement, [])
+
+    @property
+    def solved(self) -> Solved:
+        """The problem that the circuit is for."""
+        return self.family.forms.solved
+
+    def prepared(self, *, short: bool = True) -> "Trial":
+        """The trial with the inputs for its states, but no shots. `short` spends time on fits."""
+        inputs = self.family.inputs(self.record, self.compiler.placement, short)
+        circuits = [circuit for each in inputs for circuit in each.preparations]
+        compiled = iter(self.compiler.compiled(circuits, in_place=True))
+        inputs = [
+            each.with_preparations([next(compiled) for _ in each.preparations]) for each in inputs
+        ]
+        return replace(self, inputs=inputs)
 
     def simulation(self, noise: Noise) -> NoisySimulation:
         """The prepared states."""
-        layout = self.device.placement.layout
+        layout = self.compiler.placement.layout
         return NoisySimulation(noise, layout, self.record.num_system_qubits, self.inputs)
 
     def noisy_confusion(self, noise: Noise) -> Confusion | None:
         """P(j|i), preparation and readout included; None if that cannot be computed."""
-        decoder = self.record.decoder
         if self._has_noisy_delay(noise):
             return None
-        if isinstance(decoder, TableDecoder):
-            indices = self.simulation(noise).index_probabilities(self.measurement, decoder)
-            outcomes = np.eye(decoder.num_outcomes)[decoder.table]
-            return None if indices is None else Confusion(indices @ outcomes)
-        if not self.is_separable:
-            return None
-        chances = noisy_simulation.chances_of_one(noise, self.inputs, self.measurement)
-        return separable_prediction.confusion(chances, decoder, self.solved.source.priors)
+        return self.family.under_noise(self.record, self.measurement, self.simulation(noise))
 
     def prediction(self, ideal: Confusion, noise: Noise | None) -> Prediction:
         """What a run should show."""
@@ -84,7 +108,7 @@ class Trial:
         if cost is None:
             shots_per_pub = self._plan(runner, noise, shots, wanted)
         else:
-            shots_per_pub = plan_compactly(cost, shots, wanted, self.measurement.num_clbits)
+            shots_per_pub = cost.shots_per_pub(shots, wanted, self.measurement.num_clbits)
         prediction = self.prediction(ideal, noise if is_intact else None)
         mixing = {each.state: each.second.chances for each in self.inputs if each.second}
         register = self.record.circuit.cregs[0].name
@@ -95,7 +119,7 @@ class Trial:
             readout,
             self.inputs,
             shots_per_pub,
-            needs_mps=self.device.for_mps,
+            needs_mps=self.compiler.for_mps,
             compact=aer,
         )
 
@@ -113,7 +137,7 @@ class Trial:
 
     def _plan(self, runner: Runner, noise: Noise | None, shots: Array, wanted: int) -> int:
         names = self._names()
-        width = len(self.device.qubits)
+        width = len(self.compiler.qubits)
         if noise is not None or not names <= _CLIFFORD or runner.option("method") != "automatic":
             runner.require_memory(width)
         is_noisy = noise is not None or "kraus" in names
@@ -124,15 +148,19 @@ class Trial:
         self, runner: Runner, noise: Noise | None
     ) -> tuple[CompactAer, compact.Cost] | tuple[None, None]:
         """A quicker way to the backend's own counts, with the cost of its dearest pub, if any."""
-        pays = noise is not None or self.is_separable
+        pays = noise is not None or (
+            self.family.is_local(self.record) and not self.record.is_dynamic
+        )
         if not (runner.may_compact and pays) or self._has_noisy_delay(noise):
             return None, None
-        system = self.device.placement.layout[: self.record.num_system_qubits]
+        system = self.compiler.placement.layout[: self.record.num_system_qubits]
         aer = CompactAer(
             noise, system, simulation.steps(self.measurement), self.measurement.num_clbits
         )
         preparations = self._preparations
-        if len(self.device.qubits) <= compact.MAX_QUBITS:  # Then all fit, and cost about the same.
+        if (
+            len(self.compiler.qubits) <= compact.MAX_QUBITS
+        ):  # Then all fit, and cost about the same.
             preparations = [max(preparations, key=QuantumCircuit.size)]
         cost = max(map(aer.cost, preparations))
         return (aer, cost) if cost.width <= compact.MAX_QUBITS else (None, None)

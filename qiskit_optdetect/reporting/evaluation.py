@@ -16,7 +16,7 @@ from qiskit_optdetect.reporting.tables import Rows, Summary, number
 from qiskit_optdetect.solvers.solved import Solved
 from qiskit_optdetect.strategies import MinimumError
 from qiskit_optdetect.strategies.subspaces import Kernels
-from qiskit_optdetect.synthesis.user_circuits import Measured
+from qiskit_optdetect.synthesis.family import Measured
 
 
 class _Check(NamedTuple):

@@ -6,7 +6,6 @@ from itertools import zip_longest
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.providers import BackendV2
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import Array, bits_for, completed, dagger, padded
@@ -14,8 +13,9 @@ from qiskit_optdetect.solvers.channels.solved import SolvedChannels
 from qiskit_optdetect.synthesis import boxes, coupling, methods
 from qiskit_optdetect.synthesis.boxes import Box
 from qiskit_optdetect.synthesis.exact.unitaries import in_standard_gates, unitary_circuit
+from qiskit_optdetect.synthesis.family import Request
 from qiskit_optdetect.synthesis.methods import Effort
-from qiskit_optdetect.synthesis.placement import Placement, on_layout, place
+from qiskit_optdetect.synthesis.placement import Placement, Site
 from qiskit_optdetect.synthesis.preparation import shortest_preparation
 from qiskit_optdetect.synthesis.record import MeasurementCircuit
 from qiskit_optdetect.synthesis.selection import CircuitSelector
@@ -42,25 +42,22 @@ class Setup:
         solved: SolvedChannels,
         selector: CircuitSelector,
         effort: Effort,
-        backend: BackendV2,
+        site: Site,
         box_width: int,
     ) -> "Setup":
         """For a box on that many qubits."""
         channels, scheme = solved.channels, solved.scheme
         num_inputs, num_outputs = boxes.qubits_of(channels)
-        measurement = selector.build(effort, backend)
+        measurement = selector.build(Request(site, effort))
         width, extra = measurement.circuit.num_qubits, box_width - num_outputs
         first_purifier = width + extra * channels.uses
         total = first_purifier + bits_for(len(scheme.parts))
-        placement = None
-        if measurement.layout is not None and total == width:
-            placement = on_layout(backend, measurement.layout)
+        placement = site.recorded(measurement.layout) if total == width else None
         if placement is None:
-            placement = place(total, measurement.two_qubit_gates + width, backend, None)
-        if backend is not None and total > width:  # The best qubits for all are not the same.
-            measurement = selector.build(
-                effort, coupling_map=coupling.among(placement.edges, width)
-            )
+            placement = site.connected(total, measurement.two_qubit_gates + width)
+        if site.device is not None and total > width:  # The best qubits for all are not the same.
+            edges = coupling.among(placement.edges, width)
+            measurement = selector.build(Request(Site(coupling_map=edges), effort))
 
         slots = []
         for use in range(channels.uses):

@@ -81,6 +81,11 @@ class TableDecoder(_Decoder):
                 flips[bit] ^= 1 << place
         return flips
 
+    def by_outcome(self, by_index: Array) -> Array:
+        """Sum the columns of a table that has one for each index, over each outcome's indices."""
+        sums: Array = by_index @ np.eye(self.num_outcomes)[self.table]
+        return sums
+
     def decode(self, bits: Array) -> Array:
         indices = np.zeros(bits.shape[:-1], np.int64)
         for bit, flipped in self.flips().items():

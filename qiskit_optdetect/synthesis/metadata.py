@@ -39,6 +39,7 @@ def as_dict(record: MeasurementCircuit) -> Plain:
     entries = {
         _VERSION_KEY: record.decoder.format_version,
         "method": record.method,
+        "family": record.family,
         "exact": record.exact,
         "num_system_qubits": record.num_system_qubits,
         "num_outcomes": record.decoder.num_outcomes,
@@ -69,19 +70,24 @@ def imported(circuit: QuantumCircuit | Instruction) -> MeasurementCircuit:
     """
     circuit = _with_record(circuit)
     entries = circuit.metadata
-    signature = entries.get("signature")
-    is_hashed = bool(signature) and isinstance(signature[0], int)
     return MeasurementCircuit(
         circuit,
         decoders.restored(entries, entries["num_outcomes"]),
         entries["num_system_qubits"],
         entries["method"],
         exact=entries.get("exact", False),
-        is_chain=is_hashed or entries["method"] == "chain",
+        family=entries.get("family") or _family_in_older_metadata(entries),
         layout=entries["layout"] and tuple(entries["layout"]),
         performance=_performance(entries),
-        signature=signature,
+        signature=entries.get("signature"),
     )
+
+
+def _family_in_older_metadata(entries: Plain) -> str:
+    if "likelihoods" in entries:
+        return "gate-free"
+    is_hashed = isinstance(entries.get("signature", [0.0])[0], int)
+    return "chain" if is_hashed or entries["method"] == "chain" else "dense"
 
 
 def _with_record(circuit: QuantumCircuit | Instruction) -> QuantumCircuit:

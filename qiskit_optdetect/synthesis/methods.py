@@ -17,12 +17,11 @@ from qiskit_optdetect.core.linalg import Array, row_weights
 from qiskit_optdetect.core.simulation import amplitudes, deviation
 from qiskit_optdetect.exceptions import InvalidInputError, OptDetectError
 from qiskit_optdetect.synthesis import coupling
-from qiskit_optdetect.synthesis.coupling import Coupling, Edges
+from qiskit_optdetect.synthesis.coupling import Edges
 from qiskit_optdetect.synthesis.decoders import TableDecoder
 from qiskit_optdetect.synthesis.exact import dynamic, product
 from qiskit_optdetect.synthesis.exact.analytic import analytic, binary_on_ancilla, estimated_gates
 from qiskit_optdetect.synthesis.gates import Gates, empty_circuit, two_qubit_gates
-from qiskit_optdetect.synthesis.placement import Placement, place
 from qiskit_optdetect.synthesis.readable.tidy import tidied
 from qiskit_optdetect.synthesis.record import MeasurementCircuit
 from qiskit_optdetect.synthesis.specification import Specification
@@ -124,16 +123,6 @@ def require_gates(estimate: int, what: str) -> None:
 def can_fit(spec: Specification) -> bool:
     """Whether numerical synthesis ends within a minute or so."""
     return spec.num_qubits <= MAX_FITTED_QUBITS and spec.parameter_bound() <= MAX_FITTED_GATES
-
-
-def placement(
-    spec: Specification, effort: Effort, backend: BackendV2, coupling_map: Coupling
-) -> Placement:
-    """Where the circuit for `spec` goes."""
-    width = spec.num_qubits
-    if effort.is_dynamic:
-        width = min(width, spec.num_system_qubits + 1)
-    return place(width, spec.parameter_bound() + spec.num_system_qubits, backend, coupling_map)
 
 
 def synthesize(

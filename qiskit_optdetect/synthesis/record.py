@@ -52,8 +52,8 @@ class MeasurementCircuit:
     method: str
     #: Whether it was checked to equal the POVM.
     exact: bool = True
-    #: Whether its gates follow the order of the qubits, so that it can be followed at any width.
-    is_chain: bool = False
+    #: The name of the `Family` that prepares its states and predicts its counts.
+    family: str = "dense"
     #: The physical qubit for each of its qubits, if it was made for a backend.
     layout: tuple[int, ...] | None = None
     performance: Performance | None = None
@@ -74,30 +74,38 @@ class MeasurementCircuit:
 
     def signed(self) -> "MeasurementCircuit":
         """With the signature of its present gates."""
-        return replace(self, signature=self._present_signature())
+        # On many qubits, the outcomes of one state would say too little.
+        return replace(self, signature=self._outcomes() if self.family == "dense" else self._hash())
+
+    def with_performance(self, **figures: float | None) -> "MeasurementCircuit":
+        """The circuit with some more of its `Performance` figures."""
+        assert self.performance is not None
+        return replace(self, performance=self.performance._replace(**figures))  # type: ignore[arg-type]
 
     def is_intact(self) -> bool:
         """Whether the gates still do what they did when the circuit was made."""
         if self.signature is None:  # Then only a result's circuit says what it should do.
             return self.performance is None
-        change = np.subtract(self._present_signature(), self.signature)
+        change = np.subtract(self.signed().signature or [], self.signature)
         return bool(np.abs(change).max() <= tolerances.CIRCUIT)
 
-    def confusion(self, states: Factors) -> Array:
-        """P(j|i) without noise, for states that are written out."""
+    def operators(self, inputs: Array) -> Factors:
+        """The POVM that the gates measure on the columns `inputs`, which are written out."""
         table = self.decoder.full_table()
-        return simulation.confusion(self.circuit, table, states, self.decoder.num_outcomes)
+        return simulation.measured(self.circuit, table, inputs, self.decoder.num_outcomes)
 
-    def _present_signature(self) -> list[float]:
-        """The outcome probabilities for one fixed, irregular state, or a hash of the gates."""
-        if self.is_chain:  # On many qubits one state says too little.
-            return list(hashlib.sha256(self._as_text().encode()).digest()[:8])
+    def _outcomes(self) -> list[float]:
+        """The outcome probabilities for one fixed, irregular state."""
         phases = np.arange(1, self.num_system_qubits + 1)
         angles = 0.5 + np.sin(phases) / 4
         kets = np.stack([np.cos(angles), np.sin(angles) * np.exp(1j * phases)], axis=1)
-        state = Factors(reduce(np.kron, kets[::-1])[None].conj(), np.ones(1, int))
-        probabilities: list[float] = self.confusion(state)[0].tolist()
+        probabilities: list[float] = (
+            self.operators(reduce(np.kron, kets[::-1])[:, None]).traces().tolist()
+        )
         return probabilities
+
+    def _hash(self) -> list[float]:
+        return list(hashlib.sha256(self._as_text().encode()).digest()[:8])
 
     def _as_text(self) -> str:
         """Stored signatures are hashes of this, so it must not change."""

@@ -1,9 +1,7 @@
 """A measurement circuit that a user passes in: its record, and what its gates measure."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -11,36 +9,21 @@ from qiskit.circuit import AncillaQubit
 
 from qiskit_optdetect.core import simulation, tolerances
 from qiskit_optdetect.core.factors import Factors
-from qiskit_optdetect.core.limits import COMPLEX_BYTES, require_memory, whole_number
-from qiskit_optdetect.core.linalg import Array, dagger, polar, row_weights, thin_rows
+from qiskit_optdetect.core.limits import whole_number
+from qiskit_optdetect.core.linalg import Array, polar, row_weights, thin_rows
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs import circuits
 from qiskit_optdetect.inputs.conversion import as_list
 from qiskit_optdetect.inputs.measurements import outcome_names
 from qiskit_optdetect.model.measurement import Measurement
 from qiskit_optdetect.model.spaces import Space
-from qiskit_optdetect.mps import contraction
-from qiskit_optdetect.solvers.solved import Solved
 from qiskit_optdetect.synthesis import decoders, metadata
 from qiskit_optdetect.synthesis.decoders import TableDecoder
-from qiskit_optdetect.synthesis.record import Confusion, MeasurementCircuit
+from qiskit_optdetect.synthesis.family import Measured
+from qiskit_optdetect.synthesis.record import MeasurementCircuit
 from qiskit_optdetect.synthesis.selection import CircuitSelector
 
 _MAX_TABLE_BITS = 20
-_MAX_WRITTEN_QUBITS = 20  # Of a circuit for states in an MPS, if it does not run along that.
-
-
-class Measured(NamedTuple):
-    """What a circuit's gates do to the states of a problem, without noise."""
-
-    confusion: Confusion
-    #: Its POVM on the span; None if it reads each qubit alone, which needs no such matrices.
-    operators: Factors | None = None
-
-    @classmethod
-    def of(cls, solved: Solved, operators: Factors) -> "Measured":
-        """From a POVM on the span."""
-        return cls(Confusion(solved.states_on_span.overlaps(operators)), operators)
 
 
 def as_measurement(
@@ -53,8 +36,8 @@ def as_measurement(
     else:
         size = whole_number(num_system_qubits, "num_system_qubits", 1)
     record = _record(circuit, table, size)
-    _require_memory(record.circuit, 2**size)
-    found = _measured(record, np.eye(2**size))
+    simulation.require_room(record.circuit, 2**size)
+    found = record.operators(np.eye(2**size))
     thin = Factors.from_blocks([thin_rows(block, tolerances.ROUNDING) for block in found.blocks()])
     names = outcome_names(labels, len(thin))
     return Measurement(thin.with_rows(polar(thin.rows)), Space((2,) * size), names)
@@ -63,7 +46,7 @@ def as_measurement(
 def for_problem(
     selector: CircuitSelector, circuit: QuantumCircuit, table: object = None
 ) -> tuple[MeasurementCircuit, Measured | None]:
-    """The record of a circuit with this problem's outcomes, and what `followed` says of it."""
+    """The record of a circuit with this problem's outcomes, and what its gates measure."""
     space, count = selector.solved.source.space, selector.solved.scoring.num_outcomes
     space.require_qubits("run a circuit on")
     _require_circuit(circuit)
@@ -75,12 +58,13 @@ def for_problem(
                 f"circuit is for {found} qubits and outcomes, but this result has "
                 f"{space.num_qubits, count}. Pass a circuit from this result's to_circuit()."
             )
-        return record, followed(selector, record)
+        return record, selector.family_of(record).measured(record)
 
     # Values beyond the last outcome are fine if they never occur.
     outcomes = record.decoder.full_table()
     all_values = TableDecoder(outcomes, max(record.decoder.num_outcomes, count))
-    measured = _operators(selector, replace(record, decoder=all_values))
+    followed = selector.family_of(record).measured(replace(record, decoder=all_values))
+    measured = None if followed is None else followed.operators
     if measured is None:
         raise InvalidInputError(
             "circuit keeps too many qubits in play to be followed. Let its gates run "
@@ -96,42 +80,6 @@ def for_problem(
     record = replace(record, decoder=TableDecoder(np.minimum(outcomes, count - 1), count))
     operators = Factors(measured.rows[measured.owners < count], measured.ranks[:count])
     return record, Measured.of(selector.solved, operators)
-
-
-def followed(selector: CircuitSelector, record: MeasurementCircuit) -> Measured | None:
-    """What a circuit does to the states; None if it is too wide to follow."""
-    confusion = selector.separable_confusion(record)
-    if confusion is not None:
-        return Measured(confusion)
-    operators = _operators(selector, record)
-    return None if operators is None else Measured.of(selector.solved, operators)
-
-
-def _operators(selector: CircuitSelector, record: MeasurementCircuit) -> Factors | None:
-    solved, circuit, decoder = selector.solved, record.circuit, record.decoder
-    space = solved.source.space
-    if isinstance(decoder, TableDecoder):
-        # A contraction keeps a branch for each index, which pays unless that is the whole register.
-        has_few_indices = record.is_dynamic or len(decoder.table) < 2**circuit.num_qubits
-        prefers_mps = not space.is_dense or (record.is_chain and has_few_indices)
-        spec = selector.mps_spec if prefers_mps else None
-        if spec is not None:
-            with suppress(contraction.TooWideError):
-                found = contraction.measured(
-                    circuit, spec.mps, decoder.table, decoder.flips(), decoder.num_outcomes
-                )
-                return found.with_rows(found.rows @ dagger(spec.columns))
-    can_write_out = space.has_amplitudes and circuit.num_qubits <= _MAX_WRITTEN_QUBITS
-    if not space.is_dense and not can_write_out:
-        return None
-    kets = solved.span_kets()
-    _require_memory(circuit, len(kets))
-    return _measured(record, space.amplitudes(kets).T)
-
-
-def _measured(record: MeasurementCircuit, inputs: Array) -> Factors:
-    decoder = record.decoder
-    return simulation.measured(record.circuit, decoder.full_table(), inputs, decoder.num_outcomes)
 
 
 def _require_circuit(circuit: object) -> None:
@@ -160,19 +108,6 @@ def _record(circuit: QuantumCircuit, table: object, num_system_qubits: int) -> M
     outcomes = _table(metadata.users_table(circuit) if table is None else table, narrow.num_clbits)
     decoder = TableDecoder(outcomes, int(outcomes.max()) + 1)
     return MeasurementCircuit(narrow, decoder, num_system_qubits, "given", exact=False)
-
-
-def _require_memory(circuit: QuantumCircuit, num_inputs: int) -> None:
-    sequence, _ = simulation.final_measurements(simulation.steps(circuit))
-    forks = sum(
-        step.operation.name in ("measure", "reset") for step in simulation.flattened(sequence)
-    )
-    num_branches = 2 ** min(forks, circuit.num_clbits)
-    require_memory(
-        4 * COMPLEX_BYTES * num_inputs * num_branches * 2**circuit.num_qubits,
-        f"Following a circuit on {circuit.num_qubits} qubits",
-        "Use fewer qubits or fewer measurements in its middle.",
-    )
 
 
 def _system_qubits(circuit: QuantumCircuit) -> int:

@@ -12,6 +12,8 @@ from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.execution import statistics
 from qiskit_optdetect.execution.verification import Verification
 from qiskit_optdetect.strategies.scoring import Kind
+from qiskit_optdetect.synthesis.family import Request
+from qiskit_optdetect.synthesis.placement import Site
 from qiskit_optdetect.visualization.canvas import (
     BLUE,
     GREY,
@@ -192,10 +194,11 @@ def plot_gate_budget(
     """
     result = of_states(result)
     name = result._solved.scoring.name or "success probability"
+    site = Site.of(backend)
     if max_two_qubit_gates is None:
-        max_two_qubit_gates = result._circuits.build(backend=backend).two_qubit_gates
+        max_two_qubit_gates = result._circuits.build(Request(site)).two_qubit_gates
     budgets = range(whole_number(max_two_qubit_gates, "max_two_qubit_gates", 0) + 1)
-    records = [result._circuits.build(backend=backend, max_gates=budget) for budget in budgets]
+    records = [result._circuits.build(Request(site, max_gates=budget)) for budget in budgets]
     values = [record.performance.objective_value for record in records if record.performance]
     with canvas(ax, (5.2, 3.6)) as axes:
         axes.axhline(result.objective_value, color=ORANGE, linestyle="--", label="optimum")

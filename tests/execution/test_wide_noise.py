@@ -14,7 +14,8 @@ from qiskit_ibm_runtime.fake_provider import FakeFez, FakeGuadalupeV2, FakeManil
 from scipy.stats import chi2_contingency
 
 from qiskit_optdetect import InvalidInputError, OptDetectWarning, library
-from qiskit_optdetect.execution import jobs, noisy_simulation
+from qiskit_optdetect.devices import noisy_simulation
+from qiskit_optdetect.execution import jobs
 from tests.reference import solve
 from tests.wide_states import four_products, ghz, products
 

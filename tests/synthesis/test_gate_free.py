@@ -17,7 +17,7 @@ from qiskit_optdetect.cli import main
 from qiskit_optdetect.execution.counting import Tally
 from qiskit_optdetect.execution.experiment import Prediction
 from qiskit_optdetect.strategies import BayesCost, Exclusion, Unambiguous
-from qiskit_optdetect.synthesis.separable import prediction
+from qiskit_optdetect.synthesis.gate_free import prediction
 from tests.reference import solve
 from tests.wide_states import four_products, ghz, products
 

@@ -62,7 +62,7 @@ def synthesize(
         if decoder.parities is None and "if_else" not in circuit.count_ops():
             circuit, decoder = _tidied(circuit, decoder, spec)
         circuit = coupling.routed(circuit, edges)
-        record = MeasurementCircuit(circuit, decoder, len(spec.mps), "chain", is_chain=True)
+        record = MeasurementCircuit(circuit, decoder, len(spec.mps), "chain", family="chain")
         return record.signed() if record.two_qubit_gates < fewer_than else None
     return None
 

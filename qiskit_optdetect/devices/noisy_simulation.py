@@ -8,6 +8,7 @@ column index in bit 2p + 1. A channel is then a matrix on those bits, as in Qisk
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -15,9 +16,8 @@ from qiskit import QuantumCircuit
 from qiskit_optdetect.core import scheduling, simulation
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.core.simulation import Conditional, Step
-from qiskit_optdetect.execution.experiment import Input
-from qiskit_optdetect.execution.noise import Noise
-from qiskit_optdetect.synthesis.decoders import TableDecoder
+from qiskit_optdetect.devices.inputs import Input
+from qiskit_optdetect.devices.noise import Noise
 
 MAX_QUBITS = 7  # In play. A density matrix through every gate takes minutes beyond this.
 _MAX_ENTRIES = 2**24
@@ -39,16 +39,20 @@ class NoisySimulation:
         self._system = layout[:num_system_qubits]
         self._inputs = inputs
         self._num_states = 1 + max(each.state for each in inputs)
-        # On a few qubits, the states are prepared once, and pass each measurement together.
-        self._prepared = self._prepare() if len(layout) <= MAX_QUBITS else None
 
     def index_probabilities(
-        self, measurement: QuantumCircuit, decoder: TableDecoder
+        self, measurement: QuantumCircuit, flips: Mapping[int, int], num_indices: int
     ) -> Array | None:
-        """For each state and each index of the table; None if too many qubits are in play."""
-        sequence, flips = simulation.steps(measurement), decoder.flips()
-        probabilities = np.zeros((self._num_states, len(decoder.table)))
-        if self._prepared is not None:
+        """The chance of each index of a table for each state; None if too many qubits are in play.
+
+        Args:
+            measurement: A compiled circuit.
+            flips: For each of its bits, the bits of the index that it flips when it is 1.
+            num_indices: The size of the table.
+        """
+        sequence = simulation.steps(measurement)
+        probabilities = np.zeros((self._num_states, num_indices))
+        if len(self._layout) <= MAX_QUBITS:  # Then the states pass each measurement together.
             window = _Window(self._noise, self._layout, self._prepared)
             found = window.run(sequence, flips)
             probabilities[:, window.indices] = found
@@ -66,7 +70,27 @@ class NoisySimulation:
             probabilities[each.state, window.indices] += each.weight * found
         return probabilities
 
-    def _prepare(self) -> Array:
+    def chances_of_one(self, measurement: QuantumCircuit) -> Array:
+        """The chance that each bit is 1, as bits by states, if no gate joins two qubits."""
+        sequence = simulation.steps(measurement)
+
+        def after(preparation: QuantumCircuit) -> Array:
+            ones = np.zeros(measurement.num_clbits)
+            for part in scheduling.independent_parts(simulation.steps(preparation) + sequence):
+                bit = part[-1].bit
+                ones[bit] = _Window(self._noise).run(part, {bit: 1})[0, 1]
+            return ones
+
+        columns = []
+        for each in self._inputs:
+            ones = after(each.preparation)
+            if each.second is not None:
+                ones += each.second.chances * (after(each.second.preparation) - ones)
+            columns.append(ones)
+        return np.array(columns).T.clip(0, 1)
+
+    @cached_property
+    def _prepared(self) -> Array:
         """The density matrices, as entries by states by 1."""
         vacuum = np.eye(4 ** len(self._layout), 1, dtype=complex)[..., None]
         mixtures = np.zeros((len(vacuum), self._num_states, 1), complex)
@@ -76,26 +100,6 @@ class NoisySimulation:
                 window.apply(step)
             mixtures[:, each.state] += each.weight * window.branches[0][:, 0]
         return mixtures
-
-
-def chances_of_one(noise: Noise, inputs: list[Input], measurement: QuantumCircuit) -> Array:
-    """If no gate joins two qubits: the chance that each bit is 1, as bits by states."""
-    sequence = simulation.steps(measurement)
-
-    def after(preparation: QuantumCircuit) -> Array:
-        ones = np.zeros(measurement.num_clbits)
-        for part in scheduling.independent_parts(simulation.steps(preparation) + sequence):
-            bit = part[-1].bit
-            ones[bit] = _Window(noise).run(part, {bit: 1})[0, 1]
-        return ones
-
-    columns = []
-    for each in inputs:
-        ones = after(each.preparation)
-        if each.second is not None:
-            ones += each.second.chances * (after(each.second.preparation) - ones)
-        columns.append(ones)
-    return np.array(columns).T.clip(0, 1)
 
 
 class _Window:

@@ -1,4 +1,4 @@
-"""Circuits of one-qubit gates: the readout of product states, and their preparation."""
+"""Circuits of one-qubit gates: the readout of product states, and what it gives."""
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -6,9 +6,9 @@ from qiskit import QuantumCircuit
 from qiskit_optdetect.core import independent_bits, simulation
 from qiskit_optdetect.core.linalg import Array, dagger
 from qiskit_optdetect.synthesis.decoders import LikelihoodDecoder
-from qiskit_optdetect.synthesis.gates import PAULIS, Gates, empty_circuit
+from qiskit_optdetect.synthesis.gate_free import axes
+from qiskit_optdetect.synthesis.gates import PAULIS, empty_circuit
 from qiskit_optdetect.synthesis.record import MeasurementCircuit
-from qiskit_optdetect.synthesis.separable import axes
 
 
 def readout(marginals: Array, gains: Array, flips: Array | None = None) -> MeasurementCircuit:
@@ -30,7 +30,7 @@ def readout(marginals: Array, gains: Array, flips: Array | None = None) -> Measu
         circuit.u(-np.arctan2(np.hypot(x, y), z), 0, -np.arctan2(y, x), qubit)
     circuit.measure(range(size), range(size))
     decoder = decoder_for(axes.chances_of_one(bloch, best, flips), gains)
-    return MeasurementCircuit(circuit, decoder, size, "budget", exact=False, is_chain=True)
+    return MeasurementCircuit(circuit, decoder, size, "budget", exact=False, family="gate-free")
 
 
 def decoder_for(chances: Array, gains: Array) -> LikelihoodDecoder:
@@ -60,13 +60,3 @@ def chances_of_one(circuit: QuantumCircuit, marginals: Array) -> Array | None:
         unitaries[qubits[0]] = operation.to_matrix() @ unitaries[qubits[0]]
     ones: Array = (unitaries @ marginals @ dagger(unitaries))[..., 1, 1].real
     return ones.T.clip(0, 1)
-
-
-def preparation(kets: Array) -> QuantumCircuit:
-    """The product of the rows `kets`, from 0."""
-    gates = Gates()
-    for qubit, (zero, one) in enumerate(kets):
-        gates.unitary(qubit, np.array([[zero, -one.conj()], [one, zero.conj()]]))
-    circuit = QuantumCircuit(len(kets))
-    gates.append_to(circuit)
-    return circuit

@@ -12,11 +12,10 @@ import numpy as np
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, dagger, padded, qubits_for
-from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.synthesis.coupling import Edges, among
+from qiskit_optdetect.synthesis.forms import MAX_SEARCHED_QUBITS
 from qiskit_optdetect.synthesis.variational.ansatz import Ansatz, Derivatives, descend, in_turn
 
-MAX_QUBITS = 5
 MAX_GATES = 64
 _MAX_STEPS = 60
 _NUDGE = 0.2  # Radians: enough to leave the old optimum, which is a saddle after one more gate.
@@ -36,18 +35,13 @@ class BudgetSearch:
         # Gains of order 1 suit the damping and the stopping rule, whatever unit costs are in.
         spread = gains - gains.min(axis=1, keepdims=True)
         self._gains = (spread / spread.max(axis=1).sum().clip(tolerances.NEVER))[states.owners]
-        self._widths = range(self._num_system, min(width, MAX_QUBITS) + 1)
+        self._widths = range(self._num_system, min(width, MAX_SEARCHED_QUBITS) + 1)
         self._edges = edges
         self._best_by_width: dict[int, tuple[Ansatz, float]] = {}
         self._best_by_count: list[tuple[Ansatz, float]] = []
 
     def best(self, budget: int) -> tuple[Ansatz, Array]:
         """The circuit and its table. The search stops at `MAX_GATES`, whatever the budget."""
-        if not self._widths:
-            raise InvalidInputError(
-                f"A search on {self._num_system} qubits is beyond the limit of {MAX_QUBITS}. "
-                "Use the exact circuit."
-            )
         budget = min(budget, MAX_GATES)
         while len(self._best_by_count) <= budget:
             self._add_a_gate()

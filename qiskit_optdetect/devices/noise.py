@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Instruction
-from qiskit.providers import BackendV2
 from qiskit.quantum_info import SuperOp
 from qiskit.transpiler import InstructionProperties, Target
 
 from qiskit_optdetect.core.linalg import Array
+from qiskit_optdetect.devices import vendors
+from qiskit_optdetect.devices.device import Device
 from qiskit_optdetect.exceptions import OptDetectError
 
 if TYPE_CHECKING:
@@ -172,17 +173,16 @@ def of_model(model: "NoiseModel | None") -> Noise | None:
     return None if model is None or model.is_ideal() else _ModelNoise(model)
 
 
-def of_backend(backend: BackendV2, qubits: list[int], *, from_target: bool = False) -> Noise | None:
-    """The noise that `backend` runs with, or else Aer's model of its calibration on `qubits`.
+def of_device(device: Device, qubits: list[int], *, from_target: bool = False) -> Noise | None:
+    """The noise that `device` runs with, or else Aer's model of its calibration on `qubits`.
 
     An IBM backend's properties tell the two readout errors of a qubit apart. `from_target` uses
     their mean instead, as `NoiseModel.from_backend` does.
     """
-    from qiskit_aer.backends.aerbackend import AerBackend
-
-    model = getattr(backend.options, "noise_model", None)
-    if isinstance(backend, AerBackend) or (model is not None and not from_target):
+    backend = device.backend
+    model: Any = device.option("noise_model")
+    if vendors.is_aer(backend) or (model is not None and not from_target):
         return of_model(model)
     has_details = hasattr(backend, "properties") and not from_target
-    noise = _CalibratedNoise(backend.target, backend.properties() if has_details else None, qubits)
+    noise = _CalibratedNoise(device.target, backend.properties() if has_details else None, qubits)
     return None if noise.is_ideal else noise

@@ -1,0 +1,147 @@
+"""One record of a backend: its qubits, couplers, errors, durations and limits."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
+
+from qiskit.providers import BackendV2
+from qiskit.transpiler import CouplingMap, Target
+
+from qiskit_optdetect.devices import vendors
+from qiskit_optdetect.exceptions import InvalidInputError
+
+Couplers: TypeAlias = dict[int, dict[int, float]]
+"""For each qubit, its neighbours and the error of a gate with them."""
+
+_BROKEN = 0.5  # Calibration data marks a dead coupler with an error of 1.
+_UNKNOWN = 0.49  # An error that was not measured ranks behind all that were.
+
+
+@dataclass(frozen=True, eq=False)
+class Device:
+    """A backend as it was when it was read. Each figure is looked up when it is first needed."""
+
+    #: Only for compiling and running. All else comes from this record.
+    backend: BackendV2
+    #: Aer builds its target anew on every access, so it is taken only once.
+    target: Target
+
+    @classmethod
+    def read(cls, backend: BackendV2) -> "Device":
+        """The record of a user's `backend` argument.
+
+        Raises:
+            InvalidInputError: It is no backend.
+        """
+        if not isinstance(backend, BackendV2):
+            raise InvalidInputError(
+                f"backend is a {type(backend).__name__}. Pass a BackendV2 object; "
+                "a sampler goes in sampler=."
+            )
+        return cls(backend, backend.target)
+
+    @property
+    def name(self) -> str:
+        """What messages call it."""
+        return str(self.backend.name)
+
+    def option(self, name: str) -> object:
+        """One of the backend's options; None if it has no such option."""
+        return getattr(self.backend.options, name, None)
+
+    def has(self, instruction: str) -> bool:
+        """Whether it has an instruction of that name, on any qubits."""
+        return instruction in self.target.operation_names
+
+    # Qubits and couplers
+
+    @cached_property
+    def coupling_map(self) -> CouplingMap | None:
+        """All couplers, dead ones too. None if every pair of qubits may share a gate."""
+        return self.target.build_coupling_map()
+
+    @property
+    def is_unconstrained_aer(self) -> bool:
+        """Whether it is Aer's general simulator, with no coupling map."""
+        return vendors.is_aer_simulator(self.backend) and self.coupling_map is None
+
+    @property
+    def is_unbounded(self) -> bool:
+        """Whether it is an Aer that can use an MPS, whatever size it reports."""
+        may_use_mps = self.option("method") in ("automatic", "matrix_product_state")
+        return self.is_unconstrained_aer and may_use_mps
+
+    def require_qubits(self, width: int) -> None:
+        """Refuse a circuit on `width` qubits if there are fewer."""
+        size = self.target.num_qubits
+        if size is not None and size < width and not self.is_unbounded:
+            raise InvalidInputError(
+                f"The circuit needs {width} qubits, but {self.name} has {size}. "
+                "Use a larger backend, or fewer ancillas: method='dynamic' needs one at most."
+            )
+
+    def is_usable(self, qubit: int) -> bool:
+        """Whether that qubit works. IBM leaves a faulty one out; others give it the error 1."""
+        if self.target.num_qubits and qubit >= self.target.num_qubits:
+            return False
+        return all(self.error(name, (qubit,)) < _BROKEN for name in ("measure", "sx", "u", "r"))
+
+    @cached_property
+    def couplers(self) -> Couplers | None:
+        """The working couplers between usable qubits. None if every pair may share a gate."""
+        if self.coupling_map is None:
+            return None
+        errors: dict[tuple[int, ...], float] = {}
+        for edge in self.coupling_map.get_edges():
+            names = [name for name in self.target.operation_names if edge in self.target[name]]
+            error = min((self.error(name, edge) for name in names), default=_UNKNOWN)
+            # The transpiler may use either direction, so the worse one counts.
+            errors[edge] = errors[edge[::-1]] = max(error, errors.get(edge, 0))
+        usable = set(filter(self.is_usable, self.coupling_map.physical_qubits))
+        working: Couplers = {}
+        for (first, second), error in errors.items():
+            if error < _BROKEN and {first, second} <= usable:
+                working.setdefault(first, {})[second] = error
+        return working
+
+    # Calibration
+
+    def error(self, name: str, qubits: tuple[int, ...]) -> float:
+        """The error rate of an instruction: 0 if none has that name, and 1 if it is not there."""
+        if not self.has(name):
+            return 0.0
+        if not self.target.instruction_supported(name, qubits):
+            return 1.0
+        error = getattr(self.target[name].get(qubits), "error", None)
+        return _UNKNOWN if error is None or math.isnan(error) else float(error)
+
+    def duration(self, name: str, qubits: tuple[int, ...]) -> float:
+        """The seconds that an instruction takes; 0 if that is not known."""
+        return getattr(self.target.get(name, {}).get(qubits), "duration", None) or 0.0
+
+    def coherence_times(self, qubit: int) -> tuple[float, float]:
+        """T1 and T2 in seconds, each infinite if it is not known."""
+        properties = self.target.qubit_properties
+        known = properties[qubit] if properties and qubit < len(properties) else None
+        t1, t2 = (getattr(known, name, None) or math.inf for name in ("t1", "t2"))
+        return t1, t2
+
+    # Running
+
+    @property
+    def is_simulator(self) -> bool:
+        """Whether its circuits run on this machine, as far as one can tell."""
+        takes_seed = hasattr(self.backend.options, "seed_simulator")
+        return takes_seed and not vendors.is_ibm_device(self.backend)
+
+    @cached_property
+    def max_shots(self) -> int | None:
+        """The most shots for one circuit, if it states a limit."""
+        return vendors.max_shots(self.backend)
+
+    @property
+    def max_circuits(self) -> int | None:
+        """The most circuits in one job, if it states a limit."""
+        limit: int | None = self.backend.max_circuits
+        return limit

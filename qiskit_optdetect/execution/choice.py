@@ -1,0 +1,82 @@
+"""Choose the circuit, and the meaning of its bits, that does best under a device's noise model.
+
+Scores are computed from the model, preparation and readout included. Nothing is run, so a choice
+cannot be flattered by the luck of shots, and nothing is sent to the backend.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from qiskit_optdetect.core.linalg import Array
+from qiskit_optdetect.devices import noise, noisy_simulation
+from qiskit_optdetect.devices.noisy_simulation import NoisySimulation
+from qiskit_optdetect.exceptions import InvalidInputError
+from qiskit_optdetect.execution import survival
+from qiskit_optdetect.execution.trial import Trial
+from qiskit_optdetect.synthesis.family import Request
+from qiskit_optdetect.synthesis.record import MeasurementCircuit
+from qiskit_optdetect.synthesis.selection import CircuitSelector
+
+NOISE_AWARE = "noise_aware"
+
+
+class _Scored(NamedTuple):
+    """A circuit with the decoder that is best under noise, and its confusion matrix there."""
+
+    trial: Trial
+    noisy: Array
+    #: Whether that matrix is only a rough estimate.
+    is_estimate: bool = False
+
+
+def under_noise(selector: CircuitSelector, request: Request) -> MeasurementCircuit:
+    """The best circuit on the device of `request`. See `DiscriminationResult.to_circuit`."""
+    device = request.site.device
+    if device is None:
+        raise InvalidInputError("method='noise_aware' needs a noise model. Pass backend=.")
+    selector.solved.source.space.require_qubits("run a circuit on")
+    selector.require_unconstrained("method='noise_aware'", "Use method='auto' with the backend.")
+    if (
+        noise.of_device(device, sorted(request.site.alone(selector.forms.num_qubits).layout))
+        is None
+    ):
+        return selector.build(request)
+
+    scorer = _Scorer(selector, request)
+    scored = map(scorer.scored, selector.candidates(request._replace(compares=True)))
+    trial, noisy, is_estimate = selector.best(scored, lambda each: each.noisy)
+    record = replace(trial.record, method=NOISE_AWARE)
+    if not is_estimate:  # Otherwise it is the exact circuit, as it was.
+        record = trial.family.with_figures(record)
+        success = selector.forms.performance(noisy).success_probability
+        record = record.with_performance(noisy_success_probability=success)
+    return survival.with_times(trial, record)
+
+
+class _Scorer:
+    """Follows circuits through the noise. Those on the same qubits share their prepared states."""
+
+    def __init__(self, selector: CircuitSelector, request: Request) -> None:
+        self._selector, self._site = selector, request.site
+        self._prepared: dict[tuple[tuple[int, ...], bool], NoisySimulation] = {}
+
+    def scored(self, record: MeasurementCircuit) -> _Scored:
+        trial, forms = Trial.of(self._selector, record, self._site), self._selector.forms
+        errors = noise.of_device(trial.compiler.device, trial.compiler.qubits)
+        if errors is None:
+            return _Scored(trial, forms.ideal_confusion(record))
+        width, family = record.circuit.num_qubits, trial.family
+        if family.is_narrow or width <= noisy_simulation.MAX_QUBITS:
+            key = trial.compiler.placement.layout, family.is_local(record)
+            if key not in self._prepared:
+                self._prepared[key] = trial.prepared().simulation(errors)
+            found = family.read_for_noise(record, trial.measurement, self._prepared[key])
+            if found is not None:
+                return _Scored(replace(trial, record=found[0]), found[1])
+        if not forms.is_wide or forms.marginals is None:
+            raise InvalidInputError(
+                f"'noise_aware' simulates at most {noisy_simulation.MAX_QUBITS} qubits at once, "
+                f"and this circuit on {width} qubits needs more. Use method='auto' instead."
+            )
+        estimate = survival.estimated_confusion(trial, errors, forms.ideal_confusion(record))
+        return _Scored(trial, estimate, is_estimate=True)

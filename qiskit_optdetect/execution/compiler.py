@@ -1,0 +1,108 @@
+"""Circuits in a device's own gates and qubits."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from qiskit import QuantumCircuit, QuantumRegister, transpile
+from qiskit.circuit.library import get_standard_gate_name_mapping
+from qiskit.transpiler import generate_preset_pass_manager
+
+from qiskit_optdetect.core import instructions
+from qiskit_optdetect.core.linalg import Array, bits_for
+from qiskit_optdetect.devices.device import Device
+from qiskit_optdetect.synthesis import coupling
+from qiskit_optdetect.synthesis.exact.unitaries import in_standard_gates
+from qiskit_optdetect.synthesis.placement import Placement
+from qiskit_optdetect.synthesis.record import MeasurementCircuit
+
+_STANDARD_GATES = get_standard_gate_name_mapping()
+
+
+@dataclass(frozen=True)
+class Compiler:
+    """Compiles circuits for some qubits of a device."""
+
+    device: Device
+    placement: Placement
+    #: Whether an Aer will keep the state as an MPS, for which it knows fewer gates.
+    for_mps: bool = False
+
+    @property
+    def qubits(self) -> list[int]:
+        """The physical qubits, in ascending order."""
+        return sorted(self.placement.layout)
+
+    def compiled(
+        self, circuits: list[QuantumCircuit], *, in_place: bool = False
+    ) -> list[QuantumCircuit]:
+        """`circuits`, which have one width, in the backend's own gates and qubits.
+
+        None is assumed to start in 0. With `in_place`, each qubit ends where it started.
+        """
+        layout = list(self.placement.layout[: circuits[0].num_qubits])
+        # A layout would widen the circuits to all of a simulator's qubits, for nothing.
+        is_anywhere = self.device.coupling_map is None and layout == list(range(len(layout)))
+        # Level 1 merges one-qubit gates. Higher levels would resynthesise, and approximately.
+        passes = generate_preset_pass_manager(
+            optimization_level=1,
+            **self._constraints(len(layout)),
+            initial_layout=None if is_anywhere else layout,
+            seed_transpiler=0,
+            qubits_initially_zero=False,
+        )
+        edges = self.placement.sparse_edges_among(len(layout))
+        takes_matrices = edges is None and self.device.has("unitary")
+        results = []
+        for circuit in circuits:
+            exact = in_standard_gates(
+                instructions.elementary(circuit), keep_matrices=takes_matrices and not self.for_mps
+            )
+            if self.for_mps:
+                exact = _in_gates_for_mps(exact)
+            # The transpiler's own routing would stray onto dead qubits and edges.
+            results.append(passes.run(coupling.routed(exact, edges, in_place=in_place)))
+        return results
+
+    def _constraints(self, width: int) -> dict[str, object]:
+        """What the transpiler is told. It refuses an Aer with a coupling map or few qubits."""
+        device = self.device
+        sizes = {
+            name: gate.num_qubits for name, gate in _STANDARD_GATES.items() if device.has(name)
+        }
+        has_large_coupled_gates = device.coupling_map and max(sizes.values(), default=0) > 2
+        if not has_large_coupled_gates and width <= (device.target.num_qubits or width):
+            return {"backend": device.backend}
+        basis = [name for name, size in sizes.items() if size in (1, 2)]
+        return {"coupling_map": device.coupling_map, "basis_gates": [*basis, "if_else"]}
+
+
+def _in_gates_for_mps(circuit: QuantumCircuit) -> QuantumCircuit:
+    from qiskit_aer import AerSimulator
+
+    known = set(AerSimulator(method="matrix_product_state").target.operation_names)
+    basis = [*known.intersection(_STANDARD_GATES), "if_else"]
+    return transpile(circuit, basis_gates=basis, optimization_level=0)
+
+
+def joined(preparation: QuantumCircuit, measurement: QuantumCircuit) -> QuantumCircuit:
+    """One compiled circuit after the other."""
+    circuit = measurement.copy_empty_like()
+    if preparation.num_qubits > circuit.num_qubits:
+        circuit.add_register(
+            QuantumRegister(preparation.num_qubits - circuit.num_qubits, "purifier")
+        )
+    circuit.compose(preparation, qubits=range(preparation.num_qubits), inplace=True)
+    circuit.compose(measurement, qubits=range(measurement.num_qubits), inplace=True)
+    return circuit
+
+
+def purified(factor: Array, record: MeasurementCircuit) -> QuantumCircuit:
+    """For Aer: the state F†F on the system qubits, as half of a pure state on further ones."""
+    system, width = record.num_system_qubits, record.circuit.num_qubits
+    extra = bits_for(len(factor))
+    kets = np.zeros((2**extra, 2**system), complex)
+    kets[: len(factor), : factor.shape[1]] = factor.conj()
+    circuit = QuantumCircuit(width + extra)
+    qubits = [*range(system), *range(width, width + extra)]
+    circuit.initialize(kets.ravel(), qubits, normalize=True)
+    return circuit

@@ -1,0 +1,64 @@
+"""The chain family: exact circuits that run along the qubits of states with little entanglement."""
+
+from collections.abc import Iterator
+
+from qiskit_optdetect.synthesis.chain import circuits
+from qiskit_optdetect.synthesis.decoders import TableDecoder
+from qiskit_optdetect.synthesis.family import Family, Request
+from qiskit_optdetect.synthesis.methods import EFFORTS, Effort
+from qiskit_optdetect.synthesis.placement import Placement
+from qiskit_optdetect.synthesis.record import MeasurementCircuit
+from qiskit_optdetect.synthesis.specification import MPSSpecification
+
+
+class Chain(Family):
+    """Its gates grow only linearly with the qubits."""
+
+    name = "chain"
+    is_narrow = True
+
+    @property
+    def is_exact(self) -> bool:
+        # It is exact only on the span of the states.
+        return not self.forms.solved.scoring.needs_whole_space and self.forms.on_mps is not None
+
+    @property
+    def _spec(self) -> MPSSpecification:
+        assert self.forms.on_mps is not None
+        return self.forms.on_mps
+
+    def may_be_within(self, effort: Effort, max_gates: int) -> bool:
+        return circuits.may_be_within(self._spec, effort, max_gates)
+
+    def placement(self, request: Request) -> Placement:
+        gates = circuits.estimated_gates(self._spec)
+        return request.site.connected(self._spec.num_qubits, gates, path=True)
+
+    def exact(
+        self, request: Request, placement: Placement, fewer_than: float
+    ) -> MeasurementCircuit | None:
+        width = self._spec.num_qubits
+        if width > placement.width:
+            return None
+        edges = placement.sparse_edges_among(width)
+        return circuits.synthesize(self._spec, request.effort, edges, fewer_than)
+
+    def alternatives(
+        self, request: Request, exact: MeasurementCircuit | None
+    ) -> Iterator[MeasurementCircuit]:
+        """For two pure product states, feed-forward can take the place of every two-qubit gate."""
+        forms, device = self.forms, request.site.device
+        can_branch = request.compares and device is not None and device.has("if_else")
+        is_pair = forms.solved.source.states.ranks.sum() == 2 and forms.is_wide
+        if not (can_branch and is_pair and self.is_exact and forms.marginals is not None):
+            return
+        dynamic = circuits.synthesize(self._spec, EFFORTS["dynamic"], None, fewer_than=1)
+        if dynamic is not None and dynamic.is_dynamic:
+            yield request.site.placed(
+                forms.as_optimal(dynamic), request.site.alone(forms.num_qubits)
+            )
+
+    def _contracts(self, record: MeasurementCircuit) -> bool:
+        # A contraction keeps a branch for each index, which pays unless that is the whole register.
+        assert isinstance(record.decoder, TableDecoder)
+        return record.is_dynamic or len(record.decoder.table) < 2**record.circuit.num_qubits

@@ -1,0 +1,1 @@
+"""Circuits for states that are written out, on a few qubits."""

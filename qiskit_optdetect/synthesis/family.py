@@ -1,0 +1,198 @@
+"""What every family of circuits can do: build them, prepare their states, and predict their counts.
+
+A family overrides what it does in its own way. The defaults here suit any circuit with a table of
+outcomes, also one that a user has written. `selection.FAMILIES` lists the families.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from qiskit_optdetect.core import simulation, tolerances
+from qiskit_optdetect.core.factors import Factors
+from qiskit_optdetect.core.linalg import Array, dagger
+from qiskit_optdetect.devices.inputs import Input
+from qiskit_optdetect.devices.noisy_simulation import NoisySimulation
+from qiskit_optdetect.mps import contraction
+from qiskit_optdetect.solvers.solved import Solved
+from qiskit_optdetect.synthesis import coupling, state_inputs
+from qiskit_optdetect.synthesis.coupling import Edges
+from qiskit_optdetect.synthesis.decoders import TableDecoder
+from qiskit_optdetect.synthesis.forms import Forms
+from qiskit_optdetect.synthesis.methods import EFFORTS, Effort
+from qiskit_optdetect.synthesis.placement import Placement, Site
+from qiskit_optdetect.synthesis.record import Confusion, MeasurementCircuit
+
+_MAX_WRITTEN_QUBITS = 20  # Of a circuit for states in an MPS, if it does not run along that.
+
+
+class Request(NamedTuple):
+    """What the user asks of a circuit."""
+
+    site: Site
+    effort: Effort = EFFORTS["auto"]
+    max_gates: int | None = None
+    #: Whether circuits will be compared on the device, so that shorter ones are wanted too.
+    compares: bool = False
+    #: Whether it has to do with the ancillas that its pieces need, even where more would be free.
+    keeps_width: bool = False
+
+    @property
+    def may_widen(self) -> bool:
+        """Whether a circuit may take further ancillas to save gates."""
+        return self.site.is_anywhere and not self.effort.is_dynamic and not self.keeps_width
+
+
+class Measured(NamedTuple):
+    """What a circuit's gates do to the states of a problem, without noise."""
+
+    confusion: Confusion
+    #: Its POVM on the span; None if it reads each qubit alone, which needs no such matrices.
+    operators: Factors | None = None
+
+    @classmethod
+    def of(cls, solved: Solved, operators: Factors) -> "Measured":
+        """What the POVM `operators`, which is on the span, does."""
+        return cls(Confusion(solved.states_on_span.overlaps(operators)), operators)
+
+
+class Family:
+    """One kind of circuit for one solved problem."""
+
+    #: What the records of its circuits say.
+    name: ClassVar[str]
+    #: Whether its circuits keep few qubits in play, so that they can be simulated at any width.
+    is_narrow: ClassVar[bool] = False
+
+    def __init__(self, forms: Forms) -> None:
+        self.forms = forms
+        self._inputs: dict[tuple[Edges | None, bool], list[Input]] = {}
+
+    # Building
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether it has exact circuits for this problem. If so, it defines the next three."""
+        return False
+
+    def may_be_within(self, effort: Effort, max_gates: int) -> bool:
+        """A quick test, which spares building an exact circuit that is sure to have more gates."""
+        raise NotImplementedError
+
+    def placement(self, request: Request) -> Placement:
+        """The qubits for its exact circuit."""
+        raise NotImplementedError
+
+    def exact(
+        self, request: Request, placement: Placement, fewer_than: float
+    ) -> MeasurementCircuit | None:
+        """Its exact circuit on those qubits; None if that cannot have `fewer_than` two-qubit gates.
+
+        Raises:
+            TooLargeError: It would take too long to build.
+        """
+        raise NotImplementedError
+
+    def may_fit_within(self, request: Request) -> bool:
+        """Whether the longest search has a chance to bring its exact circuit within the budget."""
+        return False
+
+    def alternatives(
+        self, request: Request, exact: MeasurementCircuit | None
+    ) -> Iterator[MeasurementCircuit]:
+        """Placed circuits within the budget, with fewer gates than `exact`, from the shortest on.
+
+        Unless the request `compares`, only the best one without noise is wanted.
+        """
+        return iter(())
+
+    # Running
+
+    def is_local(self, record: MeasurementCircuit) -> bool:
+        """Whether the whole experiment can do without two-qubit gates, and is too wide not to."""
+        forms = self.forms
+        if not forms.is_wide or record.two_qubit_gates or not forms.solved.source.states.is_pure:
+            return False
+        return forms.marginals is not None and not coupling.used_edges(record.circuit)
+
+    def place(self, record: MeasurementCircuit, site: Site) -> Placement:
+        """The qubits for a finished circuit: its recorded ones if they suit the device."""
+        width, system = record.circuit.num_qubits, record.num_system_qubits
+        recorded = site.recorded(record.layout)
+        if self.is_local(record):
+            return recorded or site.alone(width)
+        if recorded is not None:
+            edges = recorded.sparse_edges
+            if edges is None or all(coupling.is_connected(edges, n) for n in (system, width)):
+                return recorded
+        return site.connected(width, record.two_qubit_gates + system, path=self.is_narrow)
+
+    def inputs(self, record: MeasurementCircuit, placement: Placement, short: bool) -> list[Input]:
+        """The circuits that send the states. `short` spends time on fits, as noise calls for."""
+        if self.is_local(record):
+            return state_inputs.as_products(self.forms)
+        key = placement.sparse_edges_among(self.forms.num_qubits), short
+        if key not in self._inputs:
+            self._inputs[key] = state_inputs.as_pure_parts(self.forms, *key)
+        return self._inputs[key]
+
+    # Predicting
+
+    def measured(self, record: MeasurementCircuit) -> Measured | None:
+        """What the gates do to the states without noise; None if they are too wide to follow."""
+        solved, circuit, decoder = self.forms.solved, record.circuit, record.decoder
+        space = solved.source.space
+        if isinstance(decoder, TableDecoder) and (not space.is_dense or self._contracts(record)):
+            spec = self.forms.on_mps
+            with suppress(contraction.TooWideError):
+                if spec is not None:
+                    reading = decoder.table, decoder.flips(), decoder.num_outcomes
+                    found = contraction.measured(circuit, spec.mps, *reading)
+                    return Measured.of(solved, found.with_rows(found.rows @ dagger(spec.columns)))
+
+        can_write_out = space.has_amplitudes and circuit.num_qubits <= _MAX_WRITTEN_QUBITS
+        if not space.is_dense and not can_write_out:
+            return None
+        kets = solved.span_kets()
+        simulation.require_room(circuit, len(kets))
+        return Measured.of(solved, record.operators(space.amplitudes(kets).T))
+
+    def _contracts(self, record: MeasurementCircuit) -> bool:
+        """Whether to follow the circuit along an MPS even where the states are written out."""
+        return False
+
+    def with_figures(self, record: MeasurementCircuit) -> MeasurementCircuit:
+        """A circuit that need not equal the POVM, with the figures that its gates have."""
+        measured = self.measured(record)
+        assert measured is not None  # A family can follow its own circuits.
+        performance = self.forms.performance(measured.confusion.matrix)
+        if measured.operators is None:  # Then the figures may come from random draws.
+            is_drawn = measured.confusion.draws is not None
+            performance = performance._replace(accuracy=tolerances.DRAWN * is_drawn)
+        return replace(record, exact=False, performance=performance).signed()
+
+    def under_noise(
+        self, record: MeasurementCircuit, compiled: QuantumCircuit, states: NoisySimulation
+    ) -> Confusion | None:
+        """P(j|i) for the `compiled` circuit on those `states`; None if that cannot be computed."""
+        decoder = record.decoder
+        if not isinstance(decoder, TableDecoder):
+            return None
+        indices = states.index_probabilities(compiled, decoder.flips(), len(decoder.table))
+        return None if indices is None else Confusion(decoder.by_outcome(indices))
+
+    def read_for_noise(
+        self, record: MeasurementCircuit, compiled: QuantumCircuit, states: NoisySimulation
+    ) -> tuple[MeasurementCircuit, Array] | None:
+        """The circuit with the decoder that does best under noise, and its P(j|i) there."""
+        decoder = record.decoder
+        assert isinstance(decoder, TableDecoder)
+        indices = states.index_probabilities(compiled, decoder.flips(), len(decoder.table))
+        if indices is None:
+            return None
+        best = replace(decoder, table=np.argmax(indices.T @ self.forms.gains, axis=1))
+        return replace(record, decoder=best), best.by_outcome(indices)

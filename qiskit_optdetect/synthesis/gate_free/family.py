@@ -1,0 +1,81 @@
+"""The gate-free family: read each qubit of wide product states alone, and answer by likelihood."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from qiskit_optdetect.core import tolerances
+from qiskit_optdetect.core.linalg import Array
+from qiskit_optdetect.devices import noise
+from qiskit_optdetect.devices.noisy_simulation import NoisySimulation
+from qiskit_optdetect.synthesis.decoders import LikelihoodDecoder
+from qiskit_optdetect.synthesis.family import Family, Measured, Request
+from qiskit_optdetect.synthesis.gate_free import circuits, prediction
+from qiskit_optdetect.synthesis.record import Confusion, MeasurementCircuit
+
+
+class GateFree(Family):
+    """Its circuits have no two-qubit gate, and are in general not optimal."""
+
+    name = "gate-free"
+    is_narrow = True
+
+    def alternatives(
+        self, request: Request, exact: MeasurementCircuit | None
+    ) -> Iterator[MeasurementCircuit]:
+        forms, site = self.forms, request.site
+        if not forms.is_wide or forms.marginals is None:
+            return
+        placement = site.alone(forms.num_qubits)
+        errors = None
+        if site.device is not None and request.compares:
+            errors = noise.of_device(site.device, sorted(placement.layout))
+        if errors is None:
+            yield site.placed(self._without_noise, placement)
+            return
+        # The most telling qubits go where the readout is best.
+        spreads = circuits.bloch_vectors(forms.marginals).var(axis=1).sum(axis=1)
+        ranks = np.argsort(np.argsort(-np.round(spreads / tolerances.ALIKE), kind="stable"))
+        layout = tuple(placement.layout[rank] for rank in ranks)
+        flips = np.array([errors.readout(qubit)[[0, 1], [1, 0]] for qubit in layout])
+        yield replace(circuits.readout(forms.marginals, forms.gains, flips), layout=layout)
+
+    @cached_property
+    def _without_noise(self) -> MeasurementCircuit:
+        assert self.forms.marginals is not None
+        return self.with_figures(circuits.readout(self.forms.marginals, self.forms.gains))
+
+    def _chances(self, record: MeasurementCircuit) -> Array | None:
+        """The chance of a 1, as bits by states. None if the gates or the states are not local."""
+        marginals = self.forms.marginals
+        return None if marginals is None else circuits.chances_of_one(record.circuit, marginals)
+
+    def _confusion(self, chances: Array, record: MeasurementCircuit) -> Confusion:
+        assert isinstance(record.decoder, LikelihoodDecoder)
+        return prediction.confusion(chances, record.decoder, self.forms.solved.source.priors)
+
+    def is_local(self, record: MeasurementCircuit) -> bool:
+        return self._chances(record) is not None
+
+    def measured(self, record: MeasurementCircuit) -> Measured | None:
+        chances = self._chances(record)
+        if chances is None:
+            return super().measured(record)
+        return Measured(self._confusion(chances, record))
+
+    def under_noise(
+        self, record: MeasurementCircuit, compiled: QuantumCircuit, states: NoisySimulation
+    ) -> Confusion | None:
+        if not self.is_local(record):
+            return None
+        return self._confusion(states.chances_of_one(compiled), record)
+
+    def read_for_noise(
+        self, record: MeasurementCircuit, compiled: QuantumCircuit, states: NoisySimulation
+    ) -> tuple[MeasurementCircuit, Array]:
+        chances = states.chances_of_one(compiled)
+        record = replace(record, decoder=circuits.decoder_for(chances, self.forms.gains))
+        return record, self._confusion(chances, record).matrix
