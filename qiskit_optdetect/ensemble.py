@@ -307,4 +307,4 @@ class Ensemble:
         evolved, error = transmission.evolved(self.states, channel, qargs)
         arrived = read_states(list(evolved), Cleaning(normalize=True), Repairs())
         arrived = replace(arrived, errors=arrived.errors + error)
-        return self._around(self._source.succeeded_by(arrived))
+        return self._around(self._source.with_evolved_states(arrived))

@@ -8,12 +8,18 @@ import pytest
 from qiskit.circuit.library import RZGate
 from qiskit.quantum_info import random_quantum_channel
 
-from qiskit_optdetect import Certificate, ChannelDiscrimination, Ensemble, OptDetectError
+from qiskit_optdetect import (
+    Certificate,
+    ChannelDiscrimination,
+    Ensemble,
+    OptDetectError,
+    OptDetectWarning,
+)
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.model.spaces import Space
 from qiskit_optdetect.solvers.channels.bounds import AngleBound
 from qiskit_optdetect.solvers.sdp import Face
-from qiskit_optdetect.strategies import ErrorMargin, MinimumError, Unambiguous
+from qiskit_optdetect.strategies import Custom, ErrorMargin, MinimumError, Unambiguous
 from tests import structured_ensembles as structured
 from tests.reference import random_problem, solve
 
@@ -91,9 +97,9 @@ def assert_fails(record, fault):
     [
         ("solution.operators.0", times(1 - 1e-6), "dual point is infeasible"),
         ("solution.povms.0.rows", times(1 + 1e-9), "sum to the identity"),
-        ("", claiming("reached", plus(1e-9)), "does not reach"),
-        ("", claiming("secured", plus(1e-9)), "does not reach"),
-        ("", claiming("proved", plus(-1e-9)), "does not prove"),
+        ("", claiming("primal_value", plus(1e-9)), "does not reach"),
+        ("", claiming("feasible_value", plus(1e-9)), "does not reach"),
+        ("", claiming("dual_bound", plus(-1e-9)), "does not prove"),
         ("problem.source", become(Ensemble(*random_problem(4, 3, 1, 9))._source), "other states"),
     ],
 )
@@ -101,7 +107,7 @@ def test_a_spoiled_certificate_fails(strategy, path, change, fault):
     certificate = solve(*random_problem(4, 3), strategy=strategy).certificate
     assert certificate.check()
     if fault == "does not prove" and strategy == MinimumError(ppt=[0]):
-        change = claiming("proved", plus(-1e-6))
+        change = claiming("dual_bound", plus(-1e-6))
     assert_fails(changed(certificate._solved, path, change), fault)
 
 
@@ -157,7 +163,7 @@ FORGERIES = [
     ("pure copies", "problem.source.space.count", plus(1), "overlaps of the copies"),
     ("pure copies", "problem.source.space.count", become(0), "not described"),
     # The spans
-    ("plain", "problem.spans.0.lost", plus(-1e-3), "losses of the span"),
+    ("plain", "problem.spans.0.discarded", plus(-1e-3), "losses of the span"),
     ("plain", "problem.spans.0.basis", times(1 + 1e-9), "not orthonormal"),
     ("plain", "problem.spans.0.states.rows", times(1 - 1e-9), "other states"),
     ("plain", "problem.spans.0.states.ranks", become(np.array([2, 0, 1])), "other states"),
@@ -273,5 +279,24 @@ def test_skipped_rows_enter_both_bounds(strategy, monkeypatch):
 
 
 def test_what_the_span_leaves_out_enters_the_bound():
-    record = changed(solved("plain"), "problem.spans.0.lost", plus(1e-4))
+    record = changed(solved("plain"), "problem.spans.0.discarded", plus(1e-4))
     assert Certificate(record).upper_bound >= Certificate(solved("plain")).upper_bound + 2e-4
+
+
+def penalised(penalty, unit=1):
+    gains = unit * np.array([[0.5, -penalty, 0], [-penalty, 0.5, 0]])
+    return solve(["0", "+"], strategy=Custom(gains, inconclusive=True))
+
+
+@pytest.mark.parametrize("unit", [1, 1e-8])
+def test_a_large_penalty_does_not_make_everything_optimal(unit):
+    result = penalised(2e6, unit)
+    assert not result.evaluate([0 * np.eye(2), 0 * np.eye(2), np.eye(2)]).is_optimal
+    assert result.evaluate(result.povm).is_optimal
+
+
+def test_a_gap_that_hides_the_answer_warns():
+    with pytest.warns(OptDetectWarning, match="certified gap"):
+        result = penalised(1e12)
+    assert result.certificate.upper_bound >= 1 - 0.5**0.5
+    assert not result.evaluate([0 * np.eye(2), 0 * np.eye(2), np.eye(2)]).is_optimal

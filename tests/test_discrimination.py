@@ -1,10 +1,12 @@
 import dataclasses
 import inspect
+import json
 import logging
 import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -17,6 +19,7 @@ from qiskit_optdetect import (
     OptimalDiscrimination,
     library,
     square_root_measurement,
+    strategies,
 )
 from tests.reference import (
     assert_valid,
@@ -210,3 +213,13 @@ def test_tables_stay_compact():
 
 def test_help_is_readable():
     assert len(str(inspect.signature(OptimalDiscrimination))) < 250
+
+
+def test_a_sweep_is_one_line_of_pandas():
+    frame = pd.DataFrame(
+        solve(["0", "+"], strategy=strategies.ErrorMargin(e)).to_dict() for e in (0.01, 0.05)
+    )
+    np.testing.assert_allclose(frame.error_probability, frame.max_error)
+    costly = solve(["0", "+"], strategy=strategies.BayesCost([[0, 1], [2, 0]]))
+    assert json.loads(json.dumps(costly.to_dict(), allow_nan=False)) == costly.to_dict()
+    assert costly.to_dict()["lower_bound"] == costly.certificate.lower_bound

@@ -18,8 +18,14 @@ from qiskit.quantum_info import (
 )
 from qiskit_aer.noise import amplitude_damping_error, depolarizing_error
 
-from qiskit_optdetect import Ensemble, InvalidInputError, OptDetectWarning, library
+from qiskit_optdetect import (
+    Ensemble,
+    InvalidInputError,
+    OptDetectWarning,
+    library,
+)
 from tests.reference import random_problem, solve
+from tests.wide_states import products
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")
@@ -253,3 +259,27 @@ def test_evolve_takes_aer_errors_on_chosen_qubits():
 def test_evolve_refuses_what_is_no_channel_for_these_states(channel):
     with pytest.raises(InvalidInputError, match="channel"):
         Ensemble(["0", "+"]).evolve(channel)
+
+
+def test_an_ensemble_shows_what_it_holds():
+    ensemble = Ensemble({"<b>": [0.6, 0.8j], "dim": [[0.5, -0.2j], [0.2j, 0.5]]}, [0.25, 0.75])
+    assert "<b>    0.2500  0.6|0> + 0.8i|1>" in str(ensemble)
+    assert "dim    0.7500  mixed, Bloch vector (0, 0.4, 0)" in str(ensemble)
+    assert "<b>" not in ensemble._repr_html_()
+    large = [
+        library.random_ensemble(1000, 64, rank=2),
+        Ensemble(products(40, 2)),
+        ensemble.copies(50),
+    ]
+    assert all(len(str(each)) < 1500 for each in large)
+
+
+def test_a_circuit_evolves_states_that_state_no_subsystems():
+    states, _ = random_problem(4, 2, 2)
+    circuit = QuantumCircuit(2)
+    circuit.ry(0.4, 0)
+    circuit.cx(0, 1)
+    circuit.reset(0)
+    arrived = Ensemble([DensityMatrix(state, dims=(4,)) for state in states]).evolve(circuit)
+    for state, found in zip(states, arrived.states):
+        assert DensityMatrix(found).data == pytest.approx(DensityMatrix(state).evolve(circuit).data)

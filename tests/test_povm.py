@@ -1,6 +1,13 @@
 import numpy as np
 import pytest
-from qiskit.quantum_info import Operator
+from qiskit.circuit.library import UnitaryGate
+from qiskit.quantum_info import (
+    Kraus,
+    Operator,
+    Pauli,
+    Statevector,
+    random_quantum_channel,
+)
 from scipy.linalg import fractional_matrix_power
 
 from qiskit_optdetect import (
@@ -10,6 +17,7 @@ from qiskit_optdetect import (
     OptDetectWarning,
     library,
     square_root_measurement,
+    strategies,
 )
 from tests.reference import assert_measures, born, random_povm, random_problem, solve
 
@@ -95,3 +103,89 @@ def test_twenty_qubits_need_no_dense_matrix():
     for synthesis in (result.to_circuit, result.povm.to_circuit, result.verify):
         with pytest.raises(InvalidInputError, match="about [0-9,]+ two-qubit gates"):
             synthesis()
+
+
+def test_a_povm_describes_its_circuit():
+    result = solve({"H": "0", "D": "+"})
+    lines = result.povm.describe(result.to_circuit(named_gates=True)).splitlines()
+    assert ("Ry" in lines[1], lines[-1].split()) == (True, ["1", "1", "D"])
+    with pytest.raises(InvalidInputError, match="2 outcomes"):
+        solve(library.trine()).povm.describe(result.to_circuit())
+
+
+TWO = solve(["0", "+"])
+
+
+def test_a_povm_prints_its_elements():
+    assert str(solve(library.paper_example()).povm).splitlines()[1:] == [
+        "  0  0",
+        "  +  1.0000 |v><v|  v = 0.8507|0> + 0.5257|1>",
+        "  1  1.0000 |v><v|  v = 0.5257|0> - 0.8507|1>",
+    ]
+    assert "v = 0.7071|00> - 0.7071i|01>" in str(POVM.from_vectors(["0l", "0r", "10", "11"]))
+    assert "[0.8    0]" in str(POVM([np.diag([0.8, 0.3]), np.diag([0.2, 0.7])]))
+    for large in (library.random_ensemble(40, 64, seed=1), ["0" * 100, "+" * 100]):
+        assert len(str(solve(large).povm)) < 3000
+
+
+def test_labels_stay_text_in_latex():
+    source = POVM.from_vectors({"$x}\\input": "0", "<b>_%": "1"}).draw("latex_source")
+    assert r"\Pi_{\$\text{x}\}\backslash \text{input}}" in source
+    assert "<" not in source
+    assert TWO.povm.draw("latex")._repr_latex_() == TWO.povm._repr_latex_()
+
+
+def test_indexing_and_iteration():
+    ensemble = Ensemble({"H": "0", "D": "+"}, {"D": 0.7, "H": 0.3})
+    assert (ensemble.labels, ensemble.priors.tolist()) == (("H", "D"), [0.3, 0.7])
+    assert ensemble[-1] == ensemble["D"] == list(ensemble)[1] == Statevector.from_label("+")
+    povm = solve(ensemble, strategy=strategies.Unambiguous()).povm
+    assert povm.labels == ("H", "D", "inconclusive")
+    assert povm[1] == povm["D"] == list(povm)[1] == Operator(povm.operators[1])
+    assert Ensemble(["0", "1"], labels={"a": 1, "b": 2}.keys()).labels == ("a", "b")
+    with pytest.raises(IndexError):
+        povm[3]
+    with pytest.raises(InvalidInputError, match="whole Ensemble"):
+        Ensemble([ensemble])
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_the_naimark_unitary(dim):
+    povm = random_povm(dim, [1, 2, 1, 1])
+    dilation, ket = povm.dilate(), library.random_ensemble(1, dim, seed=1)[0]
+    after = Statevector(np.pad(ket.data, (0, 8 - dim))).evolve(UnitaryGate(dilation.unitary))
+    np.testing.assert_allclose(
+        np.bincount(dilation.outcomes, after.probabilities()[:5]),
+        povm.probabilities(ket),
+        atol=1e-12,
+    )
+
+
+def test_povms_as_people_write_them():
+    kraus = Kraus(random_quantum_channel(2, 3, rank=3, seed=1))
+    for given in (kraus, kraus.data):
+        np.testing.assert_allclose(
+            POVM.from_kraus(given).operators, [m.conj().T @ m for m in kraus.data], atol=1e-10
+        )
+    kets = library.tetrahedron().states
+    np.testing.assert_allclose(
+        POVM.from_vectors(kets).operators, [k.to_operator().data / 2 for k in kets], atol=1e-12
+    )
+    first, second = random_povm(2, 3), random_povm(3, [2, 2])
+    both = first.tensor(second)
+    assert list(both) == [a.tensor(b) for a in first for b in second]
+    assert both[0].input_dims() == (3, 2)
+
+
+def test_bloch_vectors():
+    vectors = [[0, 1, 0], [0.3, -0.4, 0.5], [0, 0, -1]]
+    ensemble = Ensemble.from_bloch(vectors)
+    found = [[state.expectation_value(Pauli(axis)).real for axis in "XYZ"] for state in ensemble]
+    np.testing.assert_allclose(found, vectors, atol=1e-12)
+    assert ensemble.ranks == (1, 2, 1)
+    for attempt, message in (
+        (lambda: Ensemble(vectors), "from_bloch"),
+        (lambda: Ensemble.from_bloch([[1, 1, 0]]), "length 1.41"),
+    ):
+        with pytest.raises(InvalidInputError, match=message):
+            attempt()

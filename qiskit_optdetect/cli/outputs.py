@@ -92,7 +92,7 @@ def plot_file(result: Result, run: Verification | None, path: Path) -> bytes:
 
 
 def summary(result: Result, circuit: QuantumCircuit, run: Verification | None) -> Plain:
-    """The `--json` object."""
+    """The object that `--json` prints."""
     detector = result.detector if isinstance(result, ChannelResult) else result
     weighted = [
         each.scaled(detector.ensemble.priors) for each in detector._solved.problem.all_states
@@ -123,7 +123,7 @@ def _observed(run: Verification) -> Plain:
 
 
 def measurement(povm: POVM) -> Plain:
-    """The rest of it: the outcomes, and their operators unless those are too many numbers."""
+    """The JSON entries for the outcomes, with their operators unless those are too large."""
     small = len(povm) * povm.dim**2 <= _MAX_ENTRIES
     operators = povm.operators if small else None
     return {
@@ -135,7 +135,7 @@ def measurement(povm: POVM) -> Plain:
 
 
 def text(report: Plain, result: Result, circuit: QuantumCircuit, run: Verification | None) -> str:
-    """The same for people."""
+    """The report that the command prints without `--json`."""
     parts = [str(result), str(result.povm)]
     is_for_states = isinstance(result, DiscriminationResult)
     if is_for_states and result.strategy == MinimumError():  # Under other rules it is no rival.

@@ -83,20 +83,20 @@ class Factors:
         return None
 
     def blocks(self) -> list[Array]:
-        """Each F_i."""
+        """The factor F_i of each operator."""
         ends = list(accumulate(self.ranks.tolist()))
         return [self.rows[start:end] for start, end in zip([0, *ends], ends)]
 
     def dense(self) -> Array:
-        """Each F_i† F_i."""
+        """Each operator F_i† F_i, written out as a matrix."""
         return np.array([dagger(block) @ block for block in self.blocks()])
 
     def with_rows(self, rows: Array) -> "Factors":
-        """Other rows in the same places."""
+        """Operators with the same ranks as these, made of other `rows`."""
         return Factors(rows, self.ranks)
 
     def traces(self) -> Array:
-        """Of each operator."""
+        """The trace of each operator."""
         return self.totals(row_weights(self.rows))
 
     def scaled(self, weights: Array) -> "Factors":
@@ -104,16 +104,16 @@ class Factors:
         return self.with_rows(self.rows * np.sqrt(weights).repeat(self.ranks)[:, None])
 
     def kept(self, keep: Array) -> "Factors":
-        """Only the rows that the mask `keep` marks."""
+        """These operators with only the rows that the mask `keep` marks."""
         return Factors(self.rows[keep], np.bincount(self.owners[keep], minlength=len(self)))
 
     def extended(self, rows: Array, owners: Array) -> "Factors":
-        """With further `rows`, given to `owners`."""
+        """These operators with further `rows`, each added to the operator that `owners` names."""
         all_owners = np.concatenate([self.owners, owners])
         return Factors.from_rows(np.concatenate([self.rows, rows]), all_owners, len(self))
 
     def orthogonalised(self) -> "Factors":
-        """The same operators, with each one's rows along its eigenvectors."""
+        """Rewrite each operator so that its rows lie along its eigenvectors."""
         if self.ranks.max() <= 1:
             return self
         rows = self.rows.copy()
@@ -181,9 +181,9 @@ class Factors:
         keep = values > tolerances.SPAN * values[0]
         if keep.all():
             return basis, self.with_rows(rows), nothing
-        lost = np.sqrt(self.totals(row_weights(left[:, ~keep] * values[~keep])))
+        discarded = np.sqrt(self.totals(row_weights(left[:, ~keep] * values[~keep])))
         basis = right[keep] if basis is None else right[keep] @ basis
-        return basis, self.with_rows(left[:, keep] * values[keep]), lost
+        return basis, self.with_rows(left[:, keep] * values[keep]), discarded
 
 
 def _clearly_independent(columns: Array) -> bool:

@@ -58,7 +58,7 @@ _MAX_POWER_MATRIX = 10  # Qubits. The eigenvectors of a wider gate take minutes.
 
 
 def elementary(circuit: QuantumCircuit, name: str = "circuit") -> QuantumCircuit:
-    """The same operation in elementary instructions. It is `circuit` itself if that has no other.
+    """Rewrite a circuit in elementary instructions. One that has no others is returned as it is.
 
     Args:
         circuit: Any circuit whose parameters are bound.

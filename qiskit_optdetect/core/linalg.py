@@ -69,7 +69,7 @@ def disentangling_turn(halves: Array) -> tuple[Array, float]:
 
 
 def lu_solver(matrix: Array) -> LinearSolver:
-    """For a real symmetric matrix that rounding may have made indefinite, so Cholesky may fail."""
+    """Factorise a real symmetric system, in a way that survives slight indefiniteness."""
     factor, pivots, is_singular = lapack.dgetrf(matrix.T)
     if is_singular:
         raise np.linalg.LinAlgError("singular system")

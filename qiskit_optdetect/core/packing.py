@@ -26,6 +26,6 @@ def packed_map(tensor: Array) -> Array:
 
 
 def packed_congruence(stack: Array) -> Array:
-    """That matrix for Y ↦ Σ W_i Y W_i†. The W_i need not be square."""
+    """The matrix of Y ↦ Σ W_i Y W_i† on packed operators. The W_i need not be square."""
     flat = stack.reshape(len(stack), -1)
     return packed_map((flat.T @ flat.conj()).reshape(stack.shape[1:] * 2))

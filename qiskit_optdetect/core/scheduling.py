@@ -26,7 +26,7 @@ def bits_of(step: Step) -> set[int]:
 
 
 def along_qubits(sequence: list[Step], qubits: Sequence[int]) -> list[Step]:
-    """The same circuit, in an order that reaches for each next one of `qubits` as late as it can.
+    """Reorder the steps so that each next one of `qubits` comes into play as late as it can.
 
     Any other qubits count as the last.
     """
@@ -94,7 +94,7 @@ def most_in_play(sequence: list[Step]) -> int:
 
 
 def renumbered(sequence: list[Step], place: Mapping[int, int]) -> list[Step]:
-    """The same steps with each qubit q replaced by `place[q]`."""
+    """Replace each qubit q in the steps by `place[q]`."""
     result = []
     for operation, qubits, bit in sequence:
         if isinstance(operation, Conditional):

@@ -211,7 +211,7 @@ def merged_kraus(first: Array, second: Array) -> Array:
 
 
 def thinned_kraus(state: Array) -> Array:
-    """The same branch with independent Kraus operators, of which it keeps at least one."""
+    """Rewrite a branch with independent Kraus operators, of which it keeps at least one."""
     height, count, width = state.shape
     independent = thin_rows(state.swapaxes(0, 1).reshape(count, -1), tolerances.SPAN)
     if not len(independent):

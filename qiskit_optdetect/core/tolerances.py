@@ -106,7 +106,7 @@ NORMALISED = 1e-10
 BOUND_SHARE = 1e-3
 #: Rounding in a dual point grows with its multipliers, of which this share is allowed for.
 MULTIPLIER_SHARE = 1e-3
-#: A gap above this share of what is at stake shows in the answer, however large a penalty is.
+#: A gap above this share of the significant range shows in the answer, whatever the penalties.
 UNRESOLVED = 1e-5
 
 # Circuits

@@ -140,7 +140,7 @@ class _CalibratedNoise(Noise):
 
 
 def _as_superoperator(error: "QuantumError") -> Array:
-    """Like `to_quantumchannel`, but an instruction that recurs is converted only once."""
+    """The matrix of an Aer error. Unlike Aer, this converts a recurring instruction only once."""
     if not hasattr(error, "circuits"):  # A `PauliError` or a `PauliLindbladError`.
         return np.asarray(error.to_quantumchannel().data)
     converted: dict[tuple[object, ...], Array] = {}
@@ -169,7 +169,7 @@ def _table(model: "NoiseModel", name: str) -> Any:
 
 
 def of_model(model: "NoiseModel | None") -> Noise | None:
-    """None if there is no noise."""
+    """The noise of an Aer model; None if there is no model, or it is ideal."""
     return None if model is None or model.is_ideal() else _ModelNoise(model)
 
 

@@ -113,7 +113,7 @@ class Runner:
         return self.option("method") == "matrix_product_state"
 
     def with_mps(self) -> "Runner":
-        """Told to use an MPS, if it is an Aer that is free to choose, and ours to tell."""
+        """This runner with Aer told to use an MPS, if Aer is free to choose and we call it."""
         is_free = self.is_simulator and self.option("method") == "automatic"
         if not is_free or (self.sampler is not None and not self.is_deferred):
             return self

@@ -33,7 +33,7 @@ def whole_circuit(
     site: Site,
     named_gates: bool,
 ) -> QuantumCircuit:
-    """See `ChannelResult.to_circuit`."""
+    """The probe, the user's box and the measurement as one circuit, with its metadata."""
     box, num_qubits = boxes.users_box(unknown)
     needed = max(boxes.qubits_of(solved.channels))
     if num_qubits != needed or box.num_clbits:

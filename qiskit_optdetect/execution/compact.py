@@ -33,7 +33,7 @@ _MAX_HELD_BITS = 2**26  # Of all shots of one pub.
 
 
 class Cost(NamedTuple):
-    """Of one preparation with the measurement."""
+    """What it takes to simulate one preparation with the measurement."""
 
     #: The most qubits in play.
     width: int
@@ -63,7 +63,7 @@ class CompactAer:
     _latest: dict[int, list["_Part"]] = field(default_factory=dict)
 
     def cost(self, preparation: QuantumCircuit) -> Cost:
-        """Without building anything."""
+        """What a run with that preparation takes, found without building Aer's circuits."""
         parts = self._sequences(preparation)
         width = max(map(scheduling.most_in_play, parts))
         return Cost(width, sum(map(len, parts)), any(map(_is_shot_by_shot, parts)))
@@ -113,7 +113,7 @@ def _known_gates() -> frozenset[str]:
 
 
 def _with_measurements_last(sequence: list[Step]) -> list[Step]:
-    """Unless that keeps too many qubits in play."""
+    """Move the final measurements to the end, unless that keeps too many qubits in play."""
     rest, final = simulation.final_measurements(sequence)
     last = scheduling.last_steps(sequence)
     waiting = rest + [sequence[last[qubit]] for qubit in final]

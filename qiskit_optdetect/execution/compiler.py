@@ -97,7 +97,7 @@ def joined(preparation: QuantumCircuit, measurement: QuantumCircuit) -> QuantumC
 
 
 def purified(factor: Array, record: MeasurementCircuit) -> QuantumCircuit:
-    """For Aer: the state F†F on the system qubits, as half of a pure state on further ones."""
+    """A circuit for Aer that prepares F†F on the system qubits, as half of a larger pure state."""
     system, width = record.num_system_qubits, record.circuit.num_qubits
     extra = bits_for(len(factor))
     kets = np.zeros((2**extra, 2**system), complex)

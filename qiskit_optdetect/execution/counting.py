@@ -106,7 +106,7 @@ class Tally:
         self.counts[label.state] += rng.multivariate_hypergeometric(found, label.shots)
 
     def _add_one_of_a_pair(self, label: PubLabel, bits: Array, readout: Readout) -> None:
-        """See `SecondEigenvectors`."""
+        """Hold the first pub of a pair, and mix in the second, as `SecondEigenvectors` says."""
         rng = np.random.default_rng([label.position, *bits.sum(axis=0).tolist()])
         bits = bits[rng.permutation(len(bits))[: label.shots]]
         first, self._first_of_pair = self._first_of_pair, None

@@ -91,7 +91,7 @@ class Experiment:
         needs_mps: bool = False,
         compact: CompactAer | None = None,
     ) -> "Experiment":
-        """With as many pubs for each input as its shots need."""
+        """The experiment that gives each input as many pubs as its shots need."""
         preparations = []
         labels: list[PubLabel] = []
         for each in inputs:
@@ -111,7 +111,7 @@ class Experiment:
         return circuit, None, self.shots_per_pub
 
     def pubs(self) -> list[Pub]:
-        """All of them."""
+        """All pubs, in their order."""
         return [self.pub(position) for position in range(len(self.labels))]
 
     def _stored(self, label: PubLabel) -> Plain:

@@ -93,7 +93,7 @@ def _pearson_test(counts: Array, probabilities: Array) -> float | None:
 
 
 def _with_rare_cells_pooled(seen: Array, expected: Array) -> tuple[Array, Array]:
-    """If the pool is still too rare, the least common of the other cells joins it."""
+    """Merge the rare cells of a row. While they are still rare, the next rarest joins them."""
     pooled = expected < _COMMON
     if not pooled.any():
         return seen, expected

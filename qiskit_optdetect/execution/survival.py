@@ -63,7 +63,7 @@ def warn_if_lost(trial: Trial, errors: Noise, ideal: Array, noisy: Array | None)
         noisy, verb = estimated_confusion(trial, errors, ideal), "roughly estimated"
     guess = gains.sum(axis=0).max()
     advantage, kept = np.vdot(gains, ideal) - guess, np.vdot(gains, noisy) - guess
-    if advantage <= tolerances.GRADE * trial.solved.stake or kept >= advantage / 2:
+    if advantage <= tolerances.GRADE * trial.solved.significant_range or kept >= advantage / 2:
         return
     duration, t2 = _times(trial)
     timing = (

@@ -69,7 +69,7 @@ class Trial:
         return replace(self, inputs=inputs)
 
     def simulation(self, noise: Noise) -> NoisySimulation:
-        """The prepared states."""
+        """The inputs as the device prepares them under `noise`, ready for any measurement."""
         layout = self.compiler.placement.layout
         return NoisySimulation(noise, layout, self.record.num_system_qubits, self.inputs)
 

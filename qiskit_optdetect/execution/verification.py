@@ -65,7 +65,7 @@ class Verification:
 
     @property
     def noisy(self) -> float | None:
-        """Its success probability under the backend's noise model; None if there is none."""
+        """The success probability under the backend's noise model; None if there is none."""
         noisy = self._tally.prediction.noisy
         return None if noisy is None else estimate(self._tally.weights("success"), noisy)
 
@@ -81,12 +81,12 @@ class Verification:
 
     @property
     def objective_interval(self) -> tuple[float, float]:
-        """A 95% interval for it."""
+        """A 95% interval for `objective_value`."""
         return interval(self._tally.solved.scoring.merit_weights(), self._tally.counts)
 
     @property
     def predicted_objective(self) -> float:
-        """Its prediction, with noise as in `predicted`."""
+        """What `objective_value` should be, with noise as in `predicted`."""
         return estimate(self._tally.solved.scoring.merit_weights(), self._tally.expected)
 
     @property

@@ -23,7 +23,7 @@ from qiskit_optdetect.model.subsystems import default_dims, require_same_subsyst
 def read_channels(
     given: object, priors: object, labels: object, uses: int, adaptive: bool, project: bool
 ) -> ChannelSet:
-    """See `ChannelDiscrimination`."""
+    """Check a user's channels, priors and labels, as `ChannelDiscrimination` takes them."""
     is_povm = isinstance(getattr(given, "_measurement", None), Measurement)
     if isinstance(given, Instruction) or hasattr(given, "to_quantumchannel") or is_povm:
         raise InvalidInputError("channels is a single channel. Pass a list of two or more.")
@@ -121,7 +121,7 @@ def _with_shared_outcomes(channels: list[Channel]) -> list[Channel]:
 
 
 def _shared_subsystems(channels: list[Channel]) -> tuple[Dims, Dims]:
-    """Those of the input and of the output. Refuses channels of different sizes."""
+    """The subsystems of the input and of the output. Refuses channels of different sizes."""
     _, height, width = channels[0].kraus.shape
     inputs = outputs = None
     for index, channel in enumerate(channels):

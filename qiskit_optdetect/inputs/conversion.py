@@ -89,7 +89,7 @@ def as_numbers(value: object, name: str) -> Array:
 
 
 def as_reals(value: object, name: str) -> Array:
-    """Like `as_numbers`, without imaginary parts."""
+    """Convert a user's value to an array of finite real numbers, or refuse it."""
     array = as_numbers(value, name)
     if array.imag.any():
         raise InvalidInputError(f"{name} has complex entries. Pass real numbers.")

@@ -181,7 +181,7 @@ class _Reader(NamedTuple):
 
     @property
     def offer(self) -> str:
-        """The end of a remedy."""
+        """The sentence that offers `project`, to end a remedy with."""
         if self.project is None:
             return ""
         return " If it is an estimate, as from tomography, project=True takes the nearest channel."
@@ -242,7 +242,7 @@ class _Reader(NamedTuple):
         return Channel(kraus, stated_dims(space.dims), outcomes=measurement.labels)
 
     def _of_matrices(self, item: object) -> Channel:
-        """From one matrix, or from a list of Kraus operators."""
+        """Read a channel from one matrix, or from a list of Kraus operators."""
         is_list = isinstance(item, list | tuple)
         matrices = []
         dims = None

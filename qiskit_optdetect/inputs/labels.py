@@ -25,14 +25,14 @@ class Headings(NamedTuple):
 
     @classmethod
     def of(cls, table: Any) -> "Headings":
-        """Those of a pandas table; none for any other."""
+        """The headings of a pandas table. Anything else has none."""
         if not hasattr(table, "columns"):
             return cls()
         return cls(_text_names(getattr(table, "index", ())), _text_names(table.columns))
 
     @classmethod
     def of_text(cls, rows: Sequence[str] | None, columns: Sequence[str] | None) -> "Headings":
-        """From a file, where everything is text."""
+        """The headings of a table in a file, where everything is text."""
         return cls(unless_counting(rows), unless_counting(columns))
 
 
@@ -97,7 +97,15 @@ def order_of(names: Sequence[str] | None, labels: Sequence[str], what: str) -> l
 
 
 def matched(table: Array, headings: Headings, rows: Names, columns: Names, what: str) -> Array:
-    """`table` with its rows and columns in the order of those labels."""
+    """Put a table's rows and columns in the order of the labels.
+
+    Args:
+        table: The user's numbers.
+        headings: The names that the user gave its rows and columns.
+        rows: The labels, in the order that the rows should have.
+        columns: The same for the columns.
+        what: What an error calls the table.
+    """
     for axis, (names, labels) in enumerate(zip(headings, (rows, columns))):
         order = order_of(names, labels, what)
         if order is not None:

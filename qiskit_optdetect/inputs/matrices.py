@@ -33,7 +33,15 @@ class FactoredState(NamedTuple):
 def factored_state(
     array: Array, name: str, cleaning: Cleaning, repairs: Repairs, others: list[Array]
 ) -> FactoredState:
-    """Check and factor a ket or a matrix. `others` are all that were given, for better advice."""
+    """Check and factor a ket or a matrix.
+
+    Args:
+        array: The state.
+        name: What an error calls it.
+        cleaning: What the user allows to be rescaled or dropped.
+        repairs: Collects what was changed, for one warning.
+        others: All the states that were given, which may explain a mistake in this one.
+    """
 
     def rescaling() -> str:
         return mistakes.rescaling_advice(array, others, cleaning.rescaling)
@@ -61,7 +69,7 @@ def _factored_ket(
 
 
 def _flawless_factor(matrix: Array) -> FactoredState | None:
-    """For an exact state of low or full rank, which needs no eigenvectors."""
+    """Factor an exact state of low or full rank without eigenvectors; None for any other."""
     found = pivoted_factor(in_double_precision(matrix))
     if found is None:
         return None

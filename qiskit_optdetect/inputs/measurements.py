@@ -27,7 +27,7 @@ class _Given(NamedTuple):
 
 
 def of_elements(operators: object, labels: object) -> Measurement:
-    """From the Π_i."""
+    """Check a POVM that is given by its elements Π_i."""
     given = _arrays(operators, labels, "operators")
     dim = len(given.arrays[0])
     for index, matrix in enumerate(given.arrays):
@@ -47,7 +47,7 @@ def of_elements(operators: object, labels: object) -> Measurement:
 
 
 def of_kraus(operators: object, labels: object) -> Measurement:
-    """From M_i with Π_i = M_i† M_i."""
+    """Check a POVM that is given by operators M_i, with Π_i = M_i† M_i."""
     dims = None
     if isinstance(operators, Kraus):
         dims, operators = operators.input_dims(), operators.data
@@ -75,7 +75,7 @@ def of_kraus(operators: object, labels: object) -> Measurement:
 
 
 def of_vectors(vectors: object, labels: object) -> Measurement:
-    """From kets v_i with Π_i = v_i v_i†."""
+    """Check a POVM that is given by kets v_i, with Π_i = v_i v_i†."""
     given = _arrays(vectors, labels, "vectors")
     dim = len(given.arrays[0])
     for index, ket in enumerate(given.arrays):

@@ -56,13 +56,13 @@ def as_shared_mps(recipes: list[object]) -> tuple[SharedMPS, Array] | None:
     singles, dropped = [], []
     for index, recipe in enumerate(recipes):
         try:
-            mps, lost = _single(recipe, bond_limit)
+            mps, discarded = _single(recipe, bond_limit)
         except NoMPSError as error:
             if can_write_out:
                 return None
             raise _refusal(f"states[{index}]", size, error) from None
         singles.append(mps)
-        dropped.append(lost)
+        dropped.append(discarded)
 
     found = mps_states.shared(singles)
     if found is not None:

@@ -11,7 +11,7 @@ from qiskit_optdetect.core.linalg import Array, hermitian_part, polar, positive_
 
 
 def nearest_kraus(choi: Array, input_dim: int) -> tuple[Array, float]:
-    """Its Kraus operators, and how far the Choi matrix moved as a share of its own norm."""
+    """The nearest channel's Kraus operators, and the relative distance of its Choi matrix."""
     from scipy.optimize import minimize
 
     output_dim = len(choi) // input_dim
@@ -38,7 +38,7 @@ def nearest_kraus(choi: Array, input_dim: int) -> tuple[Array, float]:
 
 
 def choi_of(kraus: Array) -> Array:
-    """In Qiskit's order: on the input, and then the output."""
+    """The Choi matrix in Qiskit's order: on the input, and then the output."""
     rows = kraus.swapaxes(1, 2).reshape(len(kraus), -1)
     choi: Array = rows.T @ rows.conj()
     return choi

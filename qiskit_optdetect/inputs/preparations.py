@@ -23,7 +23,7 @@ class Preparation(NamedTuple):
 
     @classmethod
     def of(cls, circuit: QuantumCircuit, name: str) -> "Preparation":
-        """From a user's circuit, without its layout, idle qubits and final measurements."""
+        """Read a user's circuit, and drop its layout, idle qubits and final measurements."""
         if circuit.layout is not None and "measure" in circuit.count_ops():
             warn(
                 f"{name} was transpiled with its measurements, and the transpiler drops phases "
@@ -94,7 +94,7 @@ def _require_matrix_memory(num_qubits: int, name: str, cause: str) -> None:
 
 
 def _without_needless_resets(circuit: QuantumCircuit) -> QuantumCircuit:
-    """Without the instructions that a later reset erases, and without resets of fresh qubits."""
+    """Drop the instructions that a later reset erases, and the resets of fresh qubits."""
     erased: set[object] = set()
     lasting = []
     for item in reversed(circuit.data):

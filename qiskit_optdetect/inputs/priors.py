@@ -15,7 +15,15 @@ def checked_priors(
     repairs: Repairs,
     item: str = "state",
 ) -> Array:
-    """A probability for each label. `normalize` is None where the user has no such option."""
+    """A probability for each label.
+
+    Args:
+        priors: What the user gave: a list, or a mapping from labels.
+        labels: The names of the states or channels.
+        normalize: Whether any sum is rescaled to 1. None where the user has no such option.
+        repairs: Collects what was changed, for one warning.
+        item: What an error calls one of the things that are labelled.
+    """
     given = as_reals(in_order(priors, labels), "priors")
     if given.shape != (len(labels),):
         raise InvalidInputError(

@@ -58,7 +58,7 @@ class Cleaning:
 
     @classmethod
     def of(cls, normalize: bool, rank_tol: object, project: bool) -> "Cleaning":
-        """From a user's arguments."""
+        """Check a user's `normalize`, `rank_tol` and `project`."""
         checked = None if rank_tol is None else real_number(rank_tol, "rank_tol", 0, 1)
         return cls(normalize, checked, project)
 

@@ -49,9 +49,9 @@ def _source(items: list[object], cleaning: Cleaning, repairs: Repairs) -> Source
     if found is None:
         source = _dense_source(recipes, cleaning, repairs)
     else:
-        (mps, kets), lost = found
+        (mps, kets), discarded = found
         # A ket that is off by a norm ε is off by at most 2ε in trace norm.
-        source = Source.of_kets(MPSSpace((2,) * len(mps), mps), unit_rows(kets), 2 * lost)
+        source = Source.of_kets(MPSSpace((2,) * len(mps), mps), unit_rows(kets), 2 * discarded)
     circuits = tuple(
         recipe.circuit if isinstance(recipe, Preparation) and recipe.is_runnable else None
         for recipe in recipes
@@ -96,7 +96,9 @@ def without_noise(source: Source, rank_tol: float) -> Source:
         return replace(source, rank_tol=rank_tol)
     source.space.require_amplitudes("drop eigenvalues from")
     cleaning = Cleaning(normalize=True, rank_tol=rank_tol)
-    return source.succeeded_by(read_states(list(source.qiskit_states()), cleaning, Repairs()))
+    return source.with_evolved_states(
+        read_states(list(source.qiskit_states()), cleaning, Repairs())
+    )
 
 
 def coordinates(state: object, space: Space) -> Array:

@@ -37,12 +37,12 @@ class ChannelSet:
 
     @property
     def input_dim(self) -> int:
-        """Of one use."""
+        """The dimension of the input of one use."""
         return math.prod(self.inputs)
 
     @property
     def output_dim(self) -> int:
-        """Of one use."""
+        """The dimension of the output of one use."""
         return math.prod(self.outputs)
 
     @property
@@ -62,7 +62,7 @@ class ChannelSet:
 
     @property
     def are_two_unitaries(self) -> bool:
-        """Whether that is all there is."""
+        """Whether the problem has exactly two channels, and both are unitary."""
         return len(self) == sum(map(len, self.kraus)) == 2 and self.input_dim == self.output_dim
 
     def choi(self) -> Factors:

@@ -28,7 +28,7 @@ def least_exponent(states: Factors) -> float:
 
 
 def _largest_overlap(rows: Array) -> float:
-    """For pure states Q is |⟨ψ|φ⟩|², whatever s."""
+    """The largest |⟨ψ|φ⟩|² of any pair, which for pure states is Q(s) at every s."""
     step = max(1, _BATCH_ENTRIES // len(rows))
     batches = (
         rows[start : start + step] @ dagger(rows[start:]) for start in range(0, len(rows), step)

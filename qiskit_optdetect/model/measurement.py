@@ -35,7 +35,7 @@ class Measurement:
         return tuple(ranks)
 
     def probabilities(self, columns: Array) -> Array:
-        """Of each outcome, for the state K K† whose `columns` K are coordinates in `space`."""
+        """Each outcome's probability for the state K K†, whose `columns` K are in `space`."""
         inside = columns if self.basis is None else self.basis @ columns
         probabilities = self.factors.totals(row_weights(self.factors.rows @ inside))
         if self.basis is not None or not self.space.is_dense:
@@ -62,7 +62,7 @@ class Measurement:
         return self._with_outside(inside, outside)
 
     def tensor(self, other: "Measurement") -> "Measurement":
-        """Both at once, with `other` on the first subsystems and as the faster index."""
+        """The product measurement, with `other` on the first subsystems and as the faster index."""
         high = self.on_whole_space("A product", other.space.dim * sum(other.ranks))
         low = other.on_whole_space("A product", self.space.dim * sum(self.ranks))
         blocks = [np.kron(first, second) for first, second in product(high.blocks(), low.blocks())]

@@ -40,7 +40,7 @@ class Scheme:
 
     @property
     def reference_qubits(self) -> int:
-        """At the end, where they are most."""
+        """How many qubits the reference has at the end, where it is largest."""
         first_dim, input_dim = self.probe.shape[-2:]
         return bits_for(len(self.steps[-1].isometry) // input_dim if self.steps else first_dim)
 
@@ -98,6 +98,6 @@ class Scheme:
 
 
 def _after_use(inputs: Array, kraus: Array) -> Array:
-    """From kets as rows by reference by input, to rows of kets on the reference and the output."""
+    """Send kets, as rows by reference by input, through one use. Returns the kets that come out."""
     kets = (inputs[:, None] @ kraus.swapaxes(1, 2)).reshape(len(inputs) * len(kraus), -1)
     return kets if len(kets) == 1 else thin_rows(kets, tolerances.SPAN)

@@ -83,25 +83,25 @@ class Source:
         return self.space.blocks(self.states, groups)
 
     def chernoff_exponent(self) -> float:
-        """See `Ensemble.chernoff_exponent`."""
+        """The rate at which the least error falls with the number of copies."""
         single, count = self.space.single_copy(self.states)
         is_sent = self.priors > 0
         sent = Factors(single.rows[is_sent[single.owners]], single.ranks[is_sent])
         return count * chernoff.least_exponent(sent)
 
-    def succeeded_by(self, later: "Source") -> "Source":
-        """`later`, which was computed from these states, with their names and their errors."""
+    def with_evolved_states(self, evolved: "Source") -> "Source":
+        """Take the `evolved` states, keep the priors and labels, and add both truncation errors."""
         return replace(
-            later,
+            evolved,
             priors=self.priors,
             labels=self.labels,
-            errors=self.errors + later.errors,
-            noise=self.noise + later.noise,
-            rank_tol=self.rank_tol if later.rank_tol is None else later.rank_tol,
+            errors=self.errors + evolved.errors,
+            noise=self.noise + evolved.noise,
+            rank_tol=self.rank_tol if evolved.rank_tol is None else evolved.rank_tol,
         )
 
     def merged(self) -> "Source":
-        """See `Ensemble.merged`."""
+        """Mix the states that share a label into one state, and add their priors."""
         groups: dict[str, list[int]] = {}
         for index, label in enumerate(self.labels):
             groups.setdefault(label, []).append(index)
@@ -135,7 +135,7 @@ class Source:
         )
 
     def copies(self, count: int) -> "Source":
-        """That tensor power of each state."""
+        """Replace each state by `count` copies of it, as stand-ins if those are too large."""
         scaled = replace(self, errors=float(count) * self.errors, noise=float(count) * self.noise)
         is_large = count * math.log2(self.space.dim) > math.log2(_MAX_DENSE_COPIES_DIM)
         if self.states.is_pure and (is_large or not self.space.is_dense):

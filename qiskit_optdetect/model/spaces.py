@@ -56,7 +56,7 @@ class Space:
 
     @property
     def num_qubits(self) -> int:
-        """How many a circuit has for the states."""
+        """How many qubits a circuit has for the states."""
         return qubits_for(self.dim)
 
     def __str__(self) -> str:
@@ -68,7 +68,7 @@ class Space:
         """Refuse a `purpose` that needs real subsystems, if there are none."""
 
     def require_amplitudes(self, purpose: str) -> None:
-        """The same for a purpose that needs every amplitude."""
+        """Refuse a `purpose` that needs every amplitude, if there are only stand-ins."""
         self.require_qubits(purpose)
 
     def require_same_basis(self, other: "Space", name: str) -> None:
@@ -81,7 +81,7 @@ class Space:
         return kets
 
     def coordinates(self, amplitudes: Array) -> Array:
-        """The reverse, for rows of amplitudes. What lies outside this space is lost."""
+        """The coordinates of rows of `amplitudes`. What lies outside this space is dropped."""
         return amplitudes
 
     def as_mps(self, kets: Array) -> SharedMPS | None:
@@ -109,7 +109,7 @@ class Space:
         return other.amplitudes(other.or_identity(columns).T).T
 
     def of_mixtures(self) -> "Space":
-        """The same coordinates, without what holds only for the present states."""
+        """The space for mixtures of the states: these coordinates, without their structure."""
         return self
 
     def qubit_copies(self) -> QubitCopies | None:
@@ -248,7 +248,7 @@ class MPSSpace(Space):
 
 
 def _marginals_if_product(columns: Array) -> Array | None:
-    """For the state `columns` `columns`†. It is their product if that acts alike on its support."""
+    """Each qubit's density matrix in the state `columns` `columns`†; None if it is no product."""
     marginals = []
     image = columns
     for qubit in range(qubits_for(len(columns))):
@@ -271,7 +271,7 @@ def stored_states(states: Factors) -> dict[str, Array]:
 
 
 def stored_mps(mps: MPS) -> dict[str, Array]:
-    """Its entries in a saved result."""
+    """The entries of an MPS in a saved result."""
     return {
         "chain_entries": np.concatenate([tensor.ravel() for tensor in mps]),
         "chain_bonds": np.array([tensor.shape[2] for tensor in mps]),
@@ -279,7 +279,7 @@ def stored_mps(mps: MPS) -> dict[str, Array]:
 
 
 def restored_mps(arrays: dict[str, Array]) -> MPS:
-    """The reverse."""
+    """The MPS whose `stored_mps` entries are among `arrays`."""
     bonds = [1, *arrays["chain_bonds"].tolist()]
     shapes = [(left, 2, right) for left, right in pairwise(bonds)]
     ends = np.cumsum(np.prod(shapes, axis=1))

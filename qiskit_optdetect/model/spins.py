@@ -44,7 +44,7 @@ class QubitCopies:
         return math.comb(count, block) * (count - 2 * block + 1) // (count - block + 1)
 
     def marginals(self) -> Array:
-        """As states by qubits by 2 by 2."""
+        """Each qubit's density matrix, as states by qubits by 2 by 2."""
         return np.tile(self.single.dense()[:, None], (1, self.num_copies, 1, 1))
 
     @property

@@ -11,7 +11,7 @@ def default_dims(dim: int) -> Dims:
 
 
 def stated_dims(dims: Dims) -> Dims | None:
-    """None for qubits, which a Qiskit operator calls itself unless it is told otherwise."""
+    """The subsystems that an operator really states; None for Qiskit's default of qubits."""
     return None if set(dims) == {2} else dims
 
 

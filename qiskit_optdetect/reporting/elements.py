@@ -43,7 +43,7 @@ class Typeset(Text):
 
 
 class _Element(NamedTuple):
-    """One of a weight with the terms of a ket, a matrix, or some words."""
+    """How one element is shown: as a weight with the terms of a ket, as a matrix, or in words."""
 
     label: str
     weight: str = ""

@@ -69,7 +69,7 @@ class Evaluation:
 
         It is negative only if the measurement gains by breaking a constraint.
         """
-        missing = self._solved.reached - self._solved.scoring.value_of(self.confusion_matrix)
+        missing = self._solved.primal_value - self._solved.scoring.value_of(self.confusion_matrix)
         return max(0.0, missing) if self.feasible else missing
 
     @property
@@ -81,9 +81,9 @@ class Evaluation:
     def is_optimal(self) -> bool:
         """Whether it is feasible, and proved to fall short by no more than the tolerance."""
         solved = self._solved
-        allowed = self._tol * solved.stake
+        allowed = self._tol * solved.significant_range
         if self._measured.confusion.draws is not None:
-            allowed -= tolerances.DRAWN * solved.stake
+            allowed -= tolerances.DRAWN * solved.significant_range
         is_proved = solved.is_resolved or self.shortfall + solved.gap <= allowed
         return self.feasible and self.shortfall <= allowed and is_proved
 
@@ -112,8 +112,8 @@ class Evaluation:
             best_joint = priors * problem.confusion(most_confident)[:, :-1]
             highest = best_joint.diagonal() / best_joint.sum(axis=0).clip(tolerances.ERROR_FLOOR)
             joint = priors * confusion[:, :-1]
-            lost = (highest * joint.sum(axis=0) - joint.diagonal()).sum()
-            yield _Check("wrong answers beyond the best confidence", lost, never)
+            excess_errors = (highest * joint.sum(axis=0) - joint.diagonal()).sum()
+            yield _Check("wrong answers beyond the best confidence", excess_errors, never)
 
     def _cone_checks(self) -> Iterator[_Check]:
         povm = self._measured.operators

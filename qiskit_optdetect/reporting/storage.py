@@ -55,7 +55,7 @@ def save(path: str | os.PathLike[str], solved: Solved) -> None:
 
 
 def save_channels(path: str | os.PathLike[str], solved: SolvedChannels) -> None:
-    """The same for channels. The detector's entries keep their names."""
+    """Write a result for channels. The detector's entries have the names that `save` gives them."""
     detector, arrays = _contents(solved.detector)
     channels, bound = solved.channels, solved.bound
     has_face = detector["version"] > 3 or (
@@ -130,7 +130,7 @@ def load(path: str | os.PathLike[str]) -> Solved:
 
 
 def load_channels(path: str | os.PathLike[str]) -> SolvedChannels:
-    """The same for `save_channels`."""
+    """Read what `save_channels` wrote, and recheck its bounds."""
     return _loaded(os.fspath(path), CHANNEL_FORMAT, CHANNEL_FORMAT_VERSION, _rebuilt_channels)
 
 

@@ -26,7 +26,7 @@ def entries(problem: BlockProblem, solution: Solution) -> dict[str, Array]:
     """The arrays from which `restored` makes both again."""
     spans = problem.spans
     lists = {
-        "span_lost": [span.lost for span in spans],
+        "span_lost": [span.discarded for span in spans],
         "povm_rows": [povm.rows for povm in solution.povms],
         "povm_ranks": [povm.ranks for povm in solution.povms],
         "dual_operator": list(solution.operators),
@@ -109,7 +109,7 @@ def _split(arrays: dict[str, Array], name: str) -> list[Array]:
 def _from_version_3(
     arrays: dict[str, Array], source: Source, cutoff: float
 ) -> tuple[Array, dict[str, list[Array]]]:
-    """That version had three arrays for each block of total spin, and none for the states there."""
+    """The groups and the entries of each span, from the three arrays per block of version 3."""
     copies = source.space.qubit_copies()
     if copies is None:
         raise ValueError("it has blocks, but no copies")

@@ -78,7 +78,7 @@ def of_result(solved: Solved) -> Summary:
 
 
 def of_channels(solved: SolvedChannels) -> Summary:
-    """The same for channels, with the probe."""
+    """The overall figures for channels, the probe, and the figures of each channel."""
     channels, scheme = solved.channels, solved.scheme
     overall, (heading, *rows) = of_result(solved.detector).tables
     overall = [
@@ -99,7 +99,7 @@ def of_channels(solved: SolvedChannels) -> Summary:
 
 
 def as_plain(solved: Solved) -> Plain:
-    """See `DiscriminationResult.to_dict`."""
+    """A result's strategy and figures, as values that JSON can hold."""
     lower, upper = solved.bounds
     small = len(solved.source) <= _MAX_TABULATED
     return {
@@ -119,7 +119,7 @@ def as_plain(solved: Solved) -> Plain:
 
 
 def channels_as_plain(solved: SolvedChannels) -> Plain:
-    """See `ChannelResult.to_dict`."""
+    """The figures of a result for channels, as values that JSON can hold."""
     detector = as_plain(solved.detector)
     del detector["solver"], detector["num_states"]
     lower, upper = solved.bounds
@@ -135,7 +135,7 @@ def channels_as_plain(solved: SolvedChannels) -> Plain:
 
 
 def _named(strategy: Strategy) -> str:
-    """As it would be typed, with only the parameters that were set."""
+    """The strategy as it would be typed, with only the parameters that were set."""
     parts = []
     for name, value in vars(strategy).items():
         if value is not None and value is not False and value != ():

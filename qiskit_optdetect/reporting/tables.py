@@ -24,7 +24,7 @@ def shortened(table: Rows, total: int) -> Rows:
 
 
 def number(value: float, decimals: int) -> str:
-    """With fixed decimals, or in scientific notation if those would hide its leading digits."""
+    """Write a number with fixed decimals, or with an exponent if those would hide its digits."""
     if math.isnan(value):
         return "never"
     if tolerances.ERROR_FLOOR <= abs(value) < 10.0 ** -min(decimals - 1, 5):
@@ -64,7 +64,7 @@ class Summary:
         return self.title + "\n" + "\n\n".join(blocks)
 
     def html(self) -> str:
-        """The same, marked so that a notebook does not read `$` as mathematics."""
+        """The tables in HTML, marked so that a notebook does not read `$` as mathematics."""
         parts = [
             f'<div class="tex2jax_ignore mathjax_ignore"><strong>{_escaped(self.title)}</strong>'
         ]

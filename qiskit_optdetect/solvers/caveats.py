@@ -14,13 +14,13 @@ from qiskit_optdetect.strategies.scoring import Form
 
 
 def warn_of_gap(solved: Solved, tol: float) -> None:
-    """If the gap misses `tol`, relative to the range of the objective or to what is at stake."""
+    """Warn if the gap misses `tol`, relative to the objective's range or its significant range."""
     scoring, gap = solved.scoring, solved.gap
     allowed = tol
     is_rough = scoring.least_gap > tolerances.GAP or solved.solution.solver != "native"
     if is_rough and scoring.form is not Form.UNCONSTRAINED and tol >= tolerances.GAP:
         allowed = max(tol, tolerances.CONIC_WARNING)
-    hides_the_answer = not solved.is_resolved and gap > allowed * solved.stake
+    hides_the_answer = not solved.is_resolved and gap > allowed * solved.significant_range
     if gap > allowed * max(1, scoring.scale) or hides_the_answer:
         warn(
             f"The certified gap is {gap:.2g}, above tol={tol:g}. The POVM is valid and within "
@@ -29,7 +29,7 @@ def warn_of_gap(solved: Solved, tol: float) -> None:
 
 
 def warn_of_supports(solved: Solved) -> None:
-    """If a tiny eigenvalue decided the supports, or if they leave no room for any answer."""
+    """Warn if a tiny eigenvalue decided the supports, or if they leave no room for any answer."""
     source, supports = solved.source, solved.scoring.supports
     if supports is None:
         return
@@ -59,12 +59,12 @@ def _never_answers(solved: Solved) -> bool:
     if solved.probability("inconclusive") < 1 - tolerances.ROUNDING:
         return False
     if solved.scoring.form is Form.CONIC:
-        return solved.proved <= tolerances.CONIC_WARNING
+        return solved.dual_bound <= tolerances.CONIC_WARNING
     return not any(len(rows) for sdp in solved.problem.sdps for rows in sdp.all_supports()[:-1])
 
 
 def warn_of_channels(problem: Problem, solved: SolvedChannels) -> None:
-    """The same for channels."""
+    """Warn of a missed gap, doubtful supports, or an experiment that can never answer."""
     detector, scoring, channels = solved.detector, problem.scoring, problem.channels
     if solved.gap > problem.aim * max(1, scoring.scale):
         warn(
@@ -84,7 +84,7 @@ def warn_of_channels(problem: Problem, solved: SolvedChannels) -> None:
             f"by {doubt.replace('states', 'channels')}. The result can change completely with it. "
             "If that is noise, pass exact Kraus operators, or use ErrorMargin."
         )
-    if scoring.why_inconclusive and solved.proved < problem.aim:
+    if scoring.why_inconclusive and solved.dual_bound < problem.aim:
         warn(
             "The measurement is always inconclusive: whatever one channel can give, so can the "
             "others. Try ErrorMargin, or more uses."

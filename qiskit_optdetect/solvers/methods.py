@@ -81,7 +81,7 @@ class Attempt(NamedTuple):
     solver: str = "native"
 
 
-class Method(NamedTuple):
+class Algorithm(NamedTuple):
     """A row of the table. `run` may make no attempt, or several."""
 
     applies: Callable[[SDP], bool]
@@ -122,7 +122,7 @@ def best_attempt(request: Request) -> PrimalDual:
     """Go down the table until the best POVM and the best bound so far are within the aim."""
     sdp = request.sdp
     best = _Best(sdp)
-    methods = METHODS if request.options.is_native else [Method(lambda _: True, _cvxpy)]
+    methods = METHODS if request.options.is_native else [Algorithm(lambda _: True, _cvxpy)]
     for method in methods:
         if method.applies(sdp) and best.improve(method.run(request), request.aim):
             break
@@ -245,11 +245,11 @@ def _cvxpy(request: Request) -> Iterator[Attempt]:
 
 
 METHODS = [
-    Method(rank_one.is_suitable, _rank_one),
-    Method(_has_only_supports, _no_regret),
-    Method(lambda sdp: two_states.is_suitable(sdp.form, len(sdp.states)), _two_states),
-    Method(lambda sdp: sdp.form is Form.ERROR_MARGIN, _inactive_margin),
-    Method(_suits_anderson, _anderson),
-    Method(multipliers.is_suitable, _multiplier_search),
-    Method(lambda _: True, _general),
+    Algorithm(rank_one.is_suitable, _rank_one),
+    Algorithm(_has_only_supports, _no_regret),
+    Algorithm(lambda sdp: two_states.is_suitable(sdp.form, len(sdp.states)), _two_states),
+    Algorithm(lambda sdp: sdp.form is Form.ERROR_MARGIN, _inactive_margin),
+    Algorithm(_suits_anderson, _anderson),
+    Algorithm(multipliers.is_suitable, _multiplier_search),
+    Algorithm(lambda _: True, _general),
 ]

@@ -21,7 +21,7 @@ from qiskit_optdetect.core.linalg import Array
 
 @dataclass(frozen=True)
 class Normalisation:
-    """The set of allowed W."""
+    """The set of operators W that a measurement's operators may sum to."""
 
     #: The dimensions in, out, …, in, out. Empty for states.
     systems: tuple[int, ...] = ()

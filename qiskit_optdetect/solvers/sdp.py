@@ -110,7 +110,7 @@ class SDP(Objective):
         return [cls(states, *shared, each, scoring.cones) for states, each in pairs]
 
     def on_face(self, face: Face) -> "SDP":
-        """The same problem, with its supports narrowed to that face."""
+        """Narrow the supports of this problem to that face."""
         if face.zeros.any():
             supports = within_kernels(self.states, self.all_supports(), face.zeros)
             return replace(self, supports=supports)
@@ -125,7 +125,7 @@ class SDP(Objective):
         return replace(self, supports=narrowed, faces=faces)
 
     def standardised(self) -> tuple["SDP", Array]:
-        """The same problem with gains from 0 and a `scale` of 1, and what each state gave up."""
+        """The problem with gains that run from 0 to 1, and the shifts that this took."""
         if self.has_diagonal_gains:
             return self, np.zeros(len(self.states))
         offsets = self.gains[0].min(axis=1) * (len(self.gains) == 1)
@@ -160,7 +160,7 @@ class SDP(Objective):
         return [face.transposed_support for face in self.faces] or whole
 
     @cached_property
-    def frames(self) -> list[Array]:
+    def outcome_bases(self) -> list[Array]:
         """For each outcome, rows T that span its support, and shrink what is all but forbidden.
 
         In them, a slack operator has entries of order 1, however large a multiplier is.
@@ -168,17 +168,17 @@ class SDP(Objective):
         if not self.stiffness.any():
             return self.all_supports()
         penalties = np.tensordot(self.stiffness, [each.weights for each in self.constraints], 1)
-        frames = []
+        outcome_bases = []
         for column, support in zip(penalties.T, self.all_supports()):
             _, values, right = np.linalg.svd(self.states.scaled(column).rows @ dagger(support))
             lengths = np.hypot(1, np.pad(values, (0, len(right) - len(values))))
-            frames.append(right @ support / lengths[:, None])
-        return frames
+            outcome_bases.append(right @ support / lengths[:, None])
+        return outcome_bases
 
-    def in_frame(self, weights: Array, frame: Array) -> Array:
+    def operator_in_basis(self, weights: Array, basis: Array) -> Array:
         """T (Σ_i weights[i] ρ_i) T†, from the factors, which keeps its small entries accurate."""
         weights = weights[self.states.owners]
-        rows = self.states.rows[weights != 0] @ dagger(frame)
+        rows = self.states.rows[weights != 0] @ dagger(basis)
         operator: Array = (dagger(rows) * weights[weights != 0]) @ rows
         return operator
 
@@ -209,7 +209,7 @@ class SDP(Objective):
             return float(self.gains @ self.states.paired_overlaps(povm))
         return self.value_of(self.states.overlaps(povm))
 
-    def secured_value(self, povm: Factors) -> float:
+    def feasible_value(self, povm: Factors) -> float:
         """A value that the optimum is sure to reach: that of `povm`, once it is exactly PPT."""
         value = self.value(povm)
         return min(value, self.value(self.mended(povm))) if self.faces else value
@@ -218,7 +218,7 @@ class SDP(Objective):
         """What solvers rank POVMs by. A good one is not given up for want of a proved face."""
         if not self.faces:
             return self.value(povm)
-        return max(self.secured_value(povm), self.value(povm) - tolerances.CONIC_WARNING)
+        return max(self.feasible_value(povm), self.value(povm) - tolerances.CONIC_WARNING)
 
     def mended(self, povm: Factors) -> Factors:
         """An exact POVM near `povm`, also exactly PPT, whose last outcome takes all that is left.
@@ -290,13 +290,13 @@ class SDP(Objective):
         return float(cost + np.abs(others).max(axis=1) @ errors)
 
     def infeasibility(self, dual: Dual) -> float:
-        """The most negative eigenvalue of any slack X − C_j − Q_j^Γ in its frame, as a size."""
+        """The most negative eigenvalue of any slack X − C_j − Q_j^Γ on its support, as a size."""
         operators = np.broadcast_to(dual.operator, (self.num_outcomes, *dual.operator.shape))
         operators = operators - self.pulled_back(dual.witnesses)
         lowest = 0.0
         gains = self.lagrangian(dual.mixture, dual.multipliers)
-        for frame, operator, weights in zip(self.frames, operators, gains.T):
-            slack = frame @ operator @ dagger(frame) - self.in_frame(weights, frame)
+        for basis, operator, weights in zip(self.outcome_bases, operators, gains.T):
+            slack = basis @ operator @ dagger(basis) - self.operator_in_basis(weights, basis)
             lowest = float(np.linalg.eigvalsh(slack).min(initial=lowest))
         return -lowest
 

@@ -26,7 +26,7 @@ class Certified(Protocol):
 
     @property
     def bounds(self) -> tuple[float, float]:
-        """The best objective lies between these."""
+        """The two numbers between which the best objective lies."""
 
     def dense_dual(self) -> Array:
         """The dual operator on the whole space."""
@@ -58,50 +58,54 @@ class Solved:
         return self.problem.scoring
 
     @cached_property
-    def reached(self) -> float:
+    def primal_value(self) -> float:
         """The POVM's value in the SDP."""
         return self.problem.value(self.solution.povms)
 
     @cached_property
-    def secured(self) -> float:
-        """The optimum is no lower. It is `reached`, less what being only nearly PPT can gain."""
+    def feasible_value(self) -> float:
+        """A lower bound: `primal_value`, less what being only nearly PPT can gain."""
         if self.scoring.form is not Form.CONIC:
-            return self.reached
+            return self.primal_value
         (sdp,), (povm,) = self.problem.sdps, self.solution.povms
-        return sdp.on_face(self.solution.prices.face).secured_value(povm)
+        return sdp.on_face(self.solution.prices.face).feasible_value(povm)
 
     @cached_property
-    def proved(self) -> float:
-        """No POVM has a higher value."""
+    def dual_bound(self) -> float:
+        """The value that no POVM exceeds, as the dual point proves."""
         bound, scoring = self.problem.bound(self.solution), self.scoring
-        if scoring.rounding > tolerances.GAP * self.stake:
+        if scoring.rounding > tolerances.GAP * self.significant_range:
             # The rounding that the check allows for would show, so the bound pays for it.
             for sdp, dual in zip(self.problem.sdps, self.solution.duals):
                 noise = tolerances.TIE * scoring.scale * sdp.states.traces().max()
                 bound += sdp.states.dim * (
                     max(0, sdp.on_face(dual.face).infeasibility(dual)) + noise
                 )
-        return max(self.reached, bound)
+        return max(self.primal_value, bound)
 
     @property
     def gap(self) -> float:
         """How much better any POVM could be."""
-        return self.proved - self.secured
+        return self.dual_bound - self.feasible_value
 
     @property
-    def stake(self) -> float:
+    def significant_range(self) -> float:
         """The size against which a shortfall is judged: 1 for a probability."""
-        return 1.0 if self.scoring.name is None else self.scoring.stake(self.reached)
+        return (
+            1.0 if self.scoring.name is None else self.scoring.significant_range(self.primal_value)
+        )
 
     @property
     def is_resolved(self) -> bool:
-        """Whether the gap is small beside what is at stake."""
-        return self.gap <= tolerances.UNRESOLVED * self.stake
+        """Whether the gap is small beside the objective's significant range."""
+        return self.gap <= tolerances.UNRESOLVED * self.significant_range
 
     @property
     def bounds(self) -> tuple[float, float]:
         """The best objective lies between these."""
-        lower, upper = sorted(self.scoring.sign * bound for bound in (self.secured, self.proved))
+        lower, upper = sorted(
+            self.scoring.sign * bound for bound in (self.feasible_value, self.dual_bound)
+        )
         return lower, upper
 
     @property
@@ -169,7 +173,9 @@ class Solved:
         if not self.scoring.has_diagonal_gains:
             probability = float(np.vdot(self.scoring.weights(kind, priors), self.confusion))
         else:  # There may be far too many states for a table.
-            probability = {"success": self.reached, "error": 1 - self.reached}.get(kind, 0.0)
+            probability = {"success": self.primal_value, "error": 1 - self.primal_value}.get(
+                kind, 0.0
+            )
             if kind == "error" and probability < tolerances.SMALL_ERROR:
                 probability = float(
                     priors @ self.problem.diagonal(self.solution.povms, crossed=True)
@@ -225,12 +231,12 @@ class Solved:
 
     @cached_property
     def strict_fingerprint(self) -> str:
-        """The same, with what `fingerprint` cannot take in without disowning older jobs."""
+        """Identifies the problem with its `ppt` and `rank_tol`, which older jobs do not carry."""
         rest = vars(self.strategy), list(map(int, self.source.space.dims)), self.source.rank_tol
         return hashlib.sha256(json.dumps([self.fingerprint, *rest]).encode()).hexdigest()[:16]
 
     def fault(self) -> str | None:
-        """Why `reached` or `proved` does not hold, recomputed from the states; None if they do."""
+        """Recompute both bounds from the states, and say why one fails, or None."""
         # A copy has nothing cached, so all is computed anew.
         fresh = Solved(replace(self.problem), self.strategy, self.solution)
         problem, solution, rounding = fresh.problem, self.solution, self.scoring.rounding
@@ -242,11 +248,14 @@ class Solved:
         )
         if fault:
             return fault
-        if abs(fresh.reached - self.reached) > rounding or self.secured > fresh.secured + rounding:
+        if (
+            abs(fresh.primal_value - self.primal_value) > rounding
+            or self.feasible_value > fresh.feasible_value + rounding
+        ):
             return "the POVM does not reach the stated value"
         bound = problem.bound(solution)
-        if bound > self.proved + rounding:
+        if bound > self.dual_bound + rounding:
             return "the dual point does not prove the stated bound"
-        if bound < self.reached - tolerances.CONIC_WARNING * self.scoring.scale - rounding:
+        if bound < self.primal_value - tolerances.CONIC_WARNING * self.scoring.scale - rounding:
             return "the POVM exceeds the bound"
         return None

@@ -104,7 +104,7 @@ class Custom(Strategy):
         )
 
     def _constraints(self, shape: tuple[int, ...]) -> tuple[list[Constraint], Array]:
-        """Those with a positive bound, and the entries of P that a bound of zero forbids."""
+        """The constraints with a positive bound, and the entries of P that a bound of 0 forbids."""
         constraints = []
         forbidden = np.zeros(shape, bool)
         for name, pairs in (("at_most", self.at_most), ("equal", self.equal)):
@@ -132,7 +132,7 @@ def _checked(pair: object, name: str, shape: tuple[int, ...]) -> tuple[ArrayLike
 
 
 def _reduced(weights: Array, bound: float, exact: bool, name: str) -> Constraint | None:
-    """The same demand with weights from 0 to about 1; None if every measurement meets it.
+    """Restate a demand with weights from 0 to about 1; None if every measurement meets it.
 
     Each row of P sums to 1, so a constant in a row of the weights moves to the bound.
     """

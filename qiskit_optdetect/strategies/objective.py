@@ -97,10 +97,11 @@ class Objective:
             return 1.0
         return float(np.ptp(self.gains, axis=2).sum(axis=1).max())
 
-    def stake(self, reached: float) -> float:
+    def significant_range(self, primal_value: float) -> float:
         """How much a good measurement matters. Unlike `scale`, no avoidable penalty inflates it.
 
-        It follows what knowing the state would gain over the best blind answer, or over `reached`.
+        It follows what knowing the state would gain over the best blind answer, or over
+        `primal_value`.
         """
         if self.has_diagonal_gains or len(self.gains) > 1:
             return 1.0
@@ -109,7 +110,7 @@ class Objective:
         blind = gains.sum(axis=0).max()
         regrets = best_gains - gains
         least_regret = regrets[regrets > 0].min(initial=self.scale)
-        knowledge = max(best_gains.sum() - min(blind, reached), least_regret)
+        knowledge = max(best_gains.sum() - min(blind, primal_value), least_regret)
         return float(min(self.scale, 4 * knowledge))
 
     @cached_property

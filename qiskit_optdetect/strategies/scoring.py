@@ -141,7 +141,7 @@ class Strategy(ABC):
     """
 
     def _matched(self, labels: tuple[str, ...]) -> "Strategy":
-        """The same criterion, with any table that names the states put in their order."""
+        """Put any table of this criterion that names the states into the order of `labels`."""
         return self
 
     @abstractmethod

@@ -45,7 +45,7 @@ class Setup:
         site: Site,
         box_width: int,
     ) -> "Setup":
-        """For a box on that many qubits."""
+        """Build and place everything around a box that has `box_width` qubits."""
         channels, scheme = solved.channels, solved.scheme
         num_inputs, num_outputs = boxes.qubits_of(channels)
         measurement = selector.build(Request(site, effort))
@@ -94,7 +94,14 @@ def between_barriers(
     steps: list[QuantumCircuit],
     qubits: Sequence[int],
 ) -> QuantumCircuit:
-    """All but the measurement. Barriers keep a transpiler from merging the box with the rest."""
+    """All but the measurement. Barriers keep a transpiler from merging the box with the rest.
+
+    Args:
+        before: The preparation of the probe.
+        rounds: For each turn, the uses of the box that are side by side.
+        steps: What happens between one turn and the next.
+        qubits: The qubits that the barriers cover.
+    """
     circuit = before.copy()
     for uses, step in zip_longest(rounds, steps):
         circuit.barrier(qubits)

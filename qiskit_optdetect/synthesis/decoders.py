@@ -40,11 +40,11 @@ class _Decoder(ABC):
 
     @abstractmethod
     def stored(self) -> Plain:
-        """Its entries in metadata, from which `restored` makes it again."""
+        """The decoder's entries in metadata, from which `restored` makes it again."""
 
     @abstractmethod
     def explained(self) -> Plain:
-        """The same entries under sentences that say how to use them, for a file's comments."""
+        """The `stored` entries under sentences that say how to use them, for a file's comments."""
 
     def full_table(self) -> Array:
         """The outcome for each value of a small register."""

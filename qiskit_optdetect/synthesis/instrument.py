@@ -17,7 +17,7 @@ from qiskit_optdetect.synthesis.record import MeasurementCircuit
 
 
 def instrument(povm: Factors) -> MeasurementCircuit:
-    """The checked circuit."""
+    """A circuit that measures `povm` and leaves √Π ρ √Π, checked against that."""
     used = np.flatnonzero(povm.ranks)
     if qubits_for(len(used)) == qubits_for(len(povm)):  # Then the register can be the outcome.
         used = np.arange(len(povm))
@@ -52,7 +52,7 @@ def instrument(povm: Factors) -> MeasurementCircuit:
 
 
 def _commuting(roots: Array, data: list[int], fresh: list[int]) -> Gates:
-    """In a common eigenbasis the system only controls the ancillas. Two outcomes have one."""
+    """Gates for `roots` that commute, in whose eigenbasis the system only controls the ancillas."""
     gates, turn = Gates(), Gates()
     mixed = np.tensordot(np.random.default_rng(0).normal(size=len(roots)), roots, 1)
     basis = np.eye(len(mixed))

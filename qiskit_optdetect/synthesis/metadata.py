@@ -35,7 +35,7 @@ def exported(record: MeasurementCircuit) -> QuantumCircuit:
 
 
 def as_dict(record: MeasurementCircuit) -> Plain:
-    """The metadata alone."""
+    """The record as the dict that a user's circuit carries."""
     entries = {
         _VERSION_KEY: record.decoder.format_version,
         "method": record.method,
@@ -108,7 +108,7 @@ def users_table(circuit: QuantumCircuit) -> object:
 
 
 def users_system_qubits(circuit: QuantumCircuit) -> int | None:
-    """Likewise the number of system qubits."""
+    """The number of system qubits that a user has put into a circuit's metadata, if any."""
     count = circuit.metadata.get("num_system_qubits")
     return None if count is None else int(count)
 

@@ -54,7 +54,7 @@ class Effort(NamedTuple):
 
     @property
     def for_parts(self) -> "Effort":
-        """For a small part of a circuit, which is static and no cause for a long search."""
+        """The effort for a small part of a circuit, which is static and gets no long search."""
         return Effort(searches=self.searches)
 
 
@@ -104,7 +104,14 @@ def checked_options(method: object, budget: object, known: tuple[str, ...]) -> i
 
 
 def require_size(dim: int, span: int, rows: int, may_factor: bool = False) -> None:
-    """Refuse a circuit that would take too long to build, before anything is allocated."""
+    """Refuse a circuit that would take too long to build, before anything is allocated.
+
+    Args:
+        dim: The dimension of the qubits that hold the state.
+        span: The dimension of the inputs on which the circuit must be right.
+        rows: The sum of the ranks of the POVM's operators.
+        may_factor: Whether the POVM might be a product of smaller ones.
+    """
     if may_factor and dim == span and dim * rows <= _MAX_FACTORED_ENTRIES:
         return  # It may yet turn out to be a product, and is quick to look at.
     require_gates(estimated_gates(dim, span, rows), f"{rows} rows on {span} of {dim} dimensions")

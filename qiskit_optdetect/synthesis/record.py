@@ -64,7 +64,7 @@ class MeasurementCircuit:
 
     @property
     def two_qubit_gates(self) -> int:
-        """Along the longest path."""
+        """The number of two-qubit gates along the longest path."""
         return two_qubit_gates(self.circuit) if self.own_gate_count is None else self.own_gate_count
 
     @property
@@ -73,7 +73,7 @@ class MeasurementCircuit:
         return "if_else" in self.circuit.count_ops()
 
     def signed(self) -> "MeasurementCircuit":
-        """With the signature of its present gates."""
+        """This record with the signature of its present gates."""
         # On many qubits, the outcomes of one state would say too little.
         return replace(self, signature=self._outcomes() if self.family == "dense" else self._hash())
 

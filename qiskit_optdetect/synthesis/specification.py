@@ -27,7 +27,7 @@ class Specification:
     def on_span(
         cls, povm: Factors, basis: Array | None, inconclusive: int | None = None
     ) -> "Specification":
-        """For a POVM on the span of the rows `basis`, or on the whole space. Pads qudits."""
+        """Specify a POVM on the span of the rows `basis`, or on the whole space. Pads qudits."""
         columns = np.eye(povm.dim) if basis is None else basis.conj().T
         height = 2 ** qubits_for(len(columns))
         if len(columns) < height:
@@ -109,7 +109,7 @@ class MPSSpecification:
 
     @property
     def num_qubits(self) -> int:
-        """Of the circuit. Released qubits serve as ancillas, so there are seldom any more."""
+        """The circuit's width. Released qubits serve as ancillas, so it seldom needs more."""
         return max(len(self.mps), qubits_for(len(self.povm.rows)))
 
 

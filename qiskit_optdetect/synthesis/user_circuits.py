@@ -29,7 +29,7 @@ _MAX_TABLE_BITS = 20
 def as_measurement(
     circuit: QuantumCircuit, table: object, num_system_qubits: int | None, labels: object
 ) -> Measurement:
-    """See `POVM.from_circuit`."""
+    """The POVM that a user's circuit measures on all its inputs. See `POVM.from_circuit`."""
     _require_circuit(circuit)
     if num_system_qubits is None:
         size = _system_qubits(circuit)
@@ -88,7 +88,7 @@ def _require_circuit(circuit: object) -> None:
 
 
 def _record(circuit: QuantumCircuit, table: object, num_system_qubits: int) -> MeasurementCircuit:
-    """On the circuit's original qubits. Its own decoder counts unless a `table` is given."""
+    """A circuit's record, on its original qubits. A given `table` replaces its decoder."""
     own = metadata.imported(circuit) if metadata.has_record(circuit) and table is None else None
     if own is not None and circuit.layout is None:
         return own

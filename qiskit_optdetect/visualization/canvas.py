@@ -62,7 +62,7 @@ def of_states(result: Result) -> DiscriminationResult:
 
 
 def tally_of(run: Verification) -> Tally:
-    """The same for a verification."""
+    """The counts behind a `Verification`. Refuses anything else."""
     if not isinstance(run, Verification):
         raise InvalidInputError(f"This plot got a {type(run).__name__}. Pass a Verification.")
     return run._tally

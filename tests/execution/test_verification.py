@@ -18,9 +18,21 @@ from qiskit_aer.noise import (
 )
 from qiskit_aer.primitives import SamplerV2
 
-from qiskit_optdetect import InvalidInputError, OptDetectError, library
+from qiskit_optdetect import (
+    POVM,
+    Ensemble,
+    InvalidInputError,
+    OptDetectError,
+    OptDetectWarning,
+    library,
+    square_root_measurement,
+)
 from qiskit_optdetect.execution import statistics
-from qiskit_optdetect.strategies import BayesCost, ErrorMargin
+from qiskit_optdetect.strategies import (
+    BayesCost,
+    ErrorMargin,
+    MinimumError,
+)
 from tests.reference import assert_drawn_from, random_problem, solve
 
 MIXED = solve(*random_problem(3, 4, 2))
@@ -253,3 +265,27 @@ def test_pauli_errors_are_predicted_as_aer_applies_them(error):
     pubs = result.verification_pubs(4000, backend=backend)
     aers = result.analyze(SamplerV2.from_backend(backend, seed=1).run(pubs).result())
     assert (ours.consistent, aers.consistent, ours.noisy < ours.ideal - 0.05) == (True,) * 3
+
+
+def test_a_job_belongs_to_one_strategy():
+    free, local = (solve(library.bell(), strategy=MinimumError(ppt=ppt)) for ppt in (None, [0]))
+    job = SamplerV2(seed=1).run(free.verification_pubs(20)).result()
+    with pytest.raises(InvalidInputError, match="another result"):
+        local.analyze(job)
+    for pub in job:
+        del pub.metadata["circuit_metadata"]["optdetect_verification"]["problem"]
+    assert free.analyze(job).consistent
+    with pytest.warns(OptDetectWarning, match="other ppt"):
+        local.analyze(job)
+
+
+def test_stand_ins_are_no_qubits():
+    ensemble = Ensemble(["0", "+"]).copies(11)
+    result = solve(ensemble)
+    with pytest.raises(InvalidInputError, match="11 qubits"):
+        result.evaluate(POVM.from_vectors(["0", "1"]))
+    with pytest.raises(InvalidInputError, match="11 qubits"):
+        result.povm.probabilities("0")
+    assert result.evaluate(square_root_measurement(ensemble)).is_optimal
+    with pytest.warns(OptDetectWarning, match="stand-ins"):
+        solve(Ensemble.from_gram([[1, 0.5], [0.5, 1]])).evaluate(POVM.from_vectors(["0", "1"]))

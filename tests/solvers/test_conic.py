@@ -1,8 +1,17 @@
+import warnings
+
+import cvxpy as cp
 import mosek
 import numpy as np
 import pytest
 
-from qiskit_optdetect import Ensemble, InvalidInputError, OptDetectError, library
+from qiskit_optdetect import (
+    Ensemble,
+    InvalidInputError,
+    OptDetectError,
+    OptDetectWarning,
+    library,
+)
 from qiskit_optdetect.solvers.general import cvxpy_models, null_spaces
 from qiskit_optdetect.solvers.sdp import SDP
 from qiskit_optdetect.strategies import MinimumError, Unambiguous
@@ -71,3 +80,14 @@ def test_ppt_through_cvxpy():
     own, conic = (solve(*problem, strategy=strategy, solver=name) for name in ("auto", "CLARABEL"))
     assert conic.certificate.check()
     assert conic.objective_value == pytest.approx(own.objective_value, abs=1e-6)
+
+
+@pytest.mark.skipif("CVXOPT" not in cp.installed_solvers(), reason="needs CVXOPT")
+@pytest.mark.parametrize(
+    ("strategy", "value"), [(MinimumError(), 0.5 + 0.125**0.5), (Unambiguous(), 1 - 0.5**0.5)]
+)
+def test_cvxopt(strategy, value):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", OptDetectWarning)
+        result = solve(["0", "r"], strategy=strategy, solver="CVXOPT")
+    assert result.objective_value == pytest.approx(value, abs=1e-5)

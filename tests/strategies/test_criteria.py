@@ -4,7 +4,12 @@ import pytest
 from qiskit.quantum_info import DensityMatrix, Statevector
 from scipy.linalg import eigh, null_space
 
-from qiskit_optdetect import InvalidInputError, OptDetectWarning, OptimalDiscrimination, library
+from qiskit_optdetect import (
+    InvalidInputError,
+    OptDetectWarning,
+    OptimalDiscrimination,
+    library,
+)
 from qiskit_optdetect.strategies import (
     BayesCost,
     ErrorMargin,
@@ -283,3 +288,15 @@ def test_minimal_keeps_the_constraints():
 def test_meaningless_requests_are_refused(attempt, message):
     with pytest.raises(InvalidInputError, match=message):
         attempt()
+
+
+def test_strategies_by_name():
+    assert solve(["0", "+"], strategy="unambiguous").strategy == Unambiguous()
+    assert solve(["0", "+"], strategy="error-margin:0.05").strategy == ErrorMargin(0.05)
+
+
+@pytest.mark.parametrize("solver", ["auto", "CLARABEL"])
+def test_minimax_on_one_state(solver):
+    result = solve(["r"], strategy=Minimax(), solver=solver)
+    assert (result.objective_value, result.certificate.check()) == (pytest.approx(1), True)
+    assert result.evaluate(result.povm).is_optimal

@@ -1,9 +1,18 @@
+import json
+import re
+
 import numpy as np
 import pytest
-from qiskit import QuantumCircuit
+from qiskit import QuantumCircuit, qasm2, qasm3
 from qiskit.primitives import BitArray
+from qiskit_aer import AerSimulator
 
-from qiskit_optdetect import InvalidInputError, decode_counts, library
+from qiskit_optdetect import (
+    InvalidInputError,
+    decode_counts,
+    library,
+)
+from qiskit_optdetect.cli import main
 from qiskit_optdetect.strategies import Unambiguous
 from tests.reference import circuit_operators, solve
 
@@ -58,3 +67,21 @@ def test_other_counts_are_refused(counts):
 def test_other_circuits_are_refused(metadata, message):
     with pytest.raises(InvalidInputError, match=message):
         decode_counts(QuantumCircuit(2, metadata=metadata), {"00": 1})
+
+
+def test_an_exported_parity_circuit_can_be_decoded(tmp_path):
+    states = []
+    for sign in (0, 1):
+        ghz = QuantumCircuit(16)
+        ghz.ry((-1) ** sign * np.pi / 2, 0)
+        ghz.cx(range(15), range(1, 16))
+        (tmp_path / f"{sign}.qasm").write_text(qasm2.dumps(ghz))
+        states.append(ghz)
+    files = [str(tmp_path / name) for name in ("0.qasm", "1.qasm", "out.qasm")]
+    assert main([*files[:2], "--shots", "0", "--circuit", files[2]]) == 0
+    text = (tmp_path / "out.qasm").read_text()
+    (bits,), outcomes, _ = map(json.loads, re.findall(r"^// .*?: (.*)", text, re.MULTILINE))
+    for sent, state in enumerate(states):
+        program = qasm3.loads(text).compose(state, front=True)
+        for key in AerSimulator().run(program, shots=20).result().get_counts():
+            assert outcomes[sum(int(key[-1 - bit]) for bit in bits) % 2] == sent

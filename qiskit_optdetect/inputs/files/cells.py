@@ -38,7 +38,7 @@ class Row(NamedTuple):
         return tuple(value is not None for value in self.values)
 
     def cell(self, column: int) -> str:
-        """That cell, which is empty if the row is too short."""
+        """The cell in that column, which is empty if the row is too short."""
         return self.cells[column] if column < len(self.cells) else ""
 
 

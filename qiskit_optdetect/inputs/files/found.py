@@ -26,7 +26,7 @@ class Found:
 
     @classmethod
     def single(cls, state: object, place: str, label: str | None = None) -> "Found":
-        """One state."""
+        """The contents of a file that holds just one state."""
         return cls([state], [label], [place])
 
     def add(self, other: "Found", name: str) -> None:

@@ -22,7 +22,7 @@ def fits_better(ours: float, other: float) -> bool:
 
 
 def is_density_matrix(matrix: Array) -> bool:
-    """Also a raw estimate from tomography, whose eigenvalues may be well below 0."""
+    """Whether it looks like a state, or a raw estimate with eigenvalues well below 0."""
     return bool(
         matrix.shape == matrix.shape[::-1]
         and mistakes.is_one(matrix.trace())

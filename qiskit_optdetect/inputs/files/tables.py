@@ -45,7 +45,7 @@ class Grid:
     doubts: list[str] = field(default_factory=list)
 
     def without_first_row(self) -> "Grid":
-        """For a first row that was a header after all."""
+        """The table without its first row, which turned out to be a header."""
         return replace(
             self,
             values=self.values[1:],
@@ -55,7 +55,7 @@ class Grid:
         )
 
     def transposed(self) -> "Grid":
-        """With rows and columns exchanged."""
+        """The table with rows and columns exchanged."""
         return replace(self, values=self.values.T, rows=self.columns, columns=self.rows, lines=None)
 
 

@@ -63,7 +63,7 @@ def _weight(factor: str) -> complex | None:
 
 
 def priors(words: list[str]) -> list[float]:
-    """From words such as `0.5`, `1/3`, `10%` and `0.1,0.9`."""
+    """Read priors from words such as `0.5`, `1/3`, `10%` and `0.1,0.9`."""
     values = []
     for word in words:
         text = word.strip().strip("[]")

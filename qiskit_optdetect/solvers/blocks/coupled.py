@@ -98,7 +98,7 @@ class _Search:
         return self._proof._replace(povms=self._povms) if self._povms else None
 
     def descend(self) -> None:
-        """The first stage. Trials are only as accurate as the progress of h calls for."""
+        """Lower h by a quasi-Newton method, with trials as accurate as its progress calls for."""
         count = self._num_objectives
         accuracy, least = _FIRST_ACCURACY, np.inf
 
@@ -135,7 +135,7 @@ class _Search:
         )
 
     def mix(self) -> None:
-        """The second stage."""
+        """Mix the trials by a linear program, and make further ones where its dual points."""
         largest = np.abs(self._proof.prices.multipliers / self._units).max(initial=0)
         penalty = 3 * max(1, largest / self._scoring.scale)
         for _ in range(_MAX_MIXING_TRIALS * (self._num_objectives + len(self._units))):

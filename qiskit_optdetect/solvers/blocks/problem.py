@@ -30,7 +30,7 @@ class Span(NamedTuple):
     basis: Array | None
     states: Factors
     #: For each state, the norm of the part of its factor that the subspace leaves out.
-    lost: Array
+    discarded: Array
 
 
 class Solution(NamedTuple):
@@ -64,7 +64,14 @@ class BlockProblem:
     def of(
         cls, source: Source, scoring: Scoring, groups: Array | None, cutoff: float = 0.0
     ) -> "BlockProblem":
-        """Find the span of each block."""
+        """Find the span of each block.
+
+        Args:
+            source: The states.
+            scoring: What is optimised.
+            groups: The block of each coordinate, if the states' zeros decide the blocks.
+            cutoff: Rows lighter than this are skipped, and their weight enters both bounds.
+        """
         spans = []
         for block, part in enumerate(source.blocks(groups).parts):
             heavy = heavy_rows(part, cutoff)
@@ -117,8 +124,8 @@ class BlockProblem:
         """Bounds on the trace norm of each given state minus the one on the spans."""
         errors = self.source.errors.copy()
         for span in self.spans:
-            if span.lost.any():
-                errors += span.lost * (2 * np.sqrt(span.states.traces()) + span.lost)
+            if span.discarded.any():
+                errors += span.discarded * (2 * np.sqrt(span.states.traces()) + span.discarded)
         return errors
 
     @cached_property
@@ -159,7 +166,7 @@ class BlockProblem:
         return sums
 
     def value(self, povms: Sequence[Factors]) -> float:
-        """The objective."""
+        """The objective that a POVM for each span reaches."""
         if self.scoring.has_diagonal_gains:
             return float(self.scoring.gains @ self.diagonal(povms))
         return self.scoring.value_of(self.confusion(povms))
@@ -196,9 +203,9 @@ class BlockProblem:
         occupied = [block for block, part in enumerate(parts) if len(part.rows)]
         if [span.block for span in self.spans] != occupied:
             return "there is not one span for each block that the states occupy"
-        for block, basis, states, lost in self.spans:
+        for block, basis, states, discarded in self.spans:
             given = parts[block]
-            if not is_non_negative(lost, len(given)):
+            if not is_non_negative(discarded, len(given)):
                 return "the losses of the span are not one number of at least 0 for each state"
             if basis is not None and not is_isometry(dagger(basis)):
                 return "the basis of the span is not orthonormal"
@@ -206,7 +213,7 @@ class BlockProblem:
             if rows.shape != given.rows.shape or not np.array_equal(states.ranks, given.ranks):
                 return "it was made for other states"
             missing = np.sqrt(given.totals(row_weights(given.rows - rows)))
-            if (missing > lost + tolerances.ROUNDING * np.sqrt(given.traces().max())).any():
+            if (missing > discarded + tolerances.ROUNDING * np.sqrt(given.traces().max())).any():
                 return "it was made for other states"
         return None
 

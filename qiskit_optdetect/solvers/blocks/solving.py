@@ -114,7 +114,7 @@ def _two_states(problem: BlockProblem, sdps: list[SDP], options: Options) -> Sol
 
 
 def _search(problem: BlockProblem, sdps: list[SDP], options: Options) -> Solution | None:
-    """It gets about as long as the interior-point method would take, if that can take over."""
+    """Search the multipliers, for about as long as the interior-point method would take."""
     from qiskit_optdetect.solvers.blocks import coupled
 
     max_steps = np.inf
@@ -130,7 +130,7 @@ def _interior_point(problem: BlockProblem, sdps: list[SDP], options: Options) ->
 
 
 def _whole_search(problem: BlockProblem, sdps: list[SDP], options: Options) -> Solution | None:
-    """Its mixtures are exactly feasible, also where nothing else can be made so."""
+    """Search to the end. Mixtures are exactly feasible, also where nothing else can be made so."""
     from qiskit_optdetect.solvers.blocks import coupled
 
     if not options.is_native or not interior_point.is_affordable(sdps):

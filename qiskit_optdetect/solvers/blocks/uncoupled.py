@@ -82,6 +82,6 @@ def _bound_for_constant(sdp: SDP, table: Array, best: int) -> tuple[Array, float
         return operator, 0.0
     extra = np.zeros_like(operator)
     for gains, support in zip(table.T, sdp.all_supports()):
-        advantage = sdp.in_frame(gains - table[:, best], support)
+        advantage = sdp.operator_in_basis(gains - table[:, best], support)
         extra = extra + dagger(support) @ positive_part(advantage) @ support
     return operator + extra, float(extra.trace().real)

@@ -19,7 +19,7 @@ from qiskit_optdetect.strategies.scoring import Scoring
 
 @dataclass(frozen=True, eq=False)
 class SpanBound:
-    """For minimum error side by side: a dual point Y on the span of the Choi matrices."""
+    """The proof for minimum error side by side: a dual point Y on the span of the Choi matrices."""
 
     #: Orthonormal rows that span the Choi matrices; None for the whole space.
     span: Array | None
@@ -30,14 +30,19 @@ class SpanBound:
 
     @classmethod
     def of(
-        cls, channels: ChannelSet, sdp: ChannelSDP, span: Array | None, lost: Array, dual: Array
+        cls,
+        channels: ChannelSet,
+        sdp: ChannelSDP,
+        span: Array | None,
+        discarded: Array,
+        dual: Array,
     ) -> "SpanBound":
-        """From any Hermitian `dual`, which pays for its infeasibility.
+        """The bound from any Hermitian `dual`, which is first lifted until it is feasible.
 
-        `lost` is the norm of the part of each Choi matrix's factor that the span leaves out.
+        `discarded` is the norm of the part of each Choi matrix's factor that the span leaves out.
         """
         feasible = dual + sdp.infeasibility(dual) * np.eye(len(dual))
-        errors = channels.uses * channels.errors + 2 * lost + lost**2
+        errors = channels.uses * channels.errors + 2 * discarded + discarded**2
         return cls(span, feasible, sdp.bound(feasible) + float(channels.priors @ errors))
 
     def recomputed(self, channels: ChannelSet, detector: Solved) -> float:
@@ -45,14 +50,14 @@ class SpanBound:
         if channels.adaptive or detector.strategy != MinimumError():
             return np.inf
         choi = inside = channels.choi()
-        lost = np.zeros(len(choi))
+        discarded = np.zeros(len(choi))
         if self.span is not None:
             if not is_isometry(dagger(self.span)):
                 return np.inf
             inside = choi.with_rows(choi.rows @ dagger(self.span))
-            lost = np.sqrt(choi.totals(row_weights(choi.rows - inside.rows @ self.span)))
+            discarded = np.sqrt(choi.totals(row_weights(choi.rows - inside.rows @ self.span)))
         sdp = ChannelSDP.of(inside.scaled(channels.priors), self.span, channels.shape)
-        return self.of(channels, sdp, self.span, lost, hermitian_part(self.dual)).value
+        return self.of(channels, sdp, self.span, discarded, hermitian_part(self.dual)).value
 
     def dense_dual(self, detector: Solved) -> Array:
         """Y on the input and the output, in the order of Qiskit's `Choi`."""
@@ -74,14 +79,14 @@ def tester_sdp(channels: ChannelSet, scoring: Scoring) -> SDP:
 
 @dataclass(frozen=True, eq=False)
 class TesterBound:
-    """For any strategy and any uses: a dual point of `tester_sdp`."""
+    """The proof for any strategy and any uses: a dual point of `tester_sdp`."""
 
     dual: Dual
     value: float
 
     @classmethod
     def of(cls, channels: ChannelSet, sdp: SDP, feasible: Dual) -> "TesterBound":
-        """With what was left out of the channels as rounding."""
+        """The bound from a `feasible` point, plus what was left out of the channels as rounding."""
         return cls(feasible, sdp.bound(feasible, channels.uses * channels.errors))
 
     def recomputed(self, channels: ChannelSet, detector: Solved) -> float:
@@ -98,13 +103,13 @@ class TesterBound:
 
 @dataclass(frozen=True, eq=False)
 class ProbeBound:
-    """For a probe that the user has fixed, the detector's own bound is all."""
+    """The proof for a probe that the user has fixed, which is just the detector's own bound."""
 
     value: float
 
     def recomputed(self, channels: ChannelSet, detector: Solved) -> float:
-        """The detector checks its own."""
-        return detector.proved
+        """The detector's bound, which the detector checks itself."""
+        return detector.dual_bound
 
     def dense_dual(self, detector: Solved) -> Array:
         """X on the states that come out."""
@@ -112,7 +117,7 @@ class ProbeBound:
 
 
 class AngleBound(ProbeBound):
-    """For two unitaries: the detector's bound, moved to the widest angle of any scheme."""
+    """The proof for two unitaries: the detector's bound, moved to the widest possible angle."""
 
     @classmethod
     def of(cls, channels: ChannelSet, detector: Solved) -> "AngleBound":
@@ -123,7 +128,7 @@ class AngleBound(ProbeBound):
         return cls(detector.problem.bound(detector.solution, missing / 2))
 
     def recomputed(self, channels: ChannelSet, detector: Solved) -> float:
-        """From the eigenphases."""
+        """What the eigenphases prove, from the channels alone."""
         return self.of(channels, detector).value if channels.are_two_unitaries else np.inf
 
 

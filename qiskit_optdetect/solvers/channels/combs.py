@@ -30,14 +30,14 @@ def candidates(comb: Array, input_dim: int, output_dim: int) -> Iterator[Scheme]
 
 
 def traced(matrix: Array, size: int) -> Array:
-    """Without its last system, which has that `size`."""
+    """The partial trace of `matrix` over its last system, which has that `size`."""
     rest = len(matrix) // size
     result: Array = matrix.reshape(rest, size, rest, size).trace(axis1=1, axis2=3)
     return result
 
 
 def _reductions(comb: Array, input_dim: int, output_dim: int) -> list[Array]:
-    """W_1 to W_k."""
+    """The operators W_1 to W_k of a comb, one for each use."""
     parts = [traced(comb, output_dim) / output_dim]
     while len(parts[-1]) > input_dim:
         parts.append(traced(parts[-1], input_dim * output_dim) / output_dim)

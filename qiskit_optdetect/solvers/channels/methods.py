@@ -97,7 +97,7 @@ class Proposal(NamedTuple):
 
 
 class _Size(NamedTuple):
-    """Of all uses together."""
+    """The sizes of a problem, for all uses together."""
 
     channels: int
     inputs: int
@@ -125,7 +125,7 @@ class _Cost(NamedTuple):
     entries: int
 
 
-class Method(NamedTuple):
+class ChannelAlgorithm(NamedTuple):
     """A row of the table. `cost` is None where it does not apply."""
 
     cost: Callable[[Problem, _Size], _Cost | None]
@@ -150,7 +150,7 @@ def solve(problem: Problem, report: Report) -> SolvedChannels:
             refusal = error
             continue
         bound = proof(detector) if callable(proof) else proof
-        if best is not None and best.detector.reached >= detector.reached:
+        if best is not None and best.detector.primal_value >= detector.primal_value:
             scheme, detector = best.scheme, best.detector
         if best is not None and best.bound.value < bound.value:
             bound = best.bound
@@ -162,8 +162,8 @@ def solve(problem: Problem, report: Report) -> SolvedChannels:
     return best
 
 
-def affordable_methods(problem: Problem) -> list[Method]:
-    """From the quickest on.
+def affordable_methods(problem: Problem) -> list[ChannelAlgorithm]:
+    """The algorithms that can solve the problem in time, from the quickest on.
 
     Raises:
         InvalidInputError: There is none.
@@ -174,7 +174,7 @@ def affordable_methods(problem: Problem) -> list[Method]:
     return sorted(costs, key=costs.__getitem__)
 
 
-def _affordable_costs(problem: Problem) -> dict[Method, _Cost]:
+def _affordable_costs(problem: Problem) -> dict[ChannelAlgorithm, _Cost]:
     size = _Size.of(problem.channels)
     costs = {}
     for method in METHODS:
@@ -212,7 +212,7 @@ def _too_large(problem: Problem) -> InvalidInputError:
 
 
 def _with_choi(size: _Size, work: float, entries: int) -> _Cost | None:
-    """For a method that needs the Choi matrices of all uses, and their span."""
+    """Add the cost of the Choi matrices of all uses; None if those are too large."""
     choi_entries = size.kraus * size.inputs * size.outputs
     if max(size.inputs, size.outputs) > MAX_GATE_DIM or 2 * size.span * choi_entries > _MAX_WORK:
         return None
@@ -225,7 +225,7 @@ def _fixed_probe_cost(problem: Problem, size: _Size) -> _Cost | None:
 
 def _fixed_probe(problem: Problem, report: Report) -> Iterator[Proposal]:
     assert problem.probe is not None
-    yield Proposal(Scheme(problem.probe), lambda detector: ProbeBound(detector.proved))
+    yield Proposal(Scheme(problem.probe), lambda detector: ProbeBound(detector.dual_bound))
 
 
 def _angle_cost(problem: Problem, size: _Size) -> _Cost | None:
@@ -259,12 +259,12 @@ def _on_span(
 ) -> Iterator[Proposal]:
     """Probes near the one that `search` finds with a dual point, from the thinnest on."""
     channels = problem.channels
-    span, on_span, lost = channels.choi().on_span()
+    span, on_span, discarded = channels.choi().on_span()
     sdp = ChannelSDP.of(on_span.scaled(channels.priors), span, channels.shape)
     probe, dual = search(channels, sdp, report)
-    bound = SpanBound.of(channels, sdp, span, lost, dual)
+    bound = SpanBound.of(channels, sdp, span, discarded, dual)
     if bound.value >= 1:  # Y = Σ C_i proves that nothing exceeds 1.
-        trivial = SpanBound.of(channels, sdp, span, lost, sdp.operators.sum(axis=0))
+        trivial = SpanBound.of(channels, sdp, span, discarded, sdp.operators.sum(axis=0))
         bound = min(bound, trivial, key=lambda each: each.value)
     if bound.value <= channels.priors.max() + tolerances.GAP:  # No probe beats guessing.
         yield Proposal(Scheme(np.eye(1, sdp.input_dim)), bound)
@@ -346,7 +346,7 @@ def _testers(problem: Problem, report: Report) -> Iterator[Proposal]:
 def _as_detector(
     channels: ChannelSet, scheme: Scheme, testers: Factors, dual: Dual
 ) -> tuple[Factors, Dual] | None:
-    """For an invertible probe A: the POVM A⁻† T A⁻¹ and the dual point A Y A†."""
+    """The POVM A⁻† T A⁻¹ and the dual point A Y A†; None unless the probe A is invertible."""
     probe = scheme.probe
     is_square = not channels.adaptive and len(probe) == probe.shape[1]
     if not is_square or np.linalg.cond(probe) > 1 / tolerances.PRUNABLE:
@@ -366,10 +366,10 @@ def _schemes(channels: ChannelSet, comb: Array) -> Iterator[Scheme]:
 
 
 METHODS = [
-    Method(_fixed_probe_cost, _fixed_probe),
-    Method(_angle_cost, _angle),
-    Method(_eigenphases_cost, partial(_on_span, _eigenphases)),
-    Method(_newton_cost, partial(_on_span, _newton)),
-    Method(_interior_point_cost, partial(_on_span, _interior_point)),
-    Method(_testers_cost, _testers),
+    ChannelAlgorithm(_fixed_probe_cost, _fixed_probe),
+    ChannelAlgorithm(_angle_cost, _angle),
+    ChannelAlgorithm(_eigenphases_cost, partial(_on_span, _eigenphases)),
+    ChannelAlgorithm(_newton_cost, partial(_on_span, _newton)),
+    ChannelAlgorithm(_interior_point_cost, partial(_on_span, _interior_point)),
+    ChannelAlgorithm(_testers_cost, _testers),
 ]

@@ -22,7 +22,7 @@ _SHRINK = 0.05  # The share of the gap that a step aims to leave. Less makes ste
 
 
 class _Bias:
-    """At one probe: Δ = K diag(values) K† on the span, with orthonormal columns (A ⊗ 1) K."""
+    """The bias f at one probe, from Δ = K diag(values) K† with orthonormal columns (A ⊗ 1) K."""
 
     def __init__(self, sdp: ChannelSDP, difference: Array, probe: Array) -> None:
         self.sdp, self.difference, self.probe = sdp, difference, probe
@@ -138,7 +138,7 @@ def _packed_anticommutator(matrix: Array, identity: Array) -> Array:
 
 
 def _line_search(bias: _Bias, step: Array, barrier: float) -> tuple[_Bias, float]:
-    """As far along `step` as gains anything, and the size of the whole step."""
+    """Go as far along `step` as gains anything. Also returns the size of the whole step."""
     values, vectors = eigh(step)
     turned = dagger(vectors) @ bias.probe
     length = 0.99 / max(0.99, -values[0])

@@ -42,7 +42,7 @@ def candidates(sdp: ChannelSDP, probe: Array, *, real: bool) -> Iterator[Array]:
 
 
 def standardised(probe: Array) -> Array:
-    """With norm 1, the first large entry of each row positive, and rows for whole qubits."""
+    """Give a probe the norm 1, a positive leading entry in each row, and rows for whole qubits."""
     sizes = np.abs(probe)
     firsts = (sizes >= sizes.max(axis=1, keepdims=True) / 2).argmax(axis=1)
     leading = probe[np.arange(len(probe)), firsts]

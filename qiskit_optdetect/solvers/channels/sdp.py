@@ -34,7 +34,7 @@ class ChannelSDP:
 
     @classmethod
     def of(cls, weighted: Factors, span: Array | None, shape: tuple[int, int]) -> "ChannelSDP":
-        """For factors in the coordinates of the orthonormal rows `span`, or of the whole space."""
+        """Set up the problem on the orthonormal rows `span`, or on the whole space."""
         columns = np.eye(weighted.dim) if span is None else dagger(span)
         return cls(columns.reshape(*shape, -1), weighted.dense(), span is None)
 
@@ -118,7 +118,7 @@ class _StandardForm:
 
     def schur_solver(self, scalings: Blocks) -> LinearSolver:
         root = dagger(np.linalg.cholesky(scalings[1][0]))
-        # Column k is what unknown k does to the slack of σ, in the scaled frame.
+        # Column k is what unknown k does to the slack of σ, in the scaled basis.
         by_dual = -packed_output_trace(self.sdp.probed(root), self.sdp.input_dim)
         moves = np.column_stack([by_dual, packed(root @ dagger(root))])
         matrix = moves.T @ moves

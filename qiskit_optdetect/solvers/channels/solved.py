@@ -23,21 +23,23 @@ class SolvedChannels:
     bound: Bound
 
     @property
-    def proved(self) -> float:
+    def dual_bound(self) -> float:
         """No experiment has a higher value in the SDP."""
-        return max(self.detector.reached, self.bound.value)
+        return max(self.detector.primal_value, self.bound.value)
 
     @property
     def bounds(self) -> tuple[float, float]:
         """The best objective lies between these."""
         sign = self.detector.scoring.sign
-        lower, upper = sorted(sign * bound for bound in (self.detector.reached, self.proved))
+        lower, upper = sorted(
+            sign * bound for bound in (self.detector.primal_value, self.dual_bound)
+        )
         return lower, upper
 
     @property
     def gap(self) -> float:
-        """Their distance."""
-        return self.proved - self.detector.reached
+        """How much better than this experiment any other could be."""
+        return self.dual_bound - self.detector.primal_value
 
     def dense_dual(self) -> Array:
         """The dual operator."""
@@ -70,8 +72,8 @@ class SolvedChannels:
         allowed = scoring.rounding
         if scoring.constraints or scoring.supports is not None:
             allowed += tolerances.CONIC_WARNING * scoring.scale
-        if self.detector.reached > self.bound.value + allowed:
+        if self.detector.primal_value > self.bound.value + allowed:
             return "the experiment exceeds the bound"
-        if self.bound.recomputed(self.channels, self.detector) > self.proved + scoring.rounding:
+        if self.bound.recomputed(self.channels, self.detector) > self.dual_bound + scoring.rounding:
             return "the dual point does not prove the stated bound"
         return None

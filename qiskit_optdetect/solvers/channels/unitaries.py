@@ -18,7 +18,7 @@ from qiskit_optdetect.model.scheme import Between, Scheme
 
 
 class Eigenphases(NamedTuple):
-    """What matters of D."""
+    """The arc of the eigenvalues of D = U†V, with the eigenvectors that the best probe needs."""
 
     #: θ, or π if it is more.
     arc: float
@@ -49,7 +49,7 @@ class Eigenphases(NamedTuple):
 
     @property
     def probe(self) -> Array:
-        """For one use, as a matrix with one row."""
+        """The best probe for one use, as a matrix with one row."""
         probe: Array = (self.vectors @ np.sqrt(self.weights))[None]
         return probe
 
@@ -80,7 +80,7 @@ def angle_between(first: Array, second: Array) -> float:
 
 
 def _last_turn(phases: Eigenphases, done: int) -> Array:
-    """After `done` uses: tilt the two states so that one more makes them orthogonal."""
+    """The unitary that tilts the states after `done` uses, so that the next parts them fully."""
     angle = done * phases.arc
     before = np.array([[1, 1], [1, np.exp(1j * angle)]]) / np.sqrt(2)
     tilt = math.asin(min(1, math.cos(angle / 2) / math.sin(phases.arc / 2))) / 2

@@ -149,7 +149,7 @@ class _Iteration:
         return Candidate(found.povm, self.criterion.dual(prices, found.dual), bound - value)
 
     def anderson_round(self, point: Point, metric: Array, length: int, stop_below: float) -> Point:
-        """Up to `length` steps, each from the mix of past points whose own step is shortest."""
+        """Take up to `length` accelerated steps, or until the residual is below `stop_below`."""
         history = AndersonHistory(length, len(metric))
         last: tuple[Array, Array] | None = None
         longest = _LONGEST_STEP * np.linalg.norm(point.blocks)

@@ -60,7 +60,7 @@ def solve(sdp: SDP, tol: float, report: Report) -> tuple[Factors, Dual]:
 
 
 class _Bound:
-    """h, as a share of the objective's range. Each λ is in units that make 1 a fair guess."""
+    """The bound h, as a share of the objective's range. In its units, λ = 1 is a fair guess."""
 
     def __init__(self, sdp: SDP, report: Report) -> None:
         self._sdp, self._report = sdp, report

@@ -43,18 +43,18 @@ class Criterion(ABC):
 
     @abstractmethod
     def dual(self, prices: Array, operator: Array) -> Dual:
-        """That bound's dual point."""
+        """The dual point that proves the bound of `bounds`, for the `operator` X."""
 
 
 def criterion(sdp: SDP) -> Criterion:
-    """For a problem of one of the `FORMS`."""
+    """The criterion for a problem that has one of the `FORMS`."""
     if sdp.form is Form.MINIMAX:
         return _Minimax(sdp)
     return _FixedInconclusive(sdp) if sdp.form is Form.FIXED_INCONCLUSIVE else _ErrorMargin(sdp)
 
 
 def within_margin(sdp: SDP, tol: float, report: Report) -> PrimalDual | None:
-    """For `ErrorMargin`: the minimum-error measurement, if it keeps the margin by itself."""
+    """The minimum-error measurement, if it keeps the bound of `ErrorMargin` by itself."""
     weighted = _weighted_states(sdp)
     margin = sdp.constraints[0].bound
     square_root_success = weighted.paired_overlaps(weighted.with_rows(polar(weighted.rows))).sum()

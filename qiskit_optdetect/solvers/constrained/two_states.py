@@ -59,7 +59,7 @@ def _search(
     tol: float,
     report: Report,
 ) -> "_Test":
-    """For the blocks `signals` of ρ_1, those of N as factors, b = `limit`, and λ below `high`."""
+    """Find λ below `high` for b = `limit`. `signals` hold ρ_1 by block, and `null_rows` N."""
     nulls = [dagger(rows) @ rows for rows in null_rows]
     low, multiplier = tolerances.SPECTRUM, 1.0
     best = None
@@ -105,7 +105,7 @@ class _Test:
         self.gap = float(values.clip(0).sum() - self._shares @ values + multiplier * unspent)
 
     def next_multiplier(self) -> float:
-        """Where the model's cost is b."""
+        """The λ at which the cost is b, in a model with smooth turns and with jumps."""
         slope = tolerances.ERROR_FLOOR
         for (values, _), rows in zip(self._spectra, self._null_rows):
             split = values.searchsorted(0, "right")

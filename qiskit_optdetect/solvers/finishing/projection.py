@@ -65,7 +65,7 @@ def projected(povm: Factors, sdp: SDP, multipliers: Array | float = 0.0) -> Fact
 
 
 def _tangent_step(rows: Array, slopes: Array, excess: Array) -> Array:
-    """Without supports, the steps that keep the sum of the POVM are known in closed form."""
+    """The least step that removes `excess` and keeps the POVM's sum, in closed form."""
     tangents = slopes - rows @ hermitian_part(dagger(rows) @ slopes)
     jacobian = 2 * tangents.reshape(len(slopes), rows.size).view(float)
     flat = np.linalg.lstsq(jacobian, excess, tolerances.ROUNDING)[0]
@@ -74,7 +74,7 @@ def _tangent_step(rows: Array, slopes: Array, excess: Array) -> Array:
 
 
 def _least_step(povm: Factors, projectors: list[Array], slopes: Array, residual: Array) -> Array:
-    """With supports, the step comes from an iterative least-squares solver."""
+    """The least step within the supports that removes `residual`, by iterative least squares."""
     rows, count = povm.rows, len(slopes)
 
     def jacobian_times(flat: Array) -> Array:

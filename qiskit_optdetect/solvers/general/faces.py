@@ -167,7 +167,7 @@ class _MostInterior:
         self._effects = inner, outer
 
     def operator(self, y: Array) -> Array:
-        """S."""
+        """The operator S for those unknowns."""
         inner = self.adjoint(np.append(y[:-1], 1))[0][0]
         operator: Array = dagger(self.face.support) @ inner @ self.face.support
         return operator

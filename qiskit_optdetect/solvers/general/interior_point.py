@@ -4,7 +4,7 @@ It maximises ⟨C, B⟩ over positive blocks B with A(B) = b, and minimises b·y
 S = Aᵀy − C is positive. Its step count hardly depends on ties, margins or conditioning. A
 `StandardForm` supplies A, and solves the linear system of a step as its structure allows.
 
-Each step works in the *scaled* frame G, in which B = G diag(v) G† and G† S G = diag(v). The gap is
+Each step works in the *scaled* basis G, in which B = G diag(v) G† and G† S G = diag(v). The gap is
 then Σ v². See "The interior-point method" in docs/mathematics.md.
 """
 
@@ -35,10 +35,10 @@ class StandardForm(Protocol):
     bounds: Array
 
     def apply(self, blocks: Blocks) -> Array:
-        """A(B)."""
+        """The left side A(B) of the equations."""
 
     def adjoint(self, y: Array) -> Blocks:
-        """Aᵀy."""
+        """The blocks of Aᵀy. The dual's slack is C − Aᵀy."""
 
     def schur_solver(self, scalings: Blocks) -> LinearSolver:
         """The inverse of y ↦ A(W (Aᵀy) W), for the `scalings` W."""
@@ -109,33 +109,33 @@ def _run(
 
 
 class _Scaling:
-    """The Nesterov–Todd frame G and the values v, for one stack of blocks."""
+    """The Nesterov–Todd transform G and the values v, for one stack of blocks."""
 
     def __init__(self, root: Array, slack: Array) -> None:
         if root.shape[1] == 1:
             if (slack.real <= 0).any():
                 raise np.linalg.LinAlgError("negative slack")
             values = np.abs(root) * np.sqrt(slack.real)
-            self.frame = root.conj() / np.sqrt(values)
+            self.transform = root.conj() / np.sqrt(values)
             self.values = values[:, 0]
         else:
             product = root @ np.linalg.cholesky(slack)
             squares, vectors = np.linalg.eigh(product @ dagger(product))
             if squares.min() <= 0:
                 raise np.linalg.LinAlgError("singular block")
-            self.frame = dagger(root) @ (vectors * squares[:, None, :] ** -0.25)
+            self.transform = dagger(root) @ (vectors * squares[:, None, :] ** -0.25)
             self.values = np.sqrt(squares)
-        self.adjoint = dagger(self.frame)
+        self.adjoint = dagger(self.transform)
         self.identity = np.eye(self.values.shape[1])
         #: Dividing a scaled move by this makes it relative: B and S are then both the identity.
         self.units = np.sqrt(self.values[:, :, None] * self.values[:, None, :])
 
     def scaled_slack(self, move: Array) -> Array:
-        scaled: Array = self.adjoint @ move @ self.frame
+        scaled: Array = self.adjoint @ move @ self.transform
         return scaled
 
     def unscaled_primal(self, move: Array) -> Array:
-        unscaled: Array = self.frame @ move @ self.adjoint
+        unscaled: Array = self.transform @ move @ self.adjoint
         return unscaled
 
     def centre(self, target: float, second_order: Array) -> Array:
@@ -147,7 +147,7 @@ class _Scaling:
     def root_after(self, relative_move: Array) -> Array:
         """The factor R of B after that move."""
         moved = np.linalg.cholesky(self.identity + relative_move)
-        return dagger((self.frame * np.sqrt(self.values)[:, None, :]) @ moved)
+        return dagger((self.transform * np.sqrt(self.values)[:, None, :]) @ moved)
 
 
 class _ScaledSystem:
@@ -162,7 +162,7 @@ class _ScaledSystem:
     def step(self, trusted_step: float, refine: bool) -> tuple[Blocks, Array]:
         """New factors of B, and the change of y."""
         scalings = self.scalings
-        solve = self.form.schur_solver([each.frame @ each.adjoint for each in scalings])
+        solve = self.form.schur_solver([each.transform @ each.adjoint for each in scalings])
         centres, predictor_step = self._centres(solve, trusted_step)
 
         # The corrector: the scaled moves of B and S sum to the centre minus diag(v).

@@ -28,7 +28,7 @@ class LocalProblem:
 
     @classmethod
     def of(cls, sdp: SDP) -> "LocalProblem | None":
-        """None if there is no `ppt`, or if the states reach everything."""
+        """The smaller problem; None if there is no `ppt`, or if the states reach everything."""
         if sdp.form is not Form.CONIC:
             return None
         dim = sdp.states.dim
@@ -54,14 +54,14 @@ class LocalProblem:
         return cls(sdp, part, basis)
 
     def povm(self, povm: Factors) -> Factors:
-        """On the whole space. What no state reaches goes to the last outcome that occurs."""
+        """Extend a POVM to the whole space. The rest goes to the last outcome that occurs."""
         size, dim = self.basis.shape
         rest = dagger(completed(dagger(self.basis), dim)[:, size:])
         owners = np.full(len(rest), povm.owners[-1])
         return povm.with_rows(povm.rows @ self.basis).extended(rest, owners)
 
     def dual(self, dual: Dual) -> Dual:
-        """On the whole space."""
+        """Extend a dual point, with its face, to the whole space."""
         basis = self.basis
         operator = dagger(basis) @ dual.operator @ basis
         dual = replace(dual, operator=operator, witnesses=self._transposes(dual.witnesses))

@@ -142,7 +142,7 @@ class _Run:
         return self.affine.dual(iterate.reflected, length, slacks)
 
     def rebalanced(self, current: _Iterate, earlier: _Iterate) -> _Iterate:
-        """The same x and S under a new γ, from how far each has moved since `earlier`."""
+        """Choose a new γ from how far x and S have moved since `earlier`. Both stay put."""
         primal_move = current.inside - earlier.inside
         dual_move = primal_move - (current.point - earlier.point)
         sizes = np.linalg.norm([primal_move, dual_move], axis=1) + tolerances.SPECTRUM

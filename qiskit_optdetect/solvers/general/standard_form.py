@@ -1,7 +1,8 @@
 """Any standardised `SDP`, in the standard form of the interior-point method.
 
-Each Π_j is T_j† B_j T_j, for the SDP's frames T_j. The unknowns y are the d² packed entries of X,
-followed by one multiplier for each linear constraint, or else by the d² entries of each Q_j^Γ.
+Each Π_j is T_j† B_j T_j, for the SDP's outcome bases T_j. The unknowns y are the d² packed entries
+of X, followed by one multiplier for each linear constraint, or else by the d² entries of each
+Q_j^Γ.
 
 An inequality gets a slack number. Several objectives become the inequalities t ≤ objective, and t
 is maximised. Those numbers form a second stack of blocks, of size 1. See "The interior-point
@@ -57,9 +58,11 @@ def random_guess(sdp: SDP, costs: Blocks) -> Blocks:
     return [np.zeros_like(cost) + np.eye(cost.shape[1]) * np.sqrt(share) for cost in costs]
 
 
-def _padding(frames: Array) -> Array:
-    """For each of a stack of padded frames, the projector on the rows that were added."""
-    projectors: Array = np.eye(frames.shape[1]) * (row_weights(frames) == 0)[:, None, :]
+def _padding(outcome_bases: Array) -> Array:
+    """For each of a stack of padded bases, the projector on the rows that were added."""
+    projectors: Array = (
+        np.eye(outcome_bases.shape[1]) * (row_weights(outcome_bases) == 0)[:, None, :]
+    )
     return projectors
 
 
@@ -75,11 +78,11 @@ class LinearForm:
         #: The number of unknowns in X.
         self.size = dim**2
         # Small supports are padded with directions that only cost, so that one stack holds all.
-        self.frames = np.array([padded(frame, dim) for frame in sdp.frames])
-        padding = _padding(self.frames)
-        self._adjoint_frames = dagger(self.frames)
-        self._has_frames = sdp.supports is not None or sdp.stiffness.any()
-        self._dtype = np.result_type(self.frames, sdp.states.rows)
+        self.outcome_bases = np.array([padded(basis, dim) for basis in sdp.outcome_bases])
+        padding = _padding(self.outcome_bases)
+        self._adjoint_bases = dagger(self.outcome_bases)
+        self._has_own_bases = sdp.supports is not None or sdp.stiffness.any()
+        self._dtype = np.result_type(self.outcome_bases, sdp.states.rows)
 
         gains = sdp.gains
         has_several = not sdp.has_diagonal_gains and len(gains) > 1
@@ -133,13 +136,15 @@ class LinearForm:
         return np.column_stack([columns, np.arange(len(has_slack)) < self._num_objectives])
 
     def _operators(self, weights: Array) -> Array:
-        """Σ_i weights[i, j] ρ_i in the frame of each outcome j."""
+        """Σ_i weights[i, j] ρ_i in the basis of each outcome j."""
         sdp = self.sdp
         if weights.ndim == 1:
             return sdp.states.scaled(weights).dense()
-        if not self._has_frames:
+        if not self._has_own_bases:
             return sdp.operators(weights)
-        return np.array([sdp.in_frame(*pair) for pair in zip(weights.T, self.frames)])
+        return np.array(
+            [sdp.operator_in_basis(*pair) for pair in zip(weights.T, self.outcome_bases)]
+        )
 
     def start(self) -> Array:
         """A y with positive slack: X is far above everything else."""
@@ -148,7 +153,7 @@ class LinearForm:
         for constraint, stiffness in zip(sdp.constraints, sdp.stiffness):
             multipliers.append(0 if constraint.exact else max(1, stiffness))
         y = np.concatenate([np.zeros(self.size), multipliers])
-        if self._has_frames:  # They hide the size of the operators.
+        if self._has_own_bases:  # They hide the size of the operators.
             height = 1 + sdp.gains.max(axis=-1).sum() + np.abs(self._offsets).sum()
         else:  # Some gain is positive, so this is a real scale, and never just rounding.
             height = np.linalg.eigvalsh([self.costs[0], self.costs[0] - self._linear_part(y)]).max()
@@ -158,7 +163,9 @@ class LinearForm:
     def povm(self, roots: Blocks) -> Factors:
         """The operators whose blocks have the factors `roots`."""
         dim = self.sdp.states.dim
-        return Factors((roots[0] @ self.frames).reshape(-1, dim), np.full(len(self.frames), dim))
+        return Factors(
+            (roots[0] @ self.outcome_bases).reshape(-1, dim), np.full(len(self.outcome_bases), dim)
+        )
 
     def dual(self, y: Array) -> Dual:
         """`y` in the SDP's terms."""
@@ -175,12 +182,12 @@ class LinearForm:
         values = self._linear_rows @ blocks[0].ravel().view(float)
         if self._number_columns.size:
             values += self._number_columns @ blocks[1].ravel()
-        total = self._fixed_part(packed(self._from_frames(blocks[0]).sum(axis=0)))
+        total = self._fixed_part(packed(self._out_of_bases(blocks[0]).sum(axis=0)))
         return np.concatenate([total, values])
 
     def adjoint(self, y: Array) -> Blocks:
         operator = self._unpacked(self._fixed_part(y[: self.size]))
-        blocks = [self._in_frames(operator) + self._linear_part(y)]
+        blocks = [self._into_bases(operator) + self._linear_part(y)]
         if self._number_columns.size:
             blocks.append((y[self.size :] @ self._number_columns)[:, None, None])
         return blocks
@@ -193,10 +200,10 @@ class LinearForm:
         size, count = self.size, len(self._linear_rows)
         scaling = scalings[0]
         matrix = np.empty((size + count, size + count))
-        matrix[:size, :size] = packed_congruence(self._from_frames(scaling))
+        matrix[:size, :size] = packed_congruence(self._out_of_bases(scaling))
         if count:
             images = scaling @ self._linear @ scaling
-            matrix[size:, :size] = packed(self._from_frames(images).sum(axis=1)).reshape(count, -1)
+            matrix[size:, :size] = packed(self._out_of_bases(images).sum(axis=1)).reshape(count, -1)
             matrix[:size, size:] = matrix[size:, :size].T
             corner = self._linear_rows @ images.reshape(count, -1).view(float).T
             if self._number_columns.size:
@@ -218,24 +225,28 @@ class LinearForm:
         """Packed operators without the part that the normalisation leaves free."""
         if not self.sdp.normalisation.systems:
             return rows
-        squares = rows.reshape(-1, *self.frames.shape[1:])
+        squares = rows.reshape(-1, *self.outcome_bases.shape[1:])
         fixed: Array = rows - self.sdp.normalisation.free_part(squares).reshape(rows.shape)
         return fixed
 
     def _linear_part(self, y: Array) -> Array:
         """Each outcome's operators of the linear constraints, summed with their multipliers."""
         part: Array = y[self.size :] @ self._linear_rows
-        return part.view(self._dtype).reshape(self.frames.shape)
+        return part.view(self._dtype).reshape(self.outcome_bases.shape)
 
     def _unpacked(self, flat: Array) -> Array:
-        squares = flat.reshape(-1, *self.frames.shape[1:])
+        squares = flat.reshape(-1, *self.outcome_bases.shape[1:])
         return unpacked(squares, real=self._dtype.kind == "f")
 
-    def _in_frames(self, operators: Array) -> Array:
-        return self.frames @ operators @ self._adjoint_frames if self._has_frames else operators
+    def _into_bases(self, operators: Array) -> Array:
+        return (
+            self.outcome_bases @ operators @ self._adjoint_bases
+            if self._has_own_bases
+            else operators
+        )
 
-    def _from_frames(self, blocks: Array) -> Array:
-        return self._adjoint_frames @ blocks @ self.frames if self._has_frames else blocks
+    def _out_of_bases(self, blocks: Array) -> Array:
+        return self._adjoint_bases @ blocks @ self.outcome_bases if self._has_own_bases else blocks
 
 
 class _PPTForm(LinearForm):
@@ -244,16 +255,16 @@ class _PPTForm(LinearForm):
     def __init__(self, sdp: SDP) -> None:
         super().__init__(sdp)
         dim = sdp.states.dim
-        #: Like `frames`, for the partial transposes.
-        self._second_frames = np.array([padded(rows, dim) for rows in sdp.image_supports()])
-        self.costs.append(-_padding(self._second_frames).astype(self._dtype))
+        #: Like `outcome_bases`, for the partial transposes.
+        self._image_bases = np.array([padded(rows, dim) for rows in sdp.image_supports()])
+        self.costs.append(-_padding(self._image_bases).astype(self._dtype))
         # On a narrowed face some equations are void, and get any positive entries instead.
         self._void = {j: f.unconstrained_part() for j, f in enumerate(sdp.faces) if f.is_narrowed}
-        self.bounds = np.pad(self.bounds, (0, self.frames.size))
+        self.bounds = np.pad(self.bounds, (0, self.outcome_bases.size))
 
     def start(self) -> Array:
         without_witnesses = super().start()
-        witnesses = np.tile(without_witnesses, len(self.frames))
+        witnesses = np.tile(without_witnesses, len(self.outcome_bases))
         return np.concatenate([2 * without_witnesses, witnesses])
 
     def dual(self, y: Array) -> Dual:
@@ -261,18 +272,18 @@ class _PPTForm(LinearForm):
         return Dual(matrices[0], witnesses=self.sdp.images(matrices[1:]))
 
     def apply(self, blocks: Blocks) -> Array:
-        elements = self._from_frames(blocks[0])
-        misfits = self.sdp.images(self._from_second_frames(blocks[1])) - elements
+        elements = self._out_of_bases(blocks[0])
+        misfits = self.sdp.images(self._out_of_image_bases(blocks[1])) - elements
         return np.concatenate([packed(elements.sum(axis=0)), packed(misfits)])
 
     def adjoint(self, y: Array) -> Blocks:
         matrices = self._unpacked(y)
-        frames = self._second_frames
-        witnesses = frames @ self.sdp.images(matrices[1:]) @ dagger(frames)
-        return [self._in_frames(matrices[0] - matrices[1:]), witnesses]
+        outcome_bases = self._image_bases
+        witnesses = outcome_bases @ self.sdp.images(matrices[1:]) @ dagger(outcome_bases)
+        return [self._into_bases(matrices[0] - matrices[1:]), witnesses]
 
-    def _from_second_frames(self, blocks: Array) -> Array:
-        unframed: Array = dagger(self._second_frames) @ blocks @ self._second_frames
+    def _out_of_image_bases(self, blocks: Array) -> Array:
+        unframed: Array = dagger(self._image_bases) @ blocks @ self._image_bases
         return unframed
 
     def schur_solver(self, scalings: Blocks) -> LinearSolver:
@@ -280,7 +291,7 @@ class _PPTForm(LinearForm):
         permutation = self.sdp.cones[0].permutation
         reduced = np.zeros((self.size, self.size))
         solvers, couplings = [], []
-        stacks = self._from_frames(scalings[0]), self._from_second_frames(scalings[1])
+        stacks = self._out_of_bases(scalings[0]), self._out_of_image_bases(scalings[1])
         for outcome, (own, transposed) in enumerate(zip(*stacks)):
             first = packed_congruence(own[None])
             second = packed_congruence(transposed[None])[np.ix_(permutation, permutation)]

@@ -31,7 +31,7 @@ class Spectra(NamedTuple):
 
     @classmethod
     def of(cls, stack: Array) -> "Spectra":
-        """With a shortcut for 1 by 1 matrices, whose `vectors` must not be used."""
+        """Diagonalise each matrix. For 1 by 1 matrices, the `vectors` must not be used."""
         if stack.shape[1] == 1:
             return cls(stack[:, 0].real, stack)
         return cls(*np.linalg.eigh(stack))
@@ -53,7 +53,7 @@ class Point:
 
     @property
     def value(self) -> float:
-        """f(A)."""
+        """The function f at these blocks."""
         return float(2 * self.spectrum.sum() - np.vdot(self.blocks, self.blocks).real)
 
     @property
@@ -170,7 +170,7 @@ class FactoredObjective:
         return [flat[part].reshape(shape) for part, shape in zip(self._slices, self._shapes)]
 
     def _row_stacks(self, rows: Array) -> list[Array]:
-        """Views of rows, likewise."""
+        """Views of the POVM's rows, as one stack for each rank."""
         parts = []
         start = 0
         for stack in self._stacks:

@@ -19,7 +19,7 @@ _ROOM = 2  # Rows for each dimension, where one is not enough.
 
 
 def solve(sdp: SDP) -> PrimalDual | None:
-    """For one objective and no linear constraints. None if none is found."""
+    """A POVM that is never wrong under the one objective of `sdp`; None if none is found."""
     states, dim = sdp.states, sdp.states.dim
     if sdp.has_diagonal_gains or dim <= _SMALL_DIM or sdp.num_outcomes <= 2:
         return None

@@ -31,7 +31,7 @@ class _Turns(NamedTuple):
 
     @classmethod
     def of(cls, amplitudes: Array) -> "_Turns":
-        """From the amplitude of each outcome for each weighted state."""
+        """The turns, from the amplitude of each outcome for each weighted state."""
         hits = amplitudes.diagonal()
         errors = np.abs(amplitudes) ** 2
         np.fill_diagonal(errors, 0)
@@ -94,7 +94,7 @@ def _is_suitable(povm: Factors, weighted: Factors) -> bool:
 
 
 def _row_for_each_outcome(povm: Factors, weighted: Factors) -> Array:
-    """With zeros for an outcome that never occurs."""
+    """The POVM's one row for each outcome, with zeros for an outcome that never occurs."""
     rows = np.zeros(weighted.rows.shape, np.result_type(povm.rows, weighted.rows))
     rows[povm.owners] = povm.rows
     return rows

@@ -42,7 +42,7 @@ def estimated_gates(mps: MPS) -> int:
 
 
 def compress(mps: MPS, max_fitted_qubits: int, *, on_line: bool) -> Compressed:
-    """For a left-canonical `mps`. Steps on up to `max_fitted_qubits` are fitted numerically."""
+    """Undo a left-canonical `mps`. Steps on up to `max_fitted_qubits` are fitted numerically."""
     *_, whole = _qubit_by_qubit(mps, max_fitted_qubits, on_line)
     return whole
 

@@ -12,7 +12,7 @@ from qiskit_optdetect.synthesis.specification import MPSSpecification
 
 
 class Chain(Family):
-    """Its gates grow only linearly with the qubits."""
+    """Circuits that undo an MPS, and whose gates grow only linearly with the qubits."""
 
     name = "chain"
     is_narrow = True

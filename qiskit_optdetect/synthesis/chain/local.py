@@ -34,7 +34,7 @@ class ChainDraft(NamedTuple):
 
 
 def guesses(spec: MPSSpecification, *, dynamic: bool) -> Iterator[ChainDraft]:
-    """For a projective measurement on the span, from the cheapest on."""
+    """Local circuits that may equal a projective measurement on the span, from the cheapest on."""
     povm = spec.povm
     if len(povm.rows) != povm.dim or povm.dim > _MAX_PIECES:
         return

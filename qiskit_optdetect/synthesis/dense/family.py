@@ -18,7 +18,7 @@ from qiskit_optdetect.synthesis.specification import Specification
 
 
 class Dense(Family):
-    """Its gates grow fourfold with each qubit. A user's own circuit counts as one of these."""
+    """Circuits whose gates grow fourfold with each qubit. A user's own counts as one of these."""
 
     name = "dense"
 

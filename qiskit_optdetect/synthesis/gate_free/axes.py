@@ -112,7 +112,7 @@ class _Search:
         return axes
 
     def risk(self, axes: Array) -> float:
-        """With the same random numbers for any axes, if it is drawn."""
+        """The risk of those axes. If it is drawn, all axes get the same random numbers."""
         most = min(_JUDGING_TERMS, int(_WORK / 20 / (len(axes) + len(self.regrets))))
         terms = self._terms(self._groups(axes), max(most, _TERMS), np.random.default_rng(1))
         return float((terms.probabilities @ self.regrets).min(axis=1).sum())
@@ -130,7 +130,7 @@ class _Search:
         return axes
 
     def _gradient(self, axes: Array, rng: np.random.Generator) -> Array:
-        """Of the risk, along the sphere, as groups by 3."""
+        """The gradient of the risk along the sphere, as groups by 3."""
         groups = self._groups(axes)
         counts, probabilities = self._terms(groups, _TERMS, rng)
         answers = (probabilities @ self.regrets).argmin(axis=1)
@@ -154,7 +154,7 @@ class _Search:
 
 
 def shares_of_states(regrets: Array) -> Array:
-    """How much attention each state gets: half by what is at stake in it, and half equally."""
+    """How much attention each state gets: half by its possible gain, and half equally."""
     stakes = regrets.max(axis=1) + tolerances.NEVER
     shares: Array = (stakes / stakes.sum() + 1 / len(stakes)) / 2
     return shares

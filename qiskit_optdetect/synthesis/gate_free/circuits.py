@@ -34,7 +34,7 @@ def readout(marginals: Array, gains: Array, flips: Array | None = None) -> Measu
 
 
 def decoder_for(chances: Array, gains: Array) -> LikelihoodDecoder:
-    """The best one for bits that are 1 with those `chances`, as bits by states."""
+    """The best decoder for bits that are 1 with those `chances`, as bits by states."""
     members, groups = independent_bits.alike(chances)
     # Copies get the very same numbers, so that a tie between their counts is one in the decoder.
     ones = independent_bits.uncertain(chances[members][groups])
@@ -42,13 +42,13 @@ def decoder_for(chances: Array, gains: Array) -> LikelihoodDecoder:
 
 
 def bloch_vectors(marginals: Array) -> Array:
-    """As qubits by states by 3."""
+    """The Bloch vectors of `marginals`, as qubits by states by 3."""
     vectors: Array = np.einsum("iqab,xba->qix", marginals, PAULIS).real
     return vectors
 
 
 def chances_of_one(circuit: QuantumCircuit, marginals: Array) -> Array | None:
-    """For each bit and state, from the gates. None unless qubit q is read alone into bit q."""
+    """The chance of a 1, as bits by states. None unless each qubit q is read alone into bit q."""
     sequence, final = simulation.final_measurements(simulation.steps(circuit))
     own_bits = {qubit: qubit for qubit in range(marginals.shape[1])}
     if final != own_bits or not circuit.num_qubits == circuit.num_clbits == len(own_bits):

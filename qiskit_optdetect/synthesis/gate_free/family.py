@@ -18,7 +18,7 @@ from qiskit_optdetect.synthesis.record import Confusion, MeasurementCircuit
 
 
 class GateFree(Family):
-    """Its circuits have no two-qubit gate, and are in general not optimal."""
+    """Circuits without any two-qubit gate, which are in general not optimal."""
 
     name = "gate-free"
     is_narrow = True

@@ -54,7 +54,7 @@ def confusion(chances: Array, decoder: LikelihoodDecoder, priors: Array) -> Conf
 
 
 class _StandardError:
-    """Of the drawn figures: the success, and the objective as a share of its range."""
+    """The standard error of the drawn success, and of the objective as a share of its range."""
 
     def __init__(self, gains: Array, priors: Array) -> None:
         self._figures = [np.eye(len(priors), gains.shape[1]) * priors[:, None]]

@@ -13,7 +13,7 @@ _H_GATE = [np.pi / 2, 0.0, np.pi]
 
 
 def simplest(angles: Sequence[float], free: int | None = None) -> list[float]:
-    """The same gate with the smallest phases. The one in the place `free` may be anything."""
+    """Rewrite a gate with the smallest phases. The one in the place `free` may be anything."""
     theta, phi, lam = angles
     # At θ = 0 or π, only the sum or the difference of the phases counts.
     if _wrapped(theta) == 0:
@@ -35,7 +35,7 @@ def simplest(angles: Sequence[float], free: int | None = None) -> list[float]:
 
 
 def _wrapped(angle: float) -> float:
-    """In (−π, π], and exactly a multiple of π/4 if it is one but for rounding."""
+    """The angle in (−π, π], and exactly a multiple of π/4 if it is one but for rounding."""
     eighths = round(4 * angle / np.pi)
     if abs(angle - eighths * np.pi / 4) <= tolerances.ANGLE:
         return (4 - (4 - eighths) % 8) * np.pi / 4

@@ -32,7 +32,7 @@ def with_named_gates(record: MeasurementCircuit) -> MeasurementCircuit:
 
 
 def in_named_gates(circuit: QuantumCircuit) -> QuantumCircuit:
-    """The same for a bare circuit."""
+    """A copy of `circuit` with each `u` written as named gates."""
     named = circuit.copy_empty_like()
     for item in circuit.data:
         if item.name == "u":

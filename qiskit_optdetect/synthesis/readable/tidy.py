@@ -126,7 +126,7 @@ def _with_fewer_angles(gates: list[_Gate], is_right: Callable[[list[_Gate]], boo
 
 
 def _register_as_outcome(table: Array, patterns: Array, may_rewire: bool) -> _Rewiring | None:
-    """Possible if each bit of the outcome is a bit of the `patterns` that occur, or its inverse."""
+    """Rewire so that the register is the outcome, if each of its bits is read or read inverted."""
     size = bits_for(len(table))
     outcomes = table[patterns]
     values_of = [patterns >> bit & 1 for bit in range(size)]

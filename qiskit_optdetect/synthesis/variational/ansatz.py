@@ -43,19 +43,19 @@ class Ansatz:
     def random(
         cls, width: int, edges: Edges, rng: np.random.Generator, *, real: bool = False
     ) -> "Ansatz":
-        """With Haar-random one-qubit gates, or with rotations about Y, which a real fit keeps."""
+        """An ansatz with Haar-random one-qubit gates, or if `real` with rotations about Y."""
         if real:
             return cls(width, edges, y_rotations(rng.uniform(0, np.pi, width + 2 * len(edges))))
         gaussian = rng.normal(size=(width + 2 * len(edges), 2, 4)).view(complex)
         return cls(width, edges, polar(gaussian))
 
     def grown(self, edge: Edge) -> "Ansatz":
-        """With one more CZ at the end, where it does not change the measurement."""
+        """This ansatz with one more CZ at the end, where it does not change the measurement."""
         unitaries = np.concatenate([self.unitaries, [np.eye(2)] * 2])
         return Ansatz(self.width, (*self.edges, edge), unitaries)
 
     def moved(self, step: Array) -> "Ansatz":
-        """After a step of two numbers for each one-qubit gate."""
+        """This ansatz after a step of two numbers for each one-qubit gate."""
         step = step.reshape(-1, 2)
         angles = np.hypot(*step.T)[:, None, None]
         axes = (step @ PAULIS[:2].reshape(2, 4)).reshape(-1, 2, 2)
@@ -102,7 +102,7 @@ class Ansatz:
         return both.reshape(-1, *raising.shape[1:])
 
     def gates(self) -> Gates:
-        """The circuit."""
+        """The ansatz as a sequence of CX and one-qubit gates."""
         gates = Gates()
         for qubit in range(self.width):
             gates.unitary(qubit, self.unitaries[qubit])

@@ -46,7 +46,14 @@ def short_fits(spec: Specification, edges: Edges, fewer_than: int) -> Iterator[t
 def full_fits(
     spec: Specification, edges: Edges, fewer_than: int, max_tries: int
 ) -> Iterator[tuple[Gates, Array]]:
-    """Circuits from the parameter bound upwards, with a few random starts at each count."""
+    """Circuits from the parameter bound upwards, with a few random starts at each count.
+
+    Args:
+        spec: The POVM to match.
+        edges: The pairs of qubits that may share a gate.
+        fewer_than: The two-qubit gates of the best circuit so far.
+        max_tries: The most starts, over all counts.
+    """
     rng = np.random.default_rng(1)
     mismatch = _Mismatch(spec)
     table = spec.roomy_table()

@@ -174,7 +174,7 @@ def test_a_job_keeps_to_ibms_broadcasts(monkeypatch):
     assert len(result.verification_pubs(1_500_000, backend=backend, circuit=circuit)) == 2
 
     monkeypatch.setattr(jobs, "MAX_BROADCASTS", 3)
-    backend, client, _ = pytest.importorskip("tests.execution.ibm_stand_in").connect()
+    backend, client, _ = pytest.importorskip("tests.devices.ibm_stand_in").connect()
     client.faults[0] = KeyboardInterrupt()
     result = solve(library.symmetric(7, [1, 2j]))
     with pytest.raises(KeyboardInterrupt) as caught:

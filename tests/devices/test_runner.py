@@ -26,7 +26,7 @@ from qiskit_optdetect import (
 )
 from qiskit_optdetect.execution import jobs
 from qiskit_optdetect.strategies import Unambiguous
-from tests.execution.ibm_stand_in import connect
+from tests.devices.ibm_stand_in import connect
 from tests.execution.test_verification import strong_noise
 from tests.reference import assert_drawn_from, random_problem, solve
 
