@@ -18,7 +18,7 @@ SHOTS = 20_000
 
 
 def run_textbook(result, backend, seed):
-    """As a user would write it by hand, at Qiskit's default optimisation level."""
+    """As a user would write it by hand, at Qiskit's default optimisation level, with its waits."""
     measurement, qubits = textbook(result.povm.operators), result.ensemble.states[0].num_qubits
     circuits = []
     for state in result.ensemble.states:
@@ -29,7 +29,7 @@ def run_textbook(result, backend, seed):
         circuit.add_register(ClassicalRegister(measurement.num_qubits - qubits))
         circuit.measure(circuit.qubits[qubits:], circuit.clbits)
         circuits.append(circuit)
-    circuits = transpile(circuits, backend, seed_transpiler=seed)
+    circuits = transpile(circuits, backend, seed_transpiler=seed, scheduling_method="alap")
     run = backend.run(circuits, shots=SHOTS, seed_simulator=seed, method="density_matrix").result()
     hits = [run.data(i)["counts"].get(hex(i), 0) for i in range(len(circuits))]
     return np.mean(hits) / SHOTS, two_qubit_gates(circuits)

@@ -78,7 +78,23 @@ def circuit_file(circuit: QuantumCircuit, result: Result, path: Path) -> bytes:
     comments["name of each outcome"] = result.povm.labels
     # JSON's escapes keep a label with a line break inside its comment.
     lines = [f"// {meaning}: {json.dumps(value)}\n" for meaning, value in comments.items()]
-    return "".join([qasm3.dumps(circuit), *lines]).encode()
+    return "".join([qasm3.dumps(_with_bits_written(circuit)), *lines]).encode()
+
+
+def _with_bits_written(circuit: QuantumCircuit) -> QuantumCircuit:
+    """OpenQASM 3 leaves a bit undefined until it is written. The fresh ancilla writes zeros."""
+    written: set[int] = set()
+    read_early: set[int] = set()
+    for item in circuit.data:
+        if item.name == "if_else":
+            read_early |= {circuit.find_bit(bit).index for bit in item.clbits} - written
+        else:
+            written |= {circuit.find_bit(bit).index for bit in item.clbits}
+    if not read_early:
+        return circuit
+    zeroing = circuit.copy_empty_like()
+    zeroing.measure(metadata.imported(circuit).num_system_qubits, sorted(read_early))
+    return zeroing.compose(circuit)
 
 
 def plot_file(result: Result, run: Verification | None, path: Path) -> bytes:

@@ -10,6 +10,8 @@ In an elementary circuit an instruction's name can be trusted. It holds only:
 - "PauliEvolution", for terms that do not commute on too many qubits for a matrix;
 - "initialize" with amplitudes, on qubits that have just been reset;
 - "reset", "measure", "kraus", "barrier", "delay", and "if_else" with elementary blocks.
+
+A device's mid-circuit measurement or reset becomes a plain one, with its name as the label.
 """
 
 from collections.abc import Sequence
@@ -83,6 +85,26 @@ def has_only_gates(circuit: QuantumCircuit) -> bool:
 def active(circuit: QuantumCircuit) -> list[CircuitInstruction]:
     """The instructions of an elementary circuit, without barriers and delays."""
     return [item for item in circuit.data if item.name not in IDLE]
+
+
+def device_name(operation: Instruction) -> str:
+    """What a device calls an elementary instruction."""
+    is_named = operation.name in ("measure", "reset") and operation.label
+    has_prefix = is_named and operation.label.startswith(f"{operation.name}_")
+    return str(operation.label if has_prefix else operation.name)
+
+
+def is_stretched(operation: Instruction) -> bool:
+    """Whether it is a delay whose length the device works out, from a `stretch`."""
+    return bool(operation.name == "delay" and operation.unit == "expr")
+
+
+def extend(circuit: QuantumCircuit, other: QuantumCircuit, qubits: Sequence[int]) -> None:
+    """Add `other` on those `qubits`. Its stretches get new names where theirs are taken."""
+    stretches = other.iter_stretches() if isinstance(other, QuantumCircuit) else ()
+    taken = [each.name for each in stretches if circuit.has_identifier(each.name)]
+    renamed = {name: f"{name}_{circuit.num_stretches}" for name in taken}
+    circuit.compose(other, qubits, inplace=True, var_remap=renamed or None)
 
 
 def noise_instruction(kraus: Array) -> Instruction:
@@ -168,10 +190,24 @@ def _append_operation(
         result.append(operation, qubits, copy=False)
     elif kraus is not None:
         result.append(noise_instruction(kraus), qubits, copy=False)
+    elif _is_bare(operation, "measure_", num_clbits=1):
+        has_reset = operation.name.startswith("measure_reset")
+        result.append(Measure(label=None if has_reset else operation.name), qubits, clbits)
+        if has_reset:
+            result.reset(qubits)
+    elif _is_bare(operation, "reset_", num_clbits=0):
+        result.append(Reset(label=operation.name), qubits)
     elif _is_given_by_matrix(operation):
         _append_matrix(result, operation, qubits, name)
     else:
         _append_circuit(result, _definition(operation, name), qubits, clbits, name)
+
+
+def _is_bare(operation: Operation, prefix: str, num_clbits: int) -> bool:
+    """Whether it is a device's own instruction on one qubit. Those are known only by name."""
+    is_opaque = not isinstance(operation, Gate) and getattr(operation, "definition", True) is None
+    has_shape = (operation.num_qubits, operation.num_clbits) == (1, num_clbits)
+    return bool(is_opaque and has_shape and operation.name.startswith(prefix))
 
 
 def _has_amplitudes(operation: Operation) -> bool:

@@ -45,20 +45,22 @@ Action: TypeAlias = Callable[[Step, int, Array], Iterable[tuple[int, Array]]]
 """What a step makes of one register value and its state."""
 
 
-def steps(circuit: QuantumCircuit) -> list[Step]:
-    """The instructions of `circuit` that do something."""
+def steps(circuit: QuantumCircuit, *, with_idle: bool = False) -> list[Step]:
+    """The instructions of `circuit` that do something, and `with_idle` its barriers and delays."""
     circuit = instructions.elementary(circuit)
-    return _steps(circuit, range(circuit.num_qubits), range(circuit.num_clbits))
+    return _steps(circuit, range(circuit.num_qubits), range(circuit.num_clbits), with_idle)
 
 
-def _steps(circuit: QuantumCircuit, qubits: Sequence[int], bits: Sequence[int]) -> list[Step]:
+def _steps(
+    circuit: QuantumCircuit, qubits: Sequence[int], bits: Sequence[int], with_idle: bool
+) -> list[Step]:
     index = dict(zip([*circuit.qubits, *circuit.clbits], [*qubits, *bits]))
     found = []
-    for item in instructions.active(circuit):
+    for item in circuit.data if with_idle else instructions.active(circuit):
         item_qubits = [index[qubit] for qubit in item.qubits]
         item_bits = [index[bit] for bit in item.clbits]
         if item.name == "if_else":
-            conditional = _conditional(item.operation, index, item_qubits, item_bits)
+            conditional = _conditional(item.operation, index, item_qubits, item_bits, with_idle)
             found.append(Step(conditional, item_qubits))
         else:
             found.append(Step(item.operation, item_qubits, *item_bits))
@@ -66,13 +68,13 @@ def _steps(circuit: QuantumCircuit, qubits: Sequence[int], bits: Sequence[int]) 
 
 
 def _conditional(
-    branch: IfElseOp, index: dict[object, int], qubits: list[int], bits: list[int]
+    branch: IfElseOp, index: dict[object, int], qubits: list[int], bits: list[int], with_idle: bool
 ) -> Conditional:
     subject, value = branch.condition
     read = [index[subject]] if isinstance(subject, Clbit) else [index[bit] for bit in subject]
     mask = sum(1 << bit for bit in read)
     wanted = sum((int(value) >> place & 1) << bit for place, bit in enumerate(read))
-    then, *rest = [_steps(block, qubits, bits) for block in branch.blocks]
+    then, *rest = [_steps(block, qubits, bits, with_idle) for block in branch.blocks]
     return Conditional(mask, wanted, then, rest[0] if rest else [])
 
 

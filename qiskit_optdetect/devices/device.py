@@ -3,16 +3,23 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeAlias
+from statistics import median
+from typing import TYPE_CHECKING, TypeAlias
 
 from qiskit.providers import BackendV2
-from qiskit.transpiler import CouplingMap, Target
+from qiskit.transpiler import CouplingMap, InstructionProperties, Target
 
 from qiskit_optdetect.devices import vendors
 from qiskit_optdetect.exceptions import InvalidInputError
 
+if TYPE_CHECKING:
+    from qiskit_aer.noise import NoiseModel
+
 Couplers: TypeAlias = dict[int, dict[int, float]]
 """For each qubit, its neighbours and the error of a gate with them."""
+
+#: What IBM calls the measurement that is calibrated for the middle of a circuit.
+MID_CIRCUIT_MEASURE = "measure_2"
 
 _BROKEN = 0.5  # Calibration data marks a dead coupler with an error of 1.
 _UNKNOWN = 0.49  # An error that was not measured ranks behind all that were.
@@ -26,6 +33,8 @@ class Device:
     backend: BackendV2
     #: Aer builds its target anew on every access, so it is taken only once.
     target: Target
+    #: The seconds of `dt`, if something other than the target decides that.
+    stated_time_step: float | None = None
 
     @classmethod
     def read(cls, backend: BackendV2) -> "Device":
@@ -52,7 +61,11 @@ class Device:
 
     def has(self, instruction: str) -> bool:
         """Whether it has an instruction of that name, on any qubits."""
-        return instruction in self.target.operation_names
+        return instruction in self._names
+
+    @cached_property
+    def _names(self) -> frozenset[str]:
+        return frozenset(self.target.operation_names)
 
     # Qubits and couplers
 
@@ -87,6 +100,10 @@ class Device:
             return False
         return all(self.error(name, (qubit,)) < _BROKEN for name in ("measure", "sx", "u", "r"))
 
+    def works(self, name: str, qubit: int) -> bool:
+        """Whether that qubit has an instruction of that name, which is not marked as dead."""
+        return self.has(name) and self.error(name, (qubit,)) < _BROKEN
+
     @cached_property
     def couplers(self) -> Couplers | None:
         """The working couplers between usable qubits. None if every pair may share a gate."""
@@ -116,9 +133,45 @@ class Device:
         error = getattr(self.target[name].get(qubits), "error", None)
         return _UNKNOWN if error is None or math.isnan(error) else float(error)
 
+    def calibration(self, name: str, qubits: tuple[int, ...]) -> InstructionProperties:
+        """An instruction's duration and error. What was not calibrated counts as 0."""
+        known = self.target[name].get(qubits) if self.has(name) else None
+        figures = (getattr(known, field, None) or 0.0 for field in ("duration", "error"))
+        return InstructionProperties(*(0.0 if math.isnan(each) else each for each in figures))
+
     def duration(self, name: str, qubits: tuple[int, ...]) -> float:
         """The seconds that an instruction takes; 0 if that is not known."""
-        return getattr(self.target.get(name, {}).get(qubits), "duration", None) or 0.0
+        return self._durations.get((name, qubits), 0.0)
+
+    @property
+    def has_durations(self) -> bool:
+        """Whether it says how long its instructions take."""
+        return bool(self._durations)
+
+    @cached_property
+    def two_qubit_duration(self) -> float:
+        """The seconds that a typical two-qubit gate takes; 0 if that is not known."""
+        known = [seconds for (_, qubits), seconds in self._durations.items() if len(qubits) == 2]
+        return median(known) if known else 0.0
+
+    @cached_property
+    def _durations(self) -> dict[tuple[str, tuple[int, ...]], float]:
+        return {
+            (name, qubits): known.duration
+            for name in self.target.operation_names
+            for qubits, known in self.target[name].items()
+            if qubits and known and known.duration
+        }
+
+    @property
+    def time_step(self) -> float:
+        """The seconds of the unit `dt`; 0 if that is not known."""
+        return self.stated_time_step or self.target.dt or 0.0
+
+    @property
+    def noise_model(self) -> "NoiseModel | None":
+        """The Aer model in its options, if there is one."""
+        return vendors.noise_model(self.backend)
 
     def coherence_times(self, qubit: int) -> tuple[float, float]:
         """T1 and T2 in seconds, each infinite if it is not known."""

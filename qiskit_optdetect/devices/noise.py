@@ -1,188 +1,243 @@
-"""A backend's noise on the qubits in use, as Aer would apply it."""
+"""A backend's noise on the qubits in use: in its gates, in its readout, and while qubits wait.
+
+A calibration has two readings. `of_device` is the device itself. `of_simulation` is what Aer makes
+of it when a sampler or a fake backend's `run` is given the circuits.
+"""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import Instruction
-from qiskit.quantum_info import SuperOp
+from qiskit.circuit import Gate, Instruction
+from qiskit.circuit.library import IGate
 from qiskit.transpiler import InstructionProperties, Target
 
+from qiskit_optdetect.core import instructions, simulation, tolerances
 from qiskit_optdetect.core.linalg import Array
-from qiskit_optdetect.devices import vendors
+from qiskit_optdetect.core.simulation import Step
+from qiskit_optdetect.devices import aer_errors, timing, vendors
 from qiskit_optdetect.devices.device import Device
-from qiskit_optdetect.exceptions import OptDetectError
 
 if TYPE_CHECKING:
-    from qiskit_aer.noise import NoiseModel, QuantumError
-
-# Their name and parameters say all about them.
-_NAMED_ERRORS = {"id", "x", "y", "z", "pauli", "reset", "kraus", "unitary"}
+    from qiskit_aer.noise import NoiseModel
 
 
 class Noise(ABC):
-    """The error of each instruction, and of each readout."""
+    """The error of each instruction, of each wait and of each readout."""
 
-    def __init__(self) -> None:
+    #: Whether all of it is known to this class. If not, only the backend can apply it.
+    is_complete = True
+    #: Whether measurements are twirled, so that 0 and 1 are misread equally often.
+    is_twirled = False
+
+    def __init__(self, device: Device, counts_gaps: bool) -> None:
+        self._device = device
+        #: Whether qubits decay in the gaps between their instructions, and not only in delays.
+        self.counts_gaps = counts_gaps and device.has_durations
         self._superoperators: dict[tuple[str, tuple[int, ...]], Array | None] = {}
+
+    def steps(self, circuit: QuantumCircuit, kept: Sequence[int] = ()) -> list[Step]:
+        """A compiled circuit's steps and waits. The qubits `kept` wait until its end."""
+        sequence = simulation.steps(circuit, with_idle=True)
+        return timing.with_waits(sequence, self._device, kept, in_gaps=self.counts_gaps)
 
     def superoperator(self, operation: Instruction, qubits: list[int]) -> Array | None:
         """The error of that instruction on those physical qubits, if it has one."""
-        # For Aer a label replaces the name, also if the model has no error for that label.
-        key = operation.label or operation.name, tuple(qubits)
+        if operation.name == timing.WAIT:
+            return _relaxation(operation.params[0], *self._coherence(qubits[0]))
+        key = self._name(operation), tuple(qubits)
         if key not in self._superoperators:
-            error = self._error(*key)
-            self._superoperators[key] = None if error is None else _as_superoperator(error)
+            self._superoperators[key] = self._error(*key)
         return self._superoperators[key]
 
-    @property
-    @abstractmethod
-    def acts_on_delays(self) -> bool:
-        """Whether a `delay` has an error, which only Aer itself applies."""
+    def readout(self, qubit: int, measurement: Instruction | None = None) -> Array:
+        """The probabilities, as true value by recorded value. By default for a final reading."""
+        name = "measure" if measurement is None else instructions.device_name(measurement)
+        probabilities = self._readout(name, qubit)
+        return (probabilities + probabilities[::-1, ::-1]) / 2 if self.is_twirled else probabilities
+
+    def _name(self, operation: Instruction) -> str:
+        # For Aer a label replaces the name, also if the model has no error for that label.
+        return str(operation.label or operation.name)
 
     @abstractmethod
-    def readout(self, qubit: int) -> Array:
-        """The probabilities, as true value by recorded value."""
+    def _error(self, name: str, qubits: tuple[int, ...]) -> Array | None: ...
 
     @abstractmethod
-    def _error(self, name: str, qubits: tuple[int, ...]) -> "QuantumError | None": ...
+    def _readout(self, name: str, qubit: int) -> Array: ...
+
+    @abstractmethod
+    def _coherence(self, qubit: int) -> tuple[float, float, float]:
+        """T1, T2, and the population of 1 to which the qubit relaxes."""
 
 
 class _ModelNoise(Noise):
-    """Looks errors up in Aer's `NoiseModel`.
+    """The errors in one of Aer's `NoiseModel`s."""
 
-    A model has no public way to do that, short of serialising all its errors, which takes seconds
-    for a large device. So this class, and no other, reads its private tables.
-    """
+    def __init__(self, model: "NoiseModel", device: Device, counts_gaps: bool) -> None:
+        self._tables = aer_errors.ModelTables(model)
+        super().__init__(replace(device, stated_time_step=self._tables.time_step), counts_gaps)
+        self.is_complete = self._tables.is_complete
 
-    def __init__(self, model: "NoiseModel") -> None:
-        super().__init__()
-        self._gate_errors = _table(model, "_default_quantum_errors")
-        self._local_gate_errors = _table(model, "_local_quantum_errors")
-        self._readout_error = _table(model, "_default_readout_error")
-        self._local_readout_errors = _table(model, "_local_readout_errors")
-        self._has_passes = bool(_table(model, "_custom_noise_passes"))
+    def _name(self, operation: Instruction) -> str:
+        is_mid_circuit = instructions.device_name(operation) != operation.name
+        return str(operation.name) if is_mid_circuit else super()._name(operation)
 
-    @property
-    def acts_on_delays(self) -> bool:
-        return self._has_passes or "delay" in {*self._gate_errors, *self._local_gate_errors}
+    def _error(self, name: str, qubits: tuple[int, ...]) -> Array | None:
+        return self._tables.error(name, qubits)
 
-    def readout(self, qubit: int) -> Array:
-        error = self._local_readout_errors.get((qubit,), self._readout_error)
-        return np.eye(2) if error is None else np.asarray(error.probabilities)
+    def _readout(self, name: str, qubit: int) -> Array:
+        return self._tables.readout(qubit)
 
-    def _error(self, name: str, qubits: tuple[int, ...]) -> "QuantumError | None":
-        return self._local_gate_errors.get(name, {}).get(qubits, self._gate_errors.get(name))
+    def _coherence(self, qubit: int) -> tuple[float, float, float]:
+        return self._tables.relaxation(qubit)
 
 
 class _CalibratedNoise(Noise):
     """Aer's model of a calibration. Each error is made when it is needed, for all take seconds."""
 
-    def __init__(self, target: Target, properties: object, qubits: list[int]) -> None:
-        super().__init__()
-        self._target = target
-        self._properties = properties
+    def __init__(self, device: Device, qubits: list[int], counts_gaps: bool) -> None:
+        super().__init__(device, counts_gaps)
         self._qubits = qubits
-        times = target.qubit_properties
+        times = device.target.qubit_properties
         self._relaxes = times is not None and all(times[qubit] for qubit in qubits)
 
-    @property
-    def acts_on_delays(self) -> bool:
-        return self._relaxes
+    def calibrations(self) -> Iterator[tuple[str, tuple[int, ...], InstructionProperties]]:
+        """The name, the qubits and the figures of each instruction on the qubits in use."""
+        target, used = self._device.target, set(self._qubits)
+        for name in target.operation_names:
+            for where, known in target[name].items():
+                if known and where and used.issuperset(where):
+                    yield name, where, known
 
     @property
     def is_ideal(self) -> bool:
-        used = set(self._qubits)
         return not any(
-            known.error or (self._relaxes and known.duration and self._error(name, where))
-            for name in self._target.operation_names
-            for where, known in self._target[name].items()
-            if known and where and used.issuperset(where)
+            known.error or (known.duration and np.isfinite(self._coherence(where[0])[:2]).any())
+            for _, where, known in self.calibrations()
         )
 
-    def readout(self, qubit: int) -> Array:
-        return self._readouts.get(qubit, np.eye(2))
+    def _readout(self, name: str, qubit: int) -> Array:
+        mean = self._device.calibration(name, (qubit,)).error
+        flips = self._readout_flips.get(qubit) if name == "measure" else None
+        up, down = flips or (mean, mean)
+        return np.array([[1 - up, up], [down, 1 - down]])
 
     @cached_property
-    def _readouts(self) -> dict[int, Array]:
-        from qiskit_aer.noise.device import basic_device_readout_errors
+    def _readout_flips(self) -> dict[int, tuple[float, float]]:
+        return vendors.readout_flips(self._device.backend)
 
-        part = self._part("measure", [(qubit,) for qubit in self._qubits])
-        if not any(readout.error for readout in part.get("measure", {}).values()):
-            return {}
-        source = {"target": part} if self._properties is None else {"properties": self._properties}
-        errors = basic_device_readout_errors(**source)
-        return {where[0]: np.asarray(error.probabilities) for where, error in errors}
+    def _coherence(self, qubit: int) -> tuple[float, float, float]:
+        return *self._device.coherence_times(qubit), 0.0
 
-    def _error(self, name: str, qubits: tuple[int, ...]) -> "QuantumError | None":
+    def _error(self, name: str, qubits: tuple[int, ...]) -> Array | None:
+        if name.startswith("measure") or not self._device.has(name):
+            return None
+        operation = self._device.target.operation_from_name(name)
+        return self._error_of(operation, name, qubits)
+
+    def _error_of(self, operation: Instruction, name: str, qubits: tuple[int, ...]) -> Array | None:
+        """Aer's error for `operation`, if that had the calibration of `name` on those qubits."""
         from qiskit_aer.noise.device import basic_device_gate_errors
 
-        part = self._part(name, [qubits])
-        errors = basic_device_gate_errors(target=part, thermal_relaxation=self._relaxes)
-        return next((error for _, _, error in errors if not error.ideal()), None)
-
-    def _part(self, name: str, places: list[tuple[int, ...]]) -> Target:
-        """A target that has only that instruction, and only in those places."""
-        target = self._target
+        known, target = self._device.calibration(name, qubits), self._device.target
+        if not known.error and not known.duration:
+            return None
         part = Target(num_qubits=target.num_qubits, qubit_properties=target.qubit_properties)
-        calibrated = target.get(name, {})
-        # What was not calibrated is modelled as flawless; Aer cannot take None.
-        used = {
-            where: InstructionProperties(known.duration or 0.0, known.error or 0.0)
-            for where, known in zip(places, map(calibrated.get, places))
-            if known
-        }
-        if used:
-            part.add_instruction(target.operation_from_name(name), used, name=name)
-        return part
+        part.add_instruction(operation, {qubits: known}, name=name)
+        errors = basic_device_gate_errors(target=part, thermal_relaxation=self._relaxes)
+        error = next((error for _, _, error in errors if not error.ideal()), None)
+        return None if error is None else aer_errors.as_superoperator(error)
 
 
-def _as_superoperator(error: "QuantumError") -> Array:
-    """The matrix of an Aer error. Unlike Aer, this converts a recurring instruction only once."""
-    if not hasattr(error, "circuits"):  # A `PauliError` or a `PauliLindbladError`.
-        return np.asarray(error.to_quantumchannel().data)
-    converted: dict[tuple[object, ...], Array] = {}
-    total = np.zeros((4**error.num_qubits,) * 2, complex)
-    for circuit, probability in zip(error.circuits, error.probabilities):
-        product = np.eye(len(total))
-        for item in circuit.data:
-            places = [circuit.find_bit(qubit).index for qubit in item.qubits]
-            key = item.name, *places, np.array(item.params).tobytes()
-            if key not in converted or item.name not in _NAMED_ERRORS:
-                alone = QuantumCircuit(error.num_qubits)
-                alone.append(item.operation, places)
-                converted[key] = SuperOp(alone).data
-            product = converted[key] @ product
-        total += probability * product
-    return total
+class _DeviceNoise(_CalibratedNoise):
+    """A calibration as the device itself would show it."""
+
+    def __init__(self, device: Device, qubits: list[int]) -> None:
+        super().__init__(device, qubits, counts_gaps=True)
+
+    def _name(self, operation: Instruction) -> str:
+        return instructions.device_name(operation)  # A device sees no labels.
+
+    def _readout(self, name: str, qubit: int) -> Array:
+        up, down = super()._readout(name, qubit)[[0, 1], [1, 0]].clip(tolerances.RAREST_MISREADING)
+        return np.array([[1 - up, up], [down, 1 - down]])
 
 
-def _table(model: "NoiseModel", name: str) -> Any:
-    if not hasattr(model, name):
-        raise OptDetectError(
-            f"This version of Aer keeps a NoiseModel without {name}, so its noise cannot be "
-            "predicted. Upgrade qiskit-optdetect, or install 'qiskit-aer<0.19'."
-        )
-    return getattr(model, name)
+class _SimulatedNoise(_CalibratedNoise):
+    """A calibration as Aer applies it for a fake backend."""
+
+    def __init__(self, device: Device, qubits: list[int], from_target: bool) -> None:
+        super().__init__(device, qubits, counts_gaps=False)
+        self._quirks = vendors.FakeQuirks() if from_target else vendors.fake_quirks(device.backend)
+        if from_target:
+            self._readout_flips = {}
+
+    def _error(self, name: str, qubits: tuple[int, ...]) -> Array | None:
+        if name == "measure" and self._quirks.measures_like_a_gate:
+            return self._error_of(IGate(), name, qubits)
+        return super()._error(name, qubits)
+
+    def _coherence(self, qubit: int) -> tuple[float, float, float]:
+        return (np.inf, np.inf, 0.0) if self._quirks.ignores_delays else super()._coherence(qubit)
 
 
-def of_model(model: "NoiseModel | None") -> Noise | None:
-    """The noise of an Aer model; None if there is no model, or it is ideal."""
-    return None if model is None or model.is_ideal() else _ModelNoise(model)
+def _relaxation(seconds: float, t1: float, t2: float, excited: float) -> Array | None:
+    """The superoperator of a qubit that waits; None if it does not decay."""
+    if t1 == t2 == np.inf:
+        return None
+    decayed = -np.expm1(-seconds / t1)
+    coherence = np.exp(-seconds / min(t2, 2 * t1))
+    up, down = excited * decayed, (1 - excited) * decayed
+    channel = np.diag([1 - up, coherence, coherence, 1 - down])
+    channel[0, 3], channel[3, 0] = down, up
+    return channel
 
 
-def of_device(device: Device, qubits: list[int], *, from_target: bool = False) -> Noise | None:
-    """The noise that `device` runs with, or else Aer's model of its calibration on `qubits`.
+def of_model(model: "NoiseModel | None", device: Device, counts_gaps: bool = False) -> Noise | None:
+    """The noise of an Aer model on that device; None if there is no model, or it is ideal."""
+    return None if model is None or model.is_ideal() else _ModelNoise(model, device, counts_gaps)
 
-    An IBM backend's properties tell the two readout errors of a qubit apart. `from_target` uses
-    their mean instead, as `NoiseModel.from_backend` does.
-    """
-    backend = device.backend
-    model: Any = device.option("noise_model")
-    if vendors.is_aer(backend) or (model is not None and not from_target):
-        return of_model(model)
-    has_details = hasattr(backend, "properties") and not from_target
-    noise = _CalibratedNoise(device.target, backend.properties() if has_details else None, qubits)
+
+def of_device(device: Device, qubits: list[int]) -> Noise | None:
+    """The noise of the device itself, waits included; None if it states none on those qubits."""
+    if _has_own_model(device, qubits):
+        return of_model(device.noise_model, device, counts_gaps=True)
+    noise = _DeviceNoise(device, qubits)
     return None if noise.is_ideal else noise
+
+
+def of_simulation(device: Device, qubits: list[int], *, from_target: bool) -> Noise | None:
+    """The noise of a simulated device that is handed the circuits as they are.
+
+    With `from_target` that is `NoiseModel.from_backend`, which has the mean of a qubit's two
+    readout errors. Otherwise it is the model of the backend's own `run`.
+    """
+    if vendors.is_aer(device.backend) or (not from_target and _has_own_model(device, qubits)):
+        return of_model(device.noise_model, device)
+    noise = _SimulatedNoise(device, qubits, from_target)
+    return None if noise.is_ideal else noise
+
+
+def _has_own_model(device: Device, qubits: list[int]) -> bool:
+    """Whether a `NoiseModel` in the backend's options takes the place of its calibration."""
+    model = device.noise_model
+    if vendors.is_aer(device.backend) or model is None:
+        return vendors.is_aer(device.backend)
+    if not vendors.has_stored_its_model(device.backend):
+        return True
+    # A fake's `run` stores the model of its calibration there. That must change nothing.
+    stored = _ModelNoise(model, device, counts_gaps=False)
+    calibrated = _SimulatedNoise(device, qubits, from_target=False)
+    pairs = [(stored.readout(qubit), calibrated.readout(qubit)) for qubit in qubits]
+    for name, where, _ in calibrated.calibrations():
+        gate = device.target.operation_from_name(name)
+        if isinstance(gate, Gate):
+            errors = [noise.superoperator(gate, list(where)) for noise in (stored, calibrated)]
+            first, second = (np.eye(4 ** len(where)) if e is None else e for e in errors)
+            pairs.append((first, second))
+    return any(np.abs(first - second).max() > tolerances.CIRCUIT for first, second in pairs)

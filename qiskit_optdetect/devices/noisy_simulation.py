@@ -16,6 +16,7 @@ from qiskit import QuantumCircuit
 from qiskit_optdetect.core import scheduling, simulation
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.core.simulation import Conditional, Step
+from qiskit_optdetect.devices import timing
 from qiskit_optdetect.devices.inputs import Input
 from qiskit_optdetect.devices.noise import Noise
 
@@ -50,7 +51,7 @@ class NoisySimulation:
             flips: For each of its bits, the bits of the index that it flips when it is 1.
             num_indices: The size of the table.
         """
-        sequence = simulation.steps(measurement)
+        sequence = self._noise.steps(measurement)
         probabilities = np.zeros((self._num_states, num_indices))
         if len(self._layout) <= MAX_QUBITS:  # Then the states pass each measurement together.
             window = _Window(self._noise, self._layout, self._prepared)
@@ -58,7 +59,7 @@ class NoisySimulation:
             probabilities[:, window.indices] = found
             return probabilities
         for each in self._inputs:
-            whole = simulation.steps(each.preparation) + sequence
+            whole = self._steps(each.preparation) + sequence
             whole = scheduling.along_qubits(whole, self._system)
             if scheduling.most_in_play(whole) > MAX_QUBITS:
                 return None
@@ -72,11 +73,11 @@ class NoisySimulation:
 
     def chances_of_one(self, measurement: QuantumCircuit) -> Array:
         """The chance that each bit is 1, as bits by states, if no gate joins two qubits."""
-        sequence = simulation.steps(measurement)
+        sequence = self._noise.steps(measurement)
 
         def after(preparation: QuantumCircuit) -> Array:
             ones = np.zeros(measurement.num_clbits)
-            for part in scheduling.independent_parts(simulation.steps(preparation) + sequence):
+            for part in scheduling.independent_parts(self._steps(preparation) + sequence):
                 bit = part[-1].bit
                 ones[bit] = _Window(self._noise).run(part, {bit: 1})[0, 1]
             return ones
@@ -89,6 +90,10 @@ class NoisySimulation:
             columns.append(ones)
         return np.array(columns).T.clip(0, 1)
 
+    def _steps(self, preparation: QuantumCircuit) -> list[Step]:
+        """A state exists at one instant, so each of its qubits waits until all are prepared."""
+        return self._noise.steps(preparation, kept=self._system)
+
     @cached_property
     def _prepared(self) -> Array:
         """The density matrices, as entries by states by 1."""
@@ -96,7 +101,7 @@ class NoisySimulation:
         mixtures = np.zeros((len(vacuum), self._num_states, 1), complex)
         for each in self._inputs:
             window = _Window(self._noise, self._layout, vacuum)
-            for step in simulation.steps(each.preparation):
+            for step in self._steps(each.preparation):
                 window.apply(step)
             mixtures[:, each.state] += each.weight * window.branches[0][:, 0]
         return mixtures
@@ -171,9 +176,13 @@ class _Window:
         error = self._noise.superoperator(operation, qubits)
         if bit >= 0:
             state = self._through(error, qubits, state)
-            for result, (from_zero, from_one) in enumerate(self._noise.readout(qubits[0]).T):
+            readout = self._noise.readout(qubits[0], operation)
+            for result, (from_zero, from_one) in enumerate(readout.T):
                 collapsed = self._through(np.diag([from_zero, 0, 0, from_one]), qubits, state)
                 yield simulation.with_bit(register, bit, result), collapsed
+            return
+        if operation.name in timing.NO_GATES:
+            yield register, self._through(error, qubits, state)
             return
         channel = _RESET
         if operation.name != "reset":

@@ -2,12 +2,44 @@
 
 from typing import NamedTuple
 
-from qiskit_optdetect.devices.device import Couplers, Device
+from qiskit import QuantumCircuit
+
+from qiskit_optdetect.devices import timing
+from qiskit_optdetect.devices.device import MID_CIRCUIT_MEASURE, Couplers, Device
 from qiskit_optdetect.exceptions import InvalidInputError
 
 _BEAM = 300
 _BEAM_TIMES_WIDTH = 3000  # A wide circuit gets a narrower beam.
 _PATHS_PER_END = (30, 400)
+
+
+_VIRTUAL = {"rz", "p", "z", "s", "sdg", "t", "tdg", "barrier"}  # These take no pulse.
+
+
+class Load(NamedTuple):
+    """Roughly what a circuit asks of its qubits."""
+
+    #: Two-qubit gates, in all.
+    gates: int = 0
+    #: Further one-qubit pulses, on each qubit.
+    pulses: float = 0
+    #: What each qubit spends in delays.
+    seconds: float = 0
+    #: Measurements that a condition waits for.
+    rounds: int = 0
+
+    @classmethod
+    def of(cls, circuit: QuantumCircuit, repeats: int, device: Device) -> "Load":
+        """The load of a user's circuit that runs `repeats` times in turn."""
+        gates, pulses, seconds = 0, 0, 0.0
+        for item in circuit.data:
+            if item.name == "delay":
+                seconds += timing.delay_seconds(item.operation, device)
+            elif item.name not in _VIRTUAL:
+                gates += 2 * len(item.qubits) - 3 if len(item.qubits) > 1 else 0
+                pulses += 2 if len(item.qubits) == 1 else 0
+        share = repeats / circuit.num_qubits
+        return cls(repeats * gates, share * pulses, share * seconds)
 
 
 class _Path(NamedTuple):
@@ -17,8 +49,8 @@ class _Path(NamedTuple):
     qubits: tuple[int, ...]
 
 
-def best_layout(device: Device, width: int, gates: int, *, path: bool) -> tuple[int, ...]:
-    """Physical qubits for a circuit of that `width` with about `gates` two-qubit gates.
+def best_layout(device: Device, width: int, load: Load, *, path: bool) -> tuple[int, ...]:
+    """Physical qubits for a circuit of that `width` and `load`.
 
     Every prefix of the result is connected too, so the system qubits are among themselves. With
     `path` it is a path, if one is found.
@@ -26,11 +58,10 @@ def best_layout(device: Device, width: int, gates: int, *, path: bool) -> tuple[
     if _is_beyond_its_target(device, width):
         return tuple(range(width))
     edges = device.couplers
-    # A two-qubit gate comes with about two sx pulses on each of its qubits.
-    costs = _qubit_costs(device, width, pulses=2 + 4 * gates / width)
+    costs = _qubit_costs(device, width, load)
     if edges is None and len(costs) >= width:
         return tuple(sorted(costs, key=costs.__getitem__)[:width])
-    gates_per_edge = gates / max(1, width - 1)
+    gates_per_edge = load.gates / max(1, width - 1)
     edge_costs = {
         qubit: {other: gates_per_edge * error for other, error in neighbours.items()}
         for qubit, neighbours in (edges or {}).items()
@@ -45,14 +76,20 @@ def best_layout(device: Device, width: int, gates: int, *, path: bool) -> tuple[
     return layout
 
 
-def best_alone(device: Device, width: int) -> tuple[int, ...]:
-    """The qubits that are read best, from the best on, whether or not edges join them."""
+def best_alone(device: Device, width: int, load: Load) -> tuple[int, ...]:
+    """The best qubits, whether or not edges join them.
+
+    The best comes first. With feed-forward the last waits longest, so the steadiest goes there.
+    """
     if _is_beyond_its_target(device, width):
         return tuple(range(width))
-    costs = _qubit_costs(device, width, pulses=4)
+    costs = _qubit_costs(device, width, load._replace(pulses=load.pulses + 2))
     if len(costs) < width:
         raise InvalidInputError(f"{device.name} has no {width} usable qubits. Use another backend.")
-    return tuple(sorted(costs, key=costs.__getitem__)[:width])
+    best = sorted(costs, key=costs.__getitem__)[:width]
+    if load.rounds:
+        best.sort(key=_decay_rates(device, best).__getitem__, reverse=True)
+    return tuple(best)
 
 
 def _is_beyond_its_target(device: Device, width: int) -> bool:
@@ -61,13 +98,35 @@ def _is_beyond_its_target(device: Device, width: int) -> bool:
     return device.is_unbounded and width > device.target.num_qubits
 
 
-def _qubit_costs(device: Device, width: int, pulses: float) -> dict[int, float]:
-    """For each usable qubit, the expected errors of reading it after that many sx pulses."""
-    return {
-        qubit: device.error("measure", (qubit,)) + pulses * device.error("sx", (qubit,))
-        for qubit in range(device.target.num_qubits or width)
-        if device.is_usable(qubit)
-    }
+def _qubit_costs(device: Device, width: int, load: Load) -> dict[int, float]:
+    """For each usable qubit, the expected errors of its pulses, its waits and its reading."""
+    usable = list(filter(device.is_usable, range(device.target.num_qubits or width)))
+    # A two-qubit gate comes with about two sx pulses on each of its qubits.
+    pulses = 2 + 4 * load.gates / width + load.pulses
+    costs = {}
+    for qubit, rate in _decay_rates(device, usable).items():
+        where = (qubit,)
+        is_mid_circuit = load.rounds and device.works(MID_CIRCUIT_MEASURE, qubit)
+        reading = MID_CIRCUIT_MEASURE if is_mid_circuit else "measure"
+        pulse = device.duration("sx", where)
+        # A calibration may give a gate less error than its qubit's decay allows.
+        pulse_error = max(device.error("sx", where), rate * pulse)
+        turns = load.gates * (device.two_qubit_duration + 2 * pulse)
+        feed_forward = load.rounds * (device.duration(reading, where) + timing.FEED_FORWARD)
+        # On average, a qubit holds its part of the state for half of the circuit.
+        waiting = load.seconds + (turns + feed_forward) / 2
+        costs[qubit] = device.error(reading, where) + pulses * pulse_error + rate * waiting
+    return costs
+
+
+def _decay_rates(device: Device, qubits: list[int]) -> dict[int, float]:
+    """The average infidelity of a qubit that waits, for each second. Unknown ones rank last."""
+    rates = {}
+    for qubit in qubits:
+        t1, t2 = device.coherence_times(qubit)
+        rates[qubit] = (1 / t1 + 2 / min(t2, 2 * t1)) / 6
+    worst = max(rates.values(), default=0.0)
+    return {qubit: rate or worst for qubit, rate in rates.items()}
 
 
 def _best_connected(costs: dict[int, float], edges: Couplers, width: int) -> tuple[int, ...]:

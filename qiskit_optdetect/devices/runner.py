@@ -11,10 +11,10 @@ from qiskit_optdetect.core import simulation
 from qiskit_optdetect.core.formats import Plain
 from qiskit_optdetect.core.limits import COMPLEX_BYTES, require_memory
 from qiskit_optdetect.core.linalg import Array
-from qiskit_optdetect.devices import noise, vendors
+from qiskit_optdetect.devices import noise, timing, vendors
 from qiskit_optdetect.devices.device import Device
 from qiskit_optdetect.devices.noise import Noise
-from qiskit_optdetect.exceptions import InvalidInputError
+from qiskit_optdetect.exceptions import InvalidInputError, warn
 
 #: Simulators hold every shot of a circuit at once, so longer runs are made of several.
 SIMULATED_SHOTS = 2**17
@@ -22,6 +22,7 @@ SIMULATED_SHOTS = 2**17
 # Beyond 2113 shots, a circuit would repeat the next one's random numbers.
 _AER_DISTINCT_SHOTS = 2000
 _MAX_SECONDS = 3600
+_LONG_SECONDS = 600  # On a device: enough of anybody's allowance to be told of it first.
 _MAX_GATES = 20_000_000  # In all pubs: gigabytes.
 # Aer takes about a nanosecond for each amplitude and gate. Its overhead for a gate, and a gate on
 # an MPS, cost as much as this many amplitudes.
@@ -126,9 +127,55 @@ class Runner:
     def noise(self, qubits: list[int]) -> Noise | None:
         """The noise that a run will show on those qubits."""
         if "noise_model" in self.options:
-            return noise.of_model(self.options["noise_model"])
-        from_target = self.is_simulator and vendors.models_fakes_from_target(self._sampler_class)
-        return noise.of_device(self.executor, qubits, from_target=from_target)
+            found = noise.of_model(self.options["noise_model"], self.executor)
+        elif self.may_compact or not self.is_simulator:
+            found = noise.of_device(self.executor, qubits)
+        else:
+            from_target = vendors.models_fakes_from_target(self._sampler_class)
+            found = noise.of_simulation(self.executor, qubits, from_target=from_target)
+        if found is not None:
+            found.is_twirled = vendors.twirls_measurements(self.sampler)
+        return found
+
+    def require_unaltered(self, boxes: list[QuantumCircuit]) -> None:
+        """Refuse a sampler whose options would run something other than the user's `boxes`."""
+        if vendors.twirls(self.sampler):
+            raise InvalidInputError(
+                "The sampler twirls, and so would merge the gates in the box with their "
+                "neighbours. Set twirling.enable_gates and twirling.enable_measure to False."
+            )
+        if vendors.fills_delays(self.sampler) and any("delay" in b.count_ops() for b in boxes):
+            raise InvalidInputError(
+                "The sampler would put pulses into the delays of the box. Set "
+                "dynamical_decoupling.enable to False."
+            )
+
+    def warn_if_altered(self, preparations: list[QuantumCircuit]) -> None:
+        """Warn if the sampler's options undo what a user's preparations ask for."""
+        names = {name for circuit in preparations for name in circuit.count_ops()}
+        if vendors.twirls(self.sampler) and names & {"barrier", "id"}:
+            warn(
+                "The sampler twirls, and so drops the barriers and `id` gates of the preparations. "
+                "To keep them, set twirling.enable_gates and twirling.enable_measure to False."
+            )
+
+    def seconds_per_shot(
+        self, preparations: list[QuantumCircuit], measurement: QuantumCircuit
+    ) -> float:
+        """The longest shot with its pause, if the pubs may go to an IBM device; otherwise 0."""
+        if not self.is_for_ibm or (self.is_simulator and self.sampler is not None):
+            return 0.0
+        longest = max(timing.duration(each, self.device) for each in preparations)
+        pause = vendors.repetition_delay(self.device.backend, self.sampler)
+        return longest + timing.duration(measurement, self.device) + pause
+
+    def announce(self, seconds: float) -> None:
+        """Say beforehand that a run takes long on the device."""
+        text = f"These shots take about {seconds / 3600:.1f} hours on {self.device.name}."
+        if self.is_deferred and seconds > vendors.MAX_JOB_SECONDS:
+            warn(f"{text} IBM cancels a job after three, so submit the pubs in several jobs.")
+        elif not self.is_deferred and seconds > _LONG_SECONDS:
+            warn(f"{text} Use fewer if that is more than you meant to spend.")
 
     def plan(
         self,

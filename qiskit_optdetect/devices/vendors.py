@@ -5,6 +5,7 @@ can be one of its classes.
 """
 
 import sys
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from qiskit.primitives import BackendSamplerV2, BaseSamplerV2
@@ -12,8 +13,13 @@ from qiskit.providers import BackendV2
 
 from qiskit_optdetect.core.formats import Plain
 
+if TYPE_CHECKING:
+    from qiskit_aer.noise import NoiseModel
+
 #: IBM's limits for one job: circuits times shots, and all the bits that conditions read.
 MAX_EXECUTIONS, MAX_BROADCASTS = 10_000_000, 2400
+#: IBM cancels a job after three hours. The rest is left for loading the circuits.
+MAX_JOB_SECONDS = 0.8 * 3 * 3600
 
 _AER_BACKEND = "qiskit_aer.backends.aerbackend", "AerBackend"
 _IBM_FAKE = "qiskit_ibm_runtime.fake_provider.fake_backend", "FakeBackendV2"
@@ -59,6 +65,76 @@ def only_calls_aer(backend: BackendV2) -> bool:
     known = [getattr(_class(*name), "run") for name in (_AER_BACKEND, _IBM_FAKE, _GENERIC_FAKE)]  # noqa: B009
     run = getattr(getattr(backend, "run", None), "__func__", object())
     return run in known and getattr(backend.options, "method", None) in _EXACT_METHODS
+
+
+def noise_model(backend: BackendV2) -> "NoiseModel | None":
+    """The Aer model in a backend's options. IonQ has a string under the same name."""
+    model = getattr(backend.options, "noise_model", None)
+    return model if isinstance(model, _class("qiskit_aer.noise", "NoiseModel")) else None
+
+
+def has_stored_its_model(backend: BackendV2) -> bool:
+    """Whether it is a fake whose `run` has put a noise model into its options."""
+    is_fake = isinstance(backend, (_class(*_IBM_FAKE), _class(*_GENERIC_FAKE)))
+    return is_fake and any(getattr(backend, name, None) is not None for name in ("sim", "_sim"))
+
+
+class FakeQuirks(NamedTuple):
+    """Where the `run` of one of IBM's fakes departs from its calibration."""
+
+    #: The readout error is applied a second time, as the error of a gate.
+    measures_like_a_gate: bool = False
+    #: One qubit without T1 or T2 switches off the decay of all.
+    ignores_delays: bool = False
+
+
+def fake_quirks(backend: BackendV2) -> FakeQuirks:
+    """The quirks of a backend's own `run`; none unless it is one of IBM's fakes."""
+    if not isinstance(backend, _class(*_IBM_FAKE)):
+        return FakeQuirks()
+    properties = backend.properties()  # type: ignore[attr-defined]
+    return FakeQuirks(
+        any(gate.gate == "measure" for gate in properties.gates),
+        not all({"T1", "T2"} <= {entry.name for entry in qubit} for qubit in properties.qubits),
+    )
+
+
+def readout_flips(backend: BackendV2) -> dict[int, tuple[float, float]]:
+    """For each qubit where IBM gives both, the chances that 0 is read as 1, and 1 as 0."""
+    properties = backend.properties() if callable(getattr(backend, "properties", 0)) else None
+    flips = {}
+    for qubit, entries in enumerate(getattr(properties, "qubits", ())):
+        known = {entry.name: entry.value for entry in entries}
+        if {"prob_meas1_prep0", "prob_meas0_prep1"} <= known.keys():
+            flips[qubit] = known["prob_meas1_prep0"], known["prob_meas0_prep1"]
+    return flips
+
+
+def repetition_delay(backend: BackendV2, sampler: BaseSamplerV2 | None) -> float:
+    """The seconds between two shots on one of IBM's devices."""
+    chosen = _option(sampler, "execution", "rep_delay")
+    configuration = backend.configuration() if hasattr(backend, "configuration") else None
+    default = getattr(configuration, "default_rep_delay", None) or 0.0
+    return chosen if isinstance(chosen, float) else float(default)
+
+
+def twirls(sampler: BaseSamplerV2 | None) -> bool:
+    """Whether it twirls at all. IBM's then removes barriers, and merges one-qubit gates."""
+    return twirls_measurements(sampler) or _option(sampler, "twirling", "enable_gates") is True
+
+
+def twirls_measurements(sampler: BaseSamplerV2 | None) -> bool:
+    """Whether it flips qubits at random before it reads them."""
+    return _option(sampler, "twirling", "enable_measure") is True
+
+
+def fills_delays(sampler: BaseSamplerV2 | None) -> bool:
+    """Whether it puts the pulses of dynamical decoupling into delays."""
+    return _option(sampler, "dynamical_decoupling", "enable") is True
+
+
+def _option(sampler: BaseSamplerV2 | None, group: str, name: str) -> object:
+    return getattr(getattr(getattr(sampler, "options", None), group, None), name, None)
 
 
 def max_shots(backend: BackendV2) -> int | None:
@@ -109,7 +185,7 @@ def run_options(sampler: BaseSamplerV2) -> Plain:
     """What a sampler passes on to its backend's `run`, apart from the shots."""
     options = getattr(sampler, "options", None)
     found = dict(getattr(options, "run_options", None) or {})
-    model = getattr(getattr(options, "simulator", None), "noise_model", None)
+    model = _option(sampler, "simulator", "noise_model")
     if model:  # IBM's older sampler, in local mode.
         found["noise_model"] = model
     for seed in (getattr(options, "seed_simulator", None), getattr(sampler, "seed", None)):
@@ -120,10 +196,10 @@ def run_options(sampler: BaseSamplerV2) -> Plain:
 
 def executions(sampler: BaseSamplerV2 | None, shots: int) -> int:
     """How often a pub that asks for `shots` is run. IBM's samplers round that when they twirl."""
-    twirling = getattr(getattr(sampler, "options", None), "twirling", None)
-    if twirling is None or True not in (twirling.enable_gates, twirling.enable_measure):
+    if not twirls(sampler):
         return shots
-    sizes = twirling.num_randomizations, twirling.shots_per_randomization
+    names = "num_randomizations", "shots_per_randomization"
+    sizes = [_option(sampler, "twirling", name) for name in names]
     fixed = [size for size in sizes if isinstance(size, int)]
     if len(fixed) == 2:
         return fixed[0] * fixed[1]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from qiskit import QuantumCircuit, QuantumRegister
 
@@ -41,7 +42,7 @@ def whole_circuit(
             f"unknown has {num_qubits} qubits and {box.num_clbits} classical bits. Pass one use of "
             f"the channel, on {needed} qubits and no bits."
         )
-    setup = Setup.of(solved, selector, effort, site, box.num_qubits)
+    setup = Setup.of(solved, selector, effort, site, [box])
     before, steps, after = setup.preparation, setup.steps, setup.measurement.circuit
     if named_gates:
         before, after, *steps = _for_each(in_named_gates, [before, after, *steps])
@@ -70,22 +71,22 @@ def build(
     is_ours_to_run = runner.sampler is None and not runner.is_deferred
     takes_noise = runner.device.has("kraus") and is_ours_to_run
     all_boxes = boxes.implementations(solved.channels, as_noise=takes_noise)
-    box_width = max(box.num_qubits for box in all_boxes)
-    setup = Setup.of(solved, selector, EFFORTS["auto"], Site(runner.device), box_width)
+    runner.require_unaltered(all_boxes)
+    setup = Setup.of(solved, selector, EFFORTS["auto"], Site(runner.device), all_boxes)
     compiler = Compiler(runner.device, setup.placement)
     layout = setup.placement.layout
     (measurement,) = compiler.compiled([setup.measurement.circuit])
 
-    def compiled(circuit: QuantumCircuit) -> QuantumCircuit:
+    def compiled(circuit: QuantumCircuit, gate_by_gate: bool = False) -> QuantumCircuit:
         if "kraus" in circuit.count_ops():  # A transpiler has nothing to do with noise.
             return QuantumCircuit(probe.num_qubits).compose(circuit, layout)
-        return compiler.compiled([circuit], in_place=True)[0]
+        return compiler.compiled([circuit], in_place=True, gate_by_gate=gate_by_gate)[0]
 
     (probe,) = compiler.compiled([setup.preparation], in_place=True)
     steps = _for_each(compiled, setup.steps)
     inputs = []
     for state, box in enumerate(all_boxes):
-        rounds = _for_each(compiled, setup.rounds(box))
+        rounds = _for_each(partial(compiled, gate_by_gate=True), setup.rounds(box))
         inputs.append(Input(between_barriers(probe, rounds, steps, layout), state, shots))
 
     trial = Trial(

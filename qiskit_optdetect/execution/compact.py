@@ -19,7 +19,7 @@ from qiskit.primitives import BitArray
 from qiskit_optdetect.core import instructions, scheduling, simulation
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.core.simulation import Conditional, Step
-from qiskit_optdetect.devices import runner
+from qiskit_optdetect.devices import runner, timing
 from qiskit_optdetect.devices.noise import Noise
 from qiskit_optdetect.synthesis import decoders
 
@@ -95,9 +95,16 @@ class CompactAer:
         return BitArray.from_bool_array(bits, order="little"), job_ids
 
     def _sequences(self, preparation: QuantumCircuit) -> list[list[Step]]:
-        whole = simulation.steps(preparation) + self.measurement
+        whole = steps_under(self.noise, preparation, self.system) + self.measurement
         parts = scheduling.independent_parts(scheduling.along_qubits(whole, self.system))
         return [_with_measurements_last(part) for part in parts]
+
+
+def steps_under(
+    noise: Noise | None, circuit: QuantumCircuit, kept: Sequence[int] = ()
+) -> list[Step]:
+    """A compiled circuit's steps, with its waits if there is noise. See `Noise.steps`."""
+    return simulation.steps(circuit) if noise is None else noise.steps(circuit, kept)
 
 
 @cache
@@ -176,9 +183,10 @@ class _Part:
             self.circuit.measure(self._spare_slot, self.bits.index(step.bit))
             self._reset(self._spare_slot)
         else:
-            is_known = operation.name in _known_gates()
-            gate = operation if is_known else instructions.unitary_gate(operation.to_matrix())
-            self.circuit.append(gate, slots, copy=False)
+            if operation.name not in timing.NO_GATES:
+                is_known = operation.name in _known_gates()
+                gate = operation if is_known else instructions.unitary_gate(operation.to_matrix())
+                self.circuit.append(gate, slots, copy=False)
             if self._noise is not None:
                 self._append_channel(self._noise.superoperator(operation, step.qubits), slots)
 
@@ -191,7 +199,8 @@ class _Part:
             slot = self._spare_slot
         if noise is not None:
             flips = np.zeros((4, 4))
-            flips[::3, ::3] = noise.readout(step.qubits[0]).T  # On the diagonal of the state.
+            # It acts on the diagonal of the state.
+            flips[::3, ::3] = noise.readout(step.qubits[0], step.operation).T
             self._append_channel(flips, [slot])
 
     def _append_channel(self, superoperator: Array | None, slots: list[int]) -> None:

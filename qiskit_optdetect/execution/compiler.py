@@ -1,21 +1,27 @@
 """Circuits in a device's own gates and qubits."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from qiskit import QuantumCircuit, QuantumRegister, transpile
-from qiskit.circuit.library import get_standard_gate_name_mapping
+from qiskit.circuit import Barrier
+from qiskit.circuit.library import IGate, get_standard_gate_name_mapping
 from qiskit.transpiler import generate_preset_pass_manager
 
 from qiskit_optdetect.core import instructions
 from qiskit_optdetect.core.linalg import Array, bits_for
+from qiskit_optdetect.devices import dynamic_instructions, timing
 from qiskit_optdetect.devices.device import Device
+from qiskit_optdetect.exceptions import warn
 from qiskit_optdetect.synthesis import coupling
 from qiskit_optdetect.synthesis.exact.unitaries import in_standard_gates
 from qiskit_optdetect.synthesis.placement import Placement
 from qiskit_optdetect.synthesis.record import MeasurementCircuit
 
 _STANDARD_GATES = get_standard_gate_name_mapping()
+# The labels of barriers that exist only while the transpiler runs.
+_FENCE, _HIDDEN_ID = "optdetect fence", "optdetect id:"
 
 
 @dataclass(frozen=True)
@@ -33,11 +39,16 @@ class Compiler:
         return sorted(self.placement.layout)
 
     def compiled(
-        self, circuits: list[QuantumCircuit], *, in_place: bool = False
+        self, circuits: list[QuantumCircuit], *, in_place: bool = False, gate_by_gate: bool = False
     ) -> list[QuantumCircuit]:
         """`circuits`, which have one width, in the backend's own gates and qubits.
 
-        None is assumed to start in 0. With `in_place`, each qubit ends where it started.
+        None is assumed to start in 0. Their barriers, delays and `id` gates stay.
+
+        Args:
+            circuits: What to compile.
+            in_place: Whether each qubit has to end where it started.
+            gate_by_gate: Whether no two gates may merge or cancel, because they are under test.
         """
         layout = list(self.placement.layout[: circuits[0].num_qubits])
         # A layout would widen the circuits to all of a simulator's qubits, for nothing.
@@ -54,14 +65,36 @@ class Compiler:
         takes_matrices = edges is None and self.device.has("unitary")
         results = []
         for circuit in circuits:
-            exact = in_standard_gates(
-                instructions.elementary(circuit), keep_matrices=takes_matrices and not self.for_mps
-            )
+            fenced = self._fenced(instructions.elementary(circuit), gate_by_gate)
+            exact = in_standard_gates(fenced, keep_matrices=takes_matrices and not self.for_mps)
             if self.for_mps:
                 exact = _in_gates_for_mps(exact)
             # The transpiler's own routing would stray onto dead qubits and edges.
-            results.append(passes.run(coupling.routed(exact, edges, in_place=in_place)))
+            native = _unfenced(passes.run(coupling.routed(exact, edges, in_place=in_place)))
+            physical = range(native.num_qubits)
+            results.append(dynamic_instructions.for_device(native, self.device, physical))
         return results
+
+    def _fenced(self, circuit: QuantumCircuit, gate_by_gate: bool) -> QuantumCircuit:
+        """Align delays, hide each `id` in a barrier, and with `gate_by_gate` fence each gate."""
+        names = circuit.count_ops()
+        drops_delays = "delay" in names and not self.device.has("delay")
+        if drops_delays:
+            warn(f"{self.device.name} has no delay instruction, so the delays are left out.")
+        if not gate_by_gate and {"delay", "id"}.isdisjoint(names):
+            return circuit
+        result = circuit.copy_empty_like()
+        for item in circuit.data:
+            if item.name == "id" and self.device.has("id"):
+                result.append(Barrier(1, _HIDDEN_ID + (item.label or "")), item.qubits)
+            elif item.name == "delay":
+                if not drops_delays:
+                    result.append(timing.aligned(item.operation, self.device), item.qubits)
+            else:
+                result.append(item, copy=False)
+                if gate_by_gate and item.name != "barrier":
+                    result.append(Barrier(len(item.qubits), _FENCE), item.qubits)
+        return result
 
     def _constraints(self, width: int) -> dict[str, object]:
         """What the transpiler is told. It refuses an Aer with a coupling map or few qubits."""
@@ -76,6 +109,19 @@ class Compiler:
         return {"coupling_map": device.coupling_map, "basis_gates": [*basis, "if_else"]}
 
 
+def _unfenced(circuit: QuantumCircuit) -> QuantumCircuit:
+    if "barrier" not in circuit.count_ops():
+        return circuit
+    result = circuit.copy_empty_like()
+    for item in circuit.data:
+        label = item.label or ""
+        if label.startswith(_HIDDEN_ID):
+            result.append(IGate(label=label.removeprefix(_HIDDEN_ID) or None), item.qubits)
+        elif label != _FENCE:
+            result.append(item, copy=False)
+    return result
+
+
 def _in_gates_for_mps(circuit: QuantumCircuit) -> QuantumCircuit:
     from qiskit_aer import AerSimulator
 
@@ -84,15 +130,19 @@ def _in_gates_for_mps(circuit: QuantumCircuit) -> QuantumCircuit:
     return transpile(circuit, basis_gates=basis, optimization_level=0)
 
 
-def joined(preparation: QuantumCircuit, measurement: QuantumCircuit) -> QuantumCircuit:
-    """One compiled circuit after the other."""
-    circuit = measurement.copy_empty_like()
+def joined(
+    preparation: QuantumCircuit, measurement: QuantumCircuit, together: Sequence[int]
+) -> QuantumCircuit:
+    """One compiled circuit after the other, with a barrier on the qubits `together` between."""
+    circuit = measurement.copy_empty_like(vars_mode="drop")
     if preparation.num_qubits > circuit.num_qubits:
         circuit.add_register(
             QuantumRegister(preparation.num_qubits - circuit.num_qubits, "purifier")
         )
-    circuit.compose(preparation, qubits=range(preparation.num_qubits), inplace=True)
-    circuit.compose(measurement, qubits=range(measurement.num_qubits), inplace=True)
+    instructions.extend(circuit, preparation, range(preparation.num_qubits))
+    if together:
+        circuit.barrier(list(together))
+    instructions.extend(circuit, measurement, range(measurement.num_qubits))
     return circuit
 
 

@@ -5,7 +5,7 @@ one job with independent random streams, and each records how many of its shots 
 docs/formats.md lists the keys of their metadata, which no other module knows.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -75,9 +75,13 @@ class Experiment:
     labels: list[PubLabel]
     shots_per_pub: int
     #: Whether a simulator should use an MPS.
-    needs_mps: bool
+    needs_mps: bool = False
     #: What runs the circuits in place of the backend's own simulator, if anything may.
-    compact: CompactAer | None
+    compact: CompactAer | None = None
+    #: The qubits on which the state must exist at one instant. Empty where time plays no part.
+    together: Sequence[int] = ()
+    #: On one of IBM's devices, with the pause between shots; otherwise 0.
+    seconds_per_shot: float = 0.0
 
     @classmethod
     def of(
@@ -87,9 +91,6 @@ class Experiment:
         readout: Readout,
         inputs: list[Input],
         shots_per_pub: int,
-        *,
-        needs_mps: bool = False,
-        compact: CompactAer | None = None,
     ) -> "Experiment":
         """The experiment that gives each input as many pubs as its shots need."""
         preparations = []
@@ -100,13 +101,16 @@ class Experiment:
                 for preparation in each.preparations:
                     preparations.append(preparation)
                     labels.append(PubLabel(len(labels), each.state, shots))
-        return cls(
-            solved, measurement, readout, preparations, labels, shots_per_pub, needs_mps, compact
-        )
+        return cls(solved, measurement, readout, preparations, labels, shots_per_pub)
+
+    @property
+    def device_seconds(self) -> float:
+        """Roughly how long all pubs keep one of IBM's devices busy."""
+        return len(self.labels) * self.shots_per_pub * self.seconds_per_shot
 
     def pub(self, position: int) -> Pub:
         """The pub in that place."""
-        circuit = joined(self.preparations[position], self.measurement)
+        circuit = joined(self.preparations[position], self.measurement, self.together)
         circuit.metadata = {_KEY: self._stored(self.labels[position])}
         return circuit, None, self.shots_per_pub
 

@@ -12,7 +12,7 @@ from qiskit.result import Result
 
 from qiskit_optdetect.core import simulation
 from qiskit_optdetect.devices.runner import SIMULATED_SHOTS, Runner
-from qiskit_optdetect.devices.vendors import MAX_BROADCASTS, MAX_EXECUTIONS
+from qiskit_optdetect.devices.vendors import MAX_BROADCASTS, MAX_EXECUTIONS, MAX_JOB_SECONDS
 from qiskit_optdetect.exceptions import OptDetectError
 from qiskit_optdetect.execution.compact import CompactAer
 from qiskit_optdetect.execution.counting import Shots, Tally
@@ -69,6 +69,8 @@ def _batches(experiment: Experiment, runner: Runner) -> list[range]:
     limits = [runner.executor.max_circuits or count, MAX_EXECUTIONS // runner.executions(shots)]
     if runner.is_for_ibm:
         limits.append(MAX_BROADCASTS // max(1, _broadcasts(experiment.measurement)))
+    if experiment.seconds_per_shot:
+        limits.append(int(MAX_JOB_SECONDS / experiment.seconds_per_shot / runner.executions(shots)))
     if runner.is_simulator:
         limits.append(8 * SIMULATED_SHOTS // shots)
         limits.append(_SIMULATED_GATES // (experiment.measurement.size() + 1))

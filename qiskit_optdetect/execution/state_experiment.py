@@ -64,11 +64,13 @@ def build(
     else:
         wanted = -(-shots // int(solved.source.states.ranks.max()))
         inputs = _pure_parts(trial, runner, noise is not None, shots, wanted, rng)
+    runner.warn_if_altered([own for own in solved.source.circuits if own is not None])
     experiment = replace(trial, inputs=inputs).experiment(runner, noise, ideal, wanted, is_intact)
     # A simulation shows the loss in its own table, but time on a device should not be wasted.
-    may_be_device = runner.is_deferred or not runner.is_simulator
-    if circuit is None and noise is not None and may_be_device:
+    if circuit is None and noise is not None and not runner.is_simulator:
         survival.warn_if_lost(trial, noise, ideal.matrix, experiment.readout.prediction.noisy)
+    elif circuit is None and runner.is_deferred:  # Pubs for a fake may go to the real device.
+        survival.assessed(selector, record, site)
     return experiment
 
 

@@ -1,12 +1,10 @@
 """How much of a circuit's advantage over guessing survives on a device, and how long it takes."""
 
-from collections import defaultdict
-
 import numpy as np
 
-from qiskit_optdetect.core import scheduling, simulation, tolerances
+from qiskit_optdetect.core import simulation, tolerances
 from qiskit_optdetect.core.linalg import Array
-from qiskit_optdetect.devices import noise
+from qiskit_optdetect.devices import noise, timing
 from qiskit_optdetect.devices.noise import Noise
 from qiskit_optdetect.exceptions import warn
 from qiskit_optdetect.execution.trial import Trial
@@ -66,7 +64,7 @@ def warn_if_lost(trial: Trial, errors: Noise, ideal: Array, noisy: Array | None)
     if advantage <= tolerances.GRADE * trial.solved.significant_range or kept >= advantage / 2:
         return
     duration, t2 = _times(trial)
-    timing = (
+    times = (
         f" It takes {1e6 * duration:.0f} µs, and T2 is {1e6 * t2:.0f} µs."
         if duration and t2
         else ""
@@ -75,7 +73,7 @@ def warn_if_lost(trial: Trial, errors: Noise, ideal: Array, noisy: Array | None)
     warn(
         f"On {trial.compiler.device.name}, this circuit with {trial.record.two_qubit_gates:,} "
         f"two-qubit gates is {verb} to lose over half of its advantage over guessing: its success "
-        f"falls from {np.vdot(success, ideal):.3f} to {np.vdot(success, noisy):.3f}.{timing} "
+        f"falls from {np.vdot(success, ideal):.3f} to {np.vdot(success, noisy):.3f}.{times} "
         f"to_circuit('noise_aware', backend=...) finds the best circuit under noise{condition}."
     )
 
@@ -87,27 +85,20 @@ def with_times(trial: Trial, record: MeasurementCircuit) -> MeasurementCircuit:
 
 
 def _fidelity(trial: Trial, errors: Noise) -> float:
-    """The chance that no gate and no reading of the measurement has an error."""
+    """The chance that no gate, no wait and no reading of the measurement has an error."""
     fidelity = 1.0
-    for operation, qubits, bit in simulation.flattened(simulation.steps(trial.measurement)):
+    for operation, qubits, bit in simulation.flattened(errors.steps(trial.measurement)):
         channel = errors.superoperator(operation, qubits)
         if channel is not None:
             fidelity *= channel.trace().real / len(channel)
         if bit >= 0:
-            fidelity *= errors.readout(qubits[0]).trace() / 2
+            fidelity *= errors.readout(qubits[0], operation).trace() / 2
     return fidelity
 
 
 def _times(trial: Trial) -> tuple[float | None, float | None]:
     """The circuit's longest path, and the median T2 of its qubits. None where unknown."""
     device = trial.compiler.device
-    free_at: dict[tuple[str, int], float] = defaultdict(float)
-    for step in simulation.steps(trial.measurement):
-        wires = [("qubit", qubit) for qubit in step.qubits]
-        wires += [("bit", bit) for bit in scheduling.bits_of(step)]
-        end = max(free_at[wire] for wire in wires)
-        for operation, qubits, _ in simulation.flattened([step]):
-            end += device.duration(operation.name, tuple(qubits))
-        free_at.update(dict.fromkeys(wires, end))
+    duration = timing.duration(trial.measurement, device)
     t2 = [device.coherence_times(qubit)[1] for qubit in trial.compiler.qubits]
-    return max(free_at.values()) or None, float(np.median(t2)) if np.isfinite(t2).all() else None
+    return duration or None, float(np.median(t2)) if np.isfinite(t2).all() else None

@@ -1,12 +1,15 @@
 """A compiled measurement with the preparations before it: what noise makes of it, and its pubs."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from qiskit import QuantumCircuit
 
-from qiskit_optdetect.core import simulation
 from qiskit_optdetect.core.linalg import Array
+from qiskit_optdetect.devices import dynamic_instructions, timing, vendors
 from qiskit_optdetect.devices.inputs import Input
 from qiskit_optdetect.devices.noise import Noise
 from qiskit_optdetect.devices.noisy_simulation import NoisySimulation
@@ -21,8 +24,9 @@ from qiskit_optdetect.synthesis.placement import Site
 from qiskit_optdetect.synthesis.record import Confusion, MeasurementCircuit
 from qiskit_optdetect.synthesis.selection import CircuitSelector
 
+_Change = Callable[[QuantumCircuit], QuantumCircuit]
 # Aer runs these without amplitudes, however many qubits there are.
-_CLIFFORD = {"h", "x", "y", "z", "s", "sdg", "sx", "cx", "cz", "swap", "measure", "barrier"}
+_CLIFFORD = {"h", "x", "y", "z", "s", "sdg", "sx", "cx", "cz", "swap", "id", "measure", "barrier"}
 
 
 @dataclass(frozen=True)
@@ -75,7 +79,7 @@ class Trial:
 
     def noisy_confusion(self, noise: Noise) -> Confusion | None:
         """P(j|i), preparation and readout included; None if that cannot be computed."""
-        if self._has_noisy_delay(noise):
+        if not noise.is_complete:
             return None
         return self.family.under_noise(self.record, self.measurement, self.simulation(noise))
 
@@ -103,25 +107,49 @@ class Trial:
             wanted: The shots for each pub, if one may have that many.
             is_intact: Whether it does. If not, a noisy prediction from its gates would hide that.
         """
-        shots = np.array([each.shots for each in self.inputs for _ in each.preparations])
         aer, cost = self._compact(runner, noise)
+        trial = self._for_aer(noise) if runner.is_simulator and aer is None else self
+        preparations, measurement = trial._preparations, trial.measurement
+        seconds = runner.seconds_per_shot(preparations, measurement)
+        if seconds:  # One pub has to fit into one job.
+            wanted = -(-wanted // math.ceil(wanted * seconds / vendors.MAX_JOB_SECONDS))
+        shots = np.array([each.shots for each in self.inputs for _ in each.preparations])
         if cost is None:
             shots_per_pub = self._plan(runner, noise, shots, wanted)
         else:
-            shots_per_pub = cost.shots_per_pub(shots, wanted, self.measurement.num_clbits)
-        prediction = self.prediction(ideal, noise if is_intact else None)
+            shots_per_pub = cost.shots_per_pub(shots, wanted, measurement.num_clbits)
+        prediction = trial.prediction(ideal, noise if is_intact else None)
         mixing = {each.state: each.second.chances for each in self.inputs if each.second}
         register = self.record.circuit.cregs[0].name
         readout = Readout(register, self.record.decoder, prediction, mixing)
-        return Experiment.of(
-            self.solved,
-            self.measurement,
-            readout,
-            self.inputs,
-            shots_per_pub,
+        experiment = replace(
+            Experiment.of(self.solved, measurement, readout, trial.inputs, shots_per_pub),
             needs_mps=self.compiler.for_mps,
             compact=aer,
+            together=self.compiler.qubits if self.compiler.device.has_durations else (),
+            seconds_per_shot=seconds,
         )
+        runner.announce(experiment.device_seconds)
+        return experiment
+
+    def _for_aer(self, noise: Noise | None) -> "Trial":
+        """The trial in instructions that Aer knows, with delays in its gaps if those count."""
+        trial = self._changed(dynamic_instructions.for_aer, dynamic_instructions.for_aer)
+        if noise is None or not noise.counts_gaps:
+            return trial
+        padded = partial(timing.with_delays, device=self.compiler.device)
+        return trial._changed(partial(padded, kept=self._system), padded)
+
+    def _changed(self, preparation: _Change, measurement: _Change) -> "Trial":
+        inputs = [
+            each.with_preparations([*map(preparation, each.preparations)]) for each in self.inputs
+        ]
+        return replace(self, measurement=measurement(self.measurement), inputs=inputs)
+
+    @property
+    def _system(self) -> tuple[int, ...]:
+        """The physical qubits that hold the states."""
+        return self.compiler.placement.layout[: self.record.num_system_qubits]
 
     @property
     def _preparations(self) -> list[QuantumCircuit]:
@@ -131,9 +159,6 @@ class Trial:
         return {
             name for each in (self.measurement, *self._preparations) for name in each.count_ops()
         }
-
-    def _has_noisy_delay(self, noise: Noise | None) -> bool:
-        return noise is not None and noise.acts_on_delays and "delay" in self._names()
 
     def _plan(self, runner: Runner, noise: Noise | None, shots: Array, wanted: int) -> int:
         names = self._names()
@@ -151,16 +176,13 @@ class Trial:
         pays = noise is not None or (
             self.family.is_local(self.record) and not self.record.is_dynamic
         )
-        if not (runner.may_compact and pays) or self._has_noisy_delay(noise):
+        if not (runner.may_compact and pays) or not (noise is None or noise.is_complete):
             return None, None
-        system = self.compiler.placement.layout[: self.record.num_system_qubits]
-        aer = CompactAer(
-            noise, system, simulation.steps(self.measurement), self.measurement.num_clbits
-        )
+        steps = compact.steps_under(noise, self.measurement)
+        aer = CompactAer(noise, self._system, steps, self.measurement.num_clbits)
         preparations = self._preparations
-        if (
-            len(self.compiler.qubits) <= compact.MAX_QUBITS
-        ):  # Then all fit, and cost about the same.
+        if len(self.compiler.qubits) <= compact.MAX_QUBITS:
+            # Then all fit, and cost about the same.
             preparations = [max(preparations, key=QuantumCircuit.size)]
         cost = max(map(aer.cost, preparations))
         return (aer, cost) if cost.width <= compact.MAX_QUBITS else (None, None)

@@ -27,22 +27,27 @@ def narrowed(
 ) -> tuple[QuantumCircuit, dict[int, int]]:
     """An elementary copy on the qubits `first` and then the others that it uses.
 
+    Barriers and delays stay, on the qubits that stay.
+
     Returns:
         The copy, and the new index of each old one.
     """
     require_bound(circuit, name)
     circuit = instructions.elementary(circuit, name)
     index = {qubit: place for place, qubit in enumerate(circuit.qubits)}
-    items = instructions.active(circuit)
-    used = {index[qubit] for item in items for qubit in item.qubits}
+    used = {index[qubit] for item in instructions.active(circuit) for qubit in item.qubits}
     kept = [*first, *sorted(used.difference(first))]
 
-    narrow = QuantumCircuit(len(kept), global_phase=circuit.global_phase)
+    narrow = _with_stretches(QuantumCircuit(len(kept)), circuit)
     narrow.add_bits(circuit.clbits)
     narrow.add_register(*circuit.cregs)
     new_qubit = {circuit.qubits[old]: new for old, new in zip(kept, narrow.qubits)}
-    for item in items:
-        narrow.append(item.replace(qubits=[new_qubit[qubit] for qubit in item.qubits]), copy=False)
+    for item in circuit.data:
+        qubits = [new_qubit[qubit] for qubit in item.qubits if qubit in new_qubit]
+        if qubits and item.name == "barrier":
+            narrow.barrier(qubits, label=item.label)
+        elif qubits:
+            narrow.append(item.replace(qubits=qubits), copy=False)
     return narrow, {old: new for new, old in enumerate(kept)}
 
 
@@ -68,10 +73,18 @@ def without_bits(circuit: QuantumCircuit) -> QuantumCircuit:
     """A circuit that uses none of its classical bits, without them. Any other stays as it is."""
     if not circuit.num_clbits or any(item.clbits for item in circuit.data):
         return circuit
-    bare = QuantumCircuit(circuit.qubits, global_phase=circuit.global_phase)
+    bare = _with_stretches(QuantumCircuit(circuit.qubits), circuit)
     for item in circuit.data:
         bare.append(item, copy=False)
     return bare
+
+
+def _with_stretches(empty: QuantumCircuit, original: QuantumCircuit) -> QuantumCircuit:
+    """An empty circuit, once it has the stretches and the phase of the `original`."""
+    empty.global_phase = original.global_phase
+    for stretch in original.iter_stretches():
+        empty.add_stretch(stretch)
+    return empty
 
 
 def require_bound(circuit: QuantumCircuit, name: str) -> None:

@@ -103,13 +103,15 @@ def _without_needless_resets(circuit: QuantumCircuit) -> QuantumCircuit:
         lasting.append(item)
         if item.name == "reset":
             erased.update(item.qubits)
-        else:
+        elif item.name not in instructions.IDLE:
             erased.difference_update(item.qubits)
 
     result = circuit.copy_empty_like()
     touched: set[object] = set()
     for item in reversed(lasting):
-        if item.name != "reset" or item.qubits[0] in touched:
+        if item.name in instructions.IDLE:
+            result.append(item, copy=False)
+        elif item.name != "reset" or item.qubits[0] in touched:
             result.append(item, copy=False)
             touched.update(item.qubits)
     return result

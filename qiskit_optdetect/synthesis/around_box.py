@@ -1,14 +1,15 @@
 """The circuits before, between and after the uses of a box, and the qubits that each use gets."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import zip_longest
 
 import numpy as np
 from qiskit import QuantumCircuit
 
-from qiskit_optdetect.core import tolerances
+from qiskit_optdetect.core import instructions, tolerances
 from qiskit_optdetect.core.linalg import Array, bits_for, completed, dagger, padded
+from qiskit_optdetect.devices.qubit_choice import Load
 from qiskit_optdetect.solvers.channels.solved import SolvedChannels
 from qiskit_optdetect.synthesis import boxes, coupling, methods
 from qiskit_optdetect.synthesis.boxes import Box
@@ -43,11 +44,17 @@ class Setup:
         selector: CircuitSelector,
         effort: Effort,
         site: Site,
-        box_width: int,
+        all_boxes: Sequence[Box],
     ) -> "Setup":
-        """Build and place everything around a box that has `box_width` qubits."""
+        """Build and place everything around a box that may hold any of `all_boxes`."""
         channels, scheme = solved.channels, solved.scheme
         num_inputs, num_outputs = boxes.qubits_of(channels)
+        box_width = max(box.num_qubits for box in all_boxes)
+        if site.device is not None:
+            # Where uses take turns, the steps between them are about as long again.
+            repeats = 2 * channels.uses - 1 if scheme.steps else 1
+            loads = [Load.of(boxes.as_gates(box), repeats, site.device) for box in all_boxes]
+            site = replace(site, earlier_load=Load(*map(max, zip(*loads))))
         measurement = selector.build(Request(site, effort))
         width, extra = measurement.circuit.num_qubits, box_width - num_outputs
         first_purifier = width + extra * channels.uses
@@ -84,7 +91,7 @@ class Setup:
             if str(group) not in made:
                 circuit = made[str(group)] = QuantumCircuit(self.placement.width)
                 for slot in group:
-                    circuit.compose(box, slot[: box.num_qubits], inplace=True)
+                    instructions.extend(circuit, box, slot[: box.num_qubits])
         return [made[str(group)] for group in groups]
 
 
@@ -105,7 +112,7 @@ def between_barriers(
     circuit = before.copy()
     for uses, step in zip_longest(rounds, steps):
         circuit.barrier(qubits)
-        circuit.compose(uses, inplace=True)
+        instructions.extend(circuit, uses, range(uses.num_qubits))
         circuit.barrier(qubits)
         if step is not None:
             circuit.compose(step, inplace=True)
@@ -152,6 +159,10 @@ def _step_gates(unitary: Array, solved: SolvedChannels) -> QuantumCircuit:
         first.shape == unitary.shape and np.abs(dagger(first) - unitary).max() <= tolerances.ANGLE
     )
     if own is not None and undoes:
-        return in_standard_gates(own, keep_matrices=False).inverse()
+        gates = own.copy_empty_like(vars_mode="drop")
+        for item in instructions.active(own):
+            if item.name != "id":  # Waiting needs no undoing.
+                gates.append(item, copy=False)
+        return in_standard_gates(gates, keep_matrices=False).inverse()
     methods.require_gates(len(unitary) ** 2 // 2, "a step between the uses")
     return unitary_circuit(unitary)

@@ -6,11 +6,11 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Instruction
 
-from qiskit_optdetect.core.instructions import noise_instruction, unitary_gate
+from qiskit_optdetect.core.instructions import elementary, noise_instruction, unitary_gate
 from qiskit_optdetect.core.linalg import Array, bits_for, completed, padded
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs import circuits
-from qiskit_optdetect.inputs.kraus import read_channel
+from qiskit_optdetect.inputs.kraus import as_circuit, read_channel
 from qiskit_optdetect.inputs.repairs import Repairs
 from qiskit_optdetect.model.channel_set import ChannelSet
 
@@ -51,6 +51,16 @@ def users_box(unknown: object) -> tuple[Box, int]:
         )
     box = _of_kraus(kraus, "unknown", as_noise=True)
     return box, box.num_qubits
+
+
+def as_gates(box: Box) -> QuantumCircuit:
+    """A box in elementary gates, or as it is if it has opaque gates or free parameters."""
+    circuit = as_circuit(box)
+    assert circuit is not None
+    try:
+        return circuit if circuit.parameters else elementary(circuit)
+    except InvalidInputError:
+        return circuit
 
 
 def implementations(channels: ChannelSet, *, as_noise: bool) -> list[QuantumCircuit]:

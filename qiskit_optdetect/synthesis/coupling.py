@@ -81,7 +81,7 @@ def routed(
     swapped = transpile(
         circuit,
         coupling_map=graph,
-        basis_gates=["u", "cx", "measure", "reset", "if_else"],
+        basis_gates=["u", "cx", "measure", "reset", "delay", "if_else"],
         initial_layout=list(range(circuit.num_qubits)),
         optimization_level=1,
         seed_transpiler=0,

@@ -124,12 +124,13 @@ class Family:
         width, system = record.circuit.num_qubits, record.num_system_qubits
         recorded = site.recorded(record.layout)
         if self.is_local(record):
-            return recorded or site.alone(width)
+            return recorded or site.alone(width, record.rounds)
         if recorded is not None:
             edges = recorded.sparse_edges
             if edges is None or all(coupling.is_connected(edges, n) for n in (system, width)):
                 return recorded
-        return site.connected(width, record.two_qubit_gates + system, path=self.is_narrow)
+        gates = record.two_qubit_gates + system
+        return site.connected(width, gates, path=self.is_narrow, rounds=record.rounds)
 
     def inputs(self, record: MeasurementCircuit, placement: Placement, short: bool) -> list[Input]:
         """The circuits that send the states. `short` spends time on fits, as noise calls for."""

@@ -148,7 +148,7 @@ def two_qubit_gates(circuit: QuantumCircuit) -> int:
     for item in circuit.data:
         if item.name == "if_else":
             longest_branch = max(longest_branch, two_qubit_gates(item.operation.blocks[0]))
-        elif item.name == "measure":
+        elif item.name.startswith("measure"):
             total += longest_branch
             longest_branch = 0
         elif len(item.qubits) == 2 and item.name != "barrier":

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field, replace
 
 from qiskit.providers import BackendV2
 
-from qiskit_optdetect.devices import qubit_choice
+from qiskit_optdetect.devices import dynamic_instructions, qubit_choice
 from qiskit_optdetect.devices.device import Device
+from qiskit_optdetect.devices.qubit_choice import Load
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.synthesis import coupling
 from qiskit_optdetect.synthesis.coupling import Coupling, Edges
@@ -44,8 +45,10 @@ class Site:
 
     device: Device | None = None
     coupling_map: Coupling = None
+    #: What the qubits go through before they are measured: the uses of a box.
+    earlier_load: Load = field(default_factory=Load)
     #: The searches for good qubits that were made, by their arguments.
-    _layouts: dict[tuple[int, int, bool], tuple[int, ...]] = field(default_factory=dict)
+    _layouts: dict[tuple[int, Load, bool], tuple[int, ...]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, backend: BackendV2, coupling_map: Coupling = None) -> "Site":
@@ -61,26 +64,31 @@ class Site:
         """Whether the user has said nothing about the qubits."""
         return self.device is None and self.coupling_map is None
 
-    def connected(self, width: int, gates: int, *, path: bool = False) -> Placement:
+    def connected(
+        self, width: int, gates: int, *, path: bool = False, rounds: int = 0
+    ) -> Placement:
         """Connected qubits for a circuit of that `width` with about `gates` two-qubit gates.
 
-        With `path`, each qubit shares an edge with the next if the device allows that.
+        With `path`, each qubit shares an edge with the next if the device allows that. `rounds`
+        counts the measurements that a condition waits for.
         """
         device = self.device
         if device is None:
             if self.coupling_map is None:
                 return Placement(width, None)
             return Placement.of(width, coupling.checked_edges(self.coupling_map, width))
-        key = width, gates, path
+        load = self.earlier_load._replace(gates=self.earlier_load.gates + gates, rounds=rounds)
+        key = width, load, path
         if key not in self._layouts:
-            self._layouts[key] = qubit_choice.best_layout(device, width, gates, path=path)
+            self._layouts[key] = qubit_choice.best_layout(device, width, load, path=path)
         return self._on(self._layouts[key])
 
-    def alone(self, width: int) -> Placement:
-        """Qubits for a circuit without two-qubit gates. The best come first."""
+    def alone(self, width: int, rounds: int = 0) -> Placement:
+        """Qubits for a circuit without two-qubit gates, in the order of `best_alone`."""
         if self.device is None:
             return Placement(width, None)
-        return self._on(qubit_choice.best_alone(self.device, width))
+        load = self.earlier_load._replace(rounds=rounds)
+        return self._on(qubit_choice.best_alone(self.device, width, load))
 
     def recorded(self, layout: tuple[int, ...] | None) -> Placement | None:
         """The working edges among the physical qubits `layout`; None if one of those is dead."""
@@ -104,7 +112,10 @@ class Site:
                 f"{self.device.name} has no feed-forward (if_else), which a dynamic circuit needs. "
                 "Use a static method such as 'auto', or another backend."
             )
-        return replace(record, layout=placement.layout[: record.circuit.num_qubits])
+        circuit, layout = record.circuit, placement.layout[: record.circuit.num_qubits]
+        if record.is_dynamic and not self.device.is_simulator:
+            circuit = dynamic_instructions.for_device(circuit, self.device, layout)
+        return replace(record, circuit=circuit, layout=layout)
 
     def _on(self, layout: tuple[int, ...]) -> Placement:
         couplers = None if self.device is None else self.device.couplers

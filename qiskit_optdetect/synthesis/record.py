@@ -3,6 +3,7 @@
 import hashlib
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -71,6 +72,12 @@ class MeasurementCircuit:
     def is_dynamic(self) -> bool:
         """Whether it needs feed-forward."""
         return "if_else" in self.circuit.count_ops()
+
+    @property
+    def rounds(self) -> int:
+        """How many of its measurements a condition has to wait for."""
+        names = [item.name for item in self.circuit.data if item.clbits]
+        return sum(pair[0] != "if_else" and pair[1] == "if_else" for pair in pairwise(names))
 
     def signed(self) -> "MeasurementCircuit":
         """This record with the signature of its present gates."""

@@ -3,7 +3,7 @@
 import numpy as np
 from qiskit import QuantumCircuit
 
-from qiskit_optdetect.core import tolerances
+from qiskit_optdetect.core import instructions, tolerances
 from qiskit_optdetect.core.linalg import Array, row_weights
 from qiskit_optdetect.devices.inputs import Input, SecondEigenvectors
 from qiskit_optdetect.mps import states as mps_states
@@ -71,5 +71,5 @@ def _repeated(own: QuantumCircuit, size: int) -> QuantumCircuit:
     """The user's circuit once for each copy, on `size` qubits in all."""
     circuit = QuantumCircuit(size)
     for start in range(0, size, own.num_qubits):
-        circuit.compose(own, range(start, start + own.num_qubits), inplace=True)
+        instructions.extend(circuit, own, range(start, start + own.num_qubits))
     return circuit

@@ -1,6 +1,7 @@
 import json
 import os
 import pickle
+import re
 import subprocess
 import sys
 
@@ -9,7 +10,7 @@ import pytest
 from qiskit import QuantumCircuit, qasm2, qasm3, qpy
 from qiskit.quantum_info import Statevector
 
-from qiskit_optdetect import DiscriminationResult, __version__, decode_counts
+from qiskit_optdetect import DiscriminationResult, __version__, decode_counts, library
 from qiskit_optdetect.cli import main
 from qiskit_optdetect.strategies import BayesCost
 from tests.reference import solve
@@ -276,3 +277,11 @@ def test_a_closed_pipe_is_quiet():
     finished = command("0", "+", "--shots", "0", stdout=writer)
     os.close(writer)
     assert (finished.returncode, finished.stderr) == (141, b"")
+
+
+def test_openqasm_reads_no_bit_before_it_is_written(tmp_path):
+    states, path = tmp_path / "states.npy", tmp_path / "tree.qasm"
+    np.save(states, [state.data for state in library.symmetric(9, [1, 2]).states])
+    assert main([str(states), "--method", "dynamic", "--circuit", str(path)]) == 0
+    before = path.read_text().partition("if (")[0]
+    assert set(re.findall(r"outcome\[(\d)\] = measure", before)) == set("0123")

@@ -77,9 +77,9 @@ class Client:
         )
 
 
-def connect(faulty_qubit=None):
+def connect(faulty_qubit=None, fake=None):
     """A backend, its client, and a function that fetches a job by its id."""
-    fake = FakeManilaV2()
+    fake = fake or FakeManilaV2()
     client = Client(fake, faulty_qubit)
     service = object.__new__(QiskitRuntimeService)  # Its constructor would log in.
     service._channel, service._api_clients = "ibm_quantum_platform", {"instance": client}

@@ -93,7 +93,7 @@ def test_a_window_gives_what_all_qubits_give(name, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "dynamic"])
-def test_the_quick_run_agrees_with_a_fake_backends_own(method):
+def test_the_quick_run_and_a_fakes_own_each_follow_their_prediction(method):
     backend = FakeManilaV2()
     if method == "dynamic":
         backend = GenericBackendV2(
@@ -103,7 +103,9 @@ def test_the_quick_run_agrees_with_a_fake_backends_own(method):
     circuit = result.to_circuit(method, backend=backend)
     quick = result.verify(6000, backend=backend, circuit=circuit, seed=1)
     sampler = BackendSamplerV2(backend=backend, options={"seed_simulator": 2})
-    assert_same_distribution(quick, result.verify(6000, sampler=sampler, circuit=circuit))
+    own = result.verify(6000, sampler=sampler, circuit=circuit)
+    assert (quick.consistent, own.consistent) == (True, True)
+    assert own.noisy - 0.03 < quick.noisy < own.noisy  # Only the quick run has the waits.
 
 
 @pytest.mark.slow
@@ -122,18 +124,23 @@ def test_noise_goes_by_a_gates_label(noisy_names):
 
 
 @pytest.mark.slow
-def test_a_delay_that_decays_is_left_to_the_backend():
+def test_a_delay_decays_as_in_the_backends_own_run():
     result = solve(["0", "1"])
     late = result.to_circuit().copy_empty_like()
     late.delay(300_000, 0)
-    run = result.verify(1000, backend=FakeManilaV2(), circuit=late.compose(result.to_circuit()))
-    assert (run.noisy, run.success_rate < 0.92) == (None, True)
+    circuit = late.compose(result.to_circuit())
+    for where in (
+        {"backend": FakeManilaV2()},
+        {"sampler": BackendSamplerV2(backend=FakeManilaV2())},
+    ):
+        run = result.verify(3000, circuit=circuit, seed=1, **where)
+        assert (run.consistent, run.success_rate < 0.92) == (True, True)
 
 
 @pytest.mark.slow
 def test_noise_aware_reads_each_qubit_alone_on_a_large_device():
     backend, result = FakeFez(), solve(four_products(100))
-    with pytest.warns(OptDetectWarning, match=r"0.905 to 0.3.*T2.*noise_aware"):
+    with pytest.warns(OptDetectWarning, match=r"0.905 to 0.2.*T2.*noise_aware"):
         exact = result.to_circuit(backend=backend)
     circuit = result.to_circuit("noise_aware", backend=backend)
     assert circuit.metadata["noisy_success_probability"] >= 0.74

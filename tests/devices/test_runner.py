@@ -8,7 +8,7 @@ import pytest
 
 pytest.importorskip("qiskit_ibm_runtime.executor_sampler")
 
-from qiskit import QuantumCircuit, qasm3, transpile
+from qiskit import QuantumCircuit, transpile
 from qiskit.primitives import BackendSamplerV2
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.transpiler import CouplingMap
@@ -20,6 +20,7 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2, FakeMiami
 from qiskit_optdetect import (
     InvalidInputError,
     OptDetectError,
+    OptDetectWarning,
     decode_counts,
     library,
     square_root_measurement,
@@ -81,7 +82,7 @@ def test_a_paid_job_is_never_lost(fault, monkeypatch):
 def test_jobs_are_split_at_ten_million_executions():
     backend, client, _ = connect()
     client.faults[0] = KeyboardInterrupt()
-    with pytest.raises(KeyboardInterrupt):
+    with pytest.raises(KeyboardInterrupt), pytest.warns(OptDetectWarning, match="0.9 hours"):
         PAIR.verify(6_000_000, backend=backend)
     programs = [client.program(number) for number in range(len(client.programs))]
     assert [len(p.items) * p.shots for p in programs] == [9_000_000, 3_000_000]
@@ -208,12 +209,6 @@ def test_the_instruction_on_a_device_without_reset():
     program.append(instruction, [0, 1], [0, 1])
     with pytest.raises(OptDetectError, match="no reset.*fresh ancillas"):
         transpile(program, backend)
-
-
-def test_openqasm_reads_no_bit_before_it_is_written():
-    circuit = solve(library.symmetric(9, [1, 2])).to_circuit("dynamic")
-    before = qasm3.dumps(circuit).partition("if (")[0]
-    assert set(re.findall(r"outcome\[(\d)\] = measure", before)) == set("0123")
 
 
 def test_wrong_answers_of_an_unambiguous_measurement_are_shown():

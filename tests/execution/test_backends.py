@@ -41,7 +41,7 @@ class Recording(GenericBackendV2):
 def assert_isa(circuit, target):
     for item in circuit.data:
         qubits = tuple(circuit.find_bit(qubit).index for qubit in item.qubits)
-        assert target.instruction_supported(item.name, qubits)
+        assert item.name == "barrier" or target.instruction_supported(item.name, qubits)
 
 
 @pytest.mark.slow

@@ -32,7 +32,9 @@ class Chain(Family):
 
     def placement(self, request: Request) -> Placement:
         gates = circuits.estimated_gates(self._spec)
-        return request.site.connected(self._spec.num_qubits, gates, path=True)
+        width = self._spec.num_qubits
+        rounds = width - 1 if request.effort.is_dynamic else 0
+        return request.site.connected(width, gates, path=True, rounds=rounds)
 
     def exact(
         self, request: Request, placement: Placement, fewer_than: float
@@ -55,7 +57,7 @@ class Chain(Family):
         dynamic = circuits.synthesize(self._spec, EFFORTS["dynamic"], None, fewer_than=1)
         if dynamic is not None and dynamic.is_dynamic:
             yield request.site.placed(
-                forms.as_optimal(dynamic), request.site.alone(forms.num_qubits)
+                forms.as_optimal(dynamic), request.site.alone(forms.num_qubits, dynamic.rounds)
             )
 
     def _contracts(self, record: MeasurementCircuit) -> bool:

@@ -113,4 +113,5 @@ def _placement(spec: Specification, request: Request) -> Placement:
     width = spec.num_qubits
     if request.effort.is_dynamic:
         width = min(width, spec.num_system_qubits + 1)
-    return request.site.connected(width, spec.parameter_bound() + spec.num_system_qubits)
+    gates = spec.parameter_bound() + spec.num_system_qubits
+    return request.site.connected(width, gates, rounds=spec.num_qubits - width)

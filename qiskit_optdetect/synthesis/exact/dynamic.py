@@ -29,8 +29,6 @@ def tree(spec: Specification, edges: Edges) -> tuple[QuantumCircuit, Array]:
     num_bits, size = spec.num_qubits, 2**ancilla
     table = spec.packed_table()
     circuit = empty_circuit(ancilla, ancilla + 1, num_bits)
-    # OpenQASM 3 leaves a bit undefined until it is written. The fresh ancilla writes zeros.
-    circuit.measure(ancilla, range(num_bits - 1))
     # The value of the register, and the isometry that is still to be applied there.
     nodes = {0: completed(spec.rows_for(table), size) @ dagger(completed(spec.inputs, size))}
     for bit in range(num_bits - 1, ancilla - 1, -1):

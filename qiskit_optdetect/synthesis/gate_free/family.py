@@ -31,7 +31,7 @@ class GateFree(Family):
             return
         placement = site.alone(forms.num_qubits)
         errors = None
-        if site.device is not None and request.compares:
+        if site.device is not None:
             errors = noise.of_device(site.device, sorted(placement.layout))
         if errors is None:
             yield site.placed(self._without_noise, placement)
@@ -41,7 +41,9 @@ class GateFree(Family):
         ranks = np.argsort(np.argsort(-np.round(spreads / tolerances.ALIKE), kind="stable"))
         layout = tuple(placement.layout[rank] for rank in ranks)
         flips = np.array([errors.readout(qubit)[[0, 1], [1, 0]] for qubit in layout])
-        yield replace(circuits.readout(forms.marginals, forms.gains, flips), layout=layout)
+        record = replace(circuits.readout(forms.marginals, forms.gains, flips), layout=layout)
+        # A comparison changes the decoder, and finds the figures afterwards.
+        yield record if request.compares else self.with_figures(record)
 
     @cached_property
     def _without_noise(self) -> MeasurementCircuit:
