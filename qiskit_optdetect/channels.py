@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -246,9 +246,8 @@ class ChannelResult:
             1.0
         """
         runner = Runner.resolve(backend, sampler)
-        rng = generator(seed)
-        experiment = channel_experiment.build(self._solved, self._circuits, shots, runner)
-        return Verification(jobs.run(experiment, runner, rng))
+        build = partial(channel_experiment.build, self._solved, self._circuits, shots)
+        return jobs.verify(build, runner, generator(seed))
 
     def verification_pubs(
         self,
@@ -271,7 +270,8 @@ class ChannelResult:
         """
         generator(seed)
         runner = Runner.resolve(backend, sampler, is_deferred=True)
-        return channel_experiment.build(self._solved, self._circuits, shots, runner).pubs()
+        experiment = channel_experiment.build(self._solved, self._circuits, shots, runner)
+        return jobs.pubs(experiment, runner)
 
     def analyze(self, job_result: Iterable[object]) -> Verification:
         """Test a table of counts, channel by outcome, or the jobs that ran `verification_pubs`.

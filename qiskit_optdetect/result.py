@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal
 
 from qiskit import QuantumCircuit
@@ -20,7 +20,7 @@ from qiskit_optdetect.core.linalg import Array, read_only
 from qiskit_optdetect.devices.runner import Runner
 from qiskit_optdetect.ensemble import Ensemble
 from qiskit_optdetect.exceptions import InvalidInputError
-from qiskit_optdetect.execution import choice, counting, jobs, state_experiment, survival
+from qiskit_optdetect.execution import choice, counting, jobs, state_experiment, survival, tuning
 from qiskit_optdetect.execution.verification import Verification
 from qiskit_optdetect.inputs.conversion import StateLike
 from qiskit_optdetect.povm import POVM
@@ -238,7 +238,8 @@ class DiscriminationResult:
             backend: Where to run; an ideal Aer simulator by default. A real device gets a job.
             sampler: A Sampler V2 to run on instead. Circuits are compiled for its backend.
             circuit: Any that `evaluate` takes, which is then held to its own
-                prediction. By default the exact one for the backend.
+                prediction, or if it is from `tune`, to its counts. By default the exact one
+                for the backend.
             seed: Makes a simulation repeatable. A sampler of your own keeps its own seed.
 
         Raises:
@@ -251,8 +252,41 @@ class DiscriminationResult:
         """
         runner = Runner.resolve(backend, sampler)
         rng = generator(seed)
-        experiment = state_experiment.build(self._circuits, circuit, shots, runner, rng)
-        return Verification(jobs.run(experiment, runner, rng))
+        build = partial(state_experiment.build, self._circuits, circuit, shots, rng=rng)
+        return jobs.verify(build, runner, rng)
+
+    def tune(
+        self,
+        shots: int = 1000,
+        *,
+        backend: BackendV2 | None = None,
+        sampler: BaseSamplerV2 | None = None,
+        seed: int | None = None,
+    ) -> QuantumCircuit:
+        """Run up to 12 candidate circuits on a device, and return the one that does best there.
+
+        It needs no noise model. Two thirds of the shots choose the circuit and the reading of its
+        bits. The others give ``metadata["measured_success_probability"]``, and the counts that
+        ``verify(circuit=...)`` later compares fresh shots with. All circuits go in one batch,
+        whose size is logged first.
+
+        Args:
+            shots: For each state and each candidate.
+            backend: Where to run; an ideal Aer simulator by default. A real device gets a job.
+            sampler: A Sampler V2 to run on instead. Circuits are compiled for its backend.
+            seed: Makes a simulation repeatable. A sampler of your own keeps its own seed.
+
+        Raises:
+            InvalidInputError: An inexact circuit could break the strategy's constraints, the
+                states are on over 5 qubits and no products, or the run would take too long.
+
+        Example:
+            >>> circuit = OptimalDiscrimination(["0", "1"]).solve().tune(shots=30)
+            >>> circuit.metadata["measured_success_probability"]
+            1.0
+        """
+        runner = Runner.resolve(backend, sampler)
+        return tuning.tuned(self._circuits, shots, runner, generator(seed))
 
     def verification_pubs(
         self,
@@ -276,7 +310,9 @@ class DiscriminationResult:
         """
         runner = Runner.resolve(backend, sampler, is_deferred=True)
         rng = generator(seed)
-        return state_experiment.build(self._circuits, circuit, shots, runner, rng).pubs()
+        return jobs.pubs(
+            state_experiment.build(self._circuits, circuit, shots, runner, rng), runner
+        )
 
     def analyze(self, job_result: Iterable[object]) -> Verification:
         """Test counts against the prediction: the second half of `verify`, or counts from a lab.

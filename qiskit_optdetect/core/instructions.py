@@ -89,9 +89,9 @@ def active(circuit: QuantumCircuit) -> list[CircuitInstruction]:
 
 def device_name(operation: Instruction) -> str:
     """What a device calls an elementary instruction."""
-    is_named = operation.name in ("measure", "reset") and operation.label
-    has_prefix = is_named and operation.label.startswith(f"{operation.name}_")
-    return str(operation.label if has_prefix else operation.name)
+    name, label = operation.name, operation.label or ""
+    is_mid_circuit = name in ("measure", "reset") and label.startswith(f"{name}_")
+    return str(label if is_mid_circuit or (name == "unitary" and label) else name)
 
 
 def is_stretched(operation: Instruction) -> bool:

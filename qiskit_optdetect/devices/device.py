@@ -188,6 +188,21 @@ class Device:
         takes_seed = hasattr(self.backend.options, "seed_simulator")
         return takes_seed and not vendors.is_ibm_device(self.backend)
 
+    @property
+    def states_its_noise(self) -> bool:
+        """Whether it is known to be ideal where it gives no errors."""
+        return vendors.is_plain_simulator(self.backend)
+
+    @property
+    def stage_plugins(self) -> dict[str, str]:
+        """The vendor's own transpiler stages, for "translation" and "scheduling"."""
+        getters = {
+            stage: getattr(self.backend, f"get_{stage}_stage_plugin", None)
+            for stage in ("translation", "scheduling")
+        }
+        plugins = {stage: getter and getter() for stage, getter in getters.items()}
+        return {stage: name for stage, name in plugins.items() if name and name != "default"}
+
     @cached_property
     def max_shots(self) -> int | None:
         """The most shots for one circuit, if it states a limit."""

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitInstruction, Measure, Reset
 
-from qiskit_optdetect.core import instructions, scheduling, simulation
+from qiskit_optdetect.core import instructions
 from qiskit_optdetect.devices.device import MID_CIRCUIT_MEASURE, Device
 
 _PLAIN = {"measure": Measure(), "reset": Reset()}
@@ -20,17 +20,15 @@ def for_device(circuit: QuantumCircuit, device: Device, layout: Sequence[int]) -
 
     A measurement or a reset that the user has chosen by its name keeps that, if the device has it.
     """
-    if _PLAIN.keys().isdisjoint(circuit.count_ops()):
+    readings = [item for item in circuit.data if _kind(item)]
+    if not device.has(MID_CIRCUIT_MEASURE) and all(_name(item) in _PLAIN for item in readings):
         return circuit
-    circuit = instructions.elementary(circuit)
-    sequence = simulation.steps(circuit, with_idle=True)
     result = circuit.copy_empty_like()
-    for item, step, is_followed in zip(circuit.data, sequence, _are_followed(sequence)):
-        if item.name in _PLAIN:
-            name = instructions.device_name(item.operation)
-            if name == "measure" and is_followed:
-                name = MID_CIRCUIT_MEASURE
-            if name not in _PLAIN and device.works(name, layout[step.qubits[0]]):
+    for item, is_followed in zip(circuit.data, _are_followed(circuit)):
+        if _kind(item):
+            name = MID_CIRCUIT_MEASURE if _name(item) == "measure" and is_followed else _name(item)
+            qubit = layout[circuit.find_bit(item.qubits[0]).index]
+            if name not in _PLAIN and device.works(name, qubit):
                 item = item.replace(operation=device.target.operation_from_name(name))
             else:
                 item = _plain(item)
@@ -44,7 +42,7 @@ def for_aer(circuit: QuantumCircuit) -> QuantumCircuit:
     if not has_named and not circuit.num_stretches:
         return circuit
     result = circuit.copy_empty_like(vars_mode="drop")
-    for item in instructions.elementary(circuit).data:
+    for item in circuit.data:
         if item.name == "if_else":
             blocks = map(for_aer, item.operation.blocks)
             item = item.replace(operation=item.operation.replace_blocks(blocks))
@@ -53,19 +51,28 @@ def for_aer(circuit: QuantumCircuit) -> QuantumCircuit:
     return result
 
 
+def _kind(item: CircuitInstruction) -> str | None:
+    """The plain name of a measurement or a reset; None for any other instruction."""
+    kind = item.name.partition("_")[0]
+    return kind if kind in _PLAIN and not item.name.startswith("measure_reset") else None
+
+
+def _name(item: CircuitInstruction) -> str:
+    return instructions.device_name(item.operation)
+
+
 def _plain(item: CircuitInstruction) -> CircuitInstruction:
-    is_named = instructions.device_name(item.operation) != item.name
-    return item.replace(operation=_PLAIN[item.name]) if is_named else item
+    kind = _kind(item)
+    return item if kind is None or _name(item) == kind else item.replace(operation=_PLAIN[kind])
 
 
-def _are_followed(sequence: list[simulation.Step]) -> list[bool]:
-    """For each step, whether a later one uses its qubit or its bit."""
-    qubits: set[int] = set()
-    bits: set[int] = set()
+def _are_followed(circuit: QuantumCircuit) -> list[bool]:
+    """For each instruction, whether a later one uses its qubit or its bit."""
+    later: set[object] = set()
     backwards = []
-    for step in reversed(sequence):
-        backwards.append(step.bit in bits or not qubits.isdisjoint(step.qubits))
-        if step.operation.name not in instructions.IDLE:
-            qubits.update(step.qubits)
-            bits |= scheduling.bits_of(step)
+    for item in reversed(circuit.data):
+        wires = {*item.qubits, *item.clbits}
+        backwards.append(not later.isdisjoint(wires))
+        if item.name not in instructions.IDLE:
+            later |= wires
     return backwards[::-1]

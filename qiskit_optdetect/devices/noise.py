@@ -16,7 +16,7 @@ from qiskit.circuit import Gate, Instruction
 from qiskit.circuit.library import IGate
 from qiskit.transpiler import InstructionProperties, Target
 
-from qiskit_optdetect.core import instructions, simulation, tolerances
+from qiskit_optdetect.core import instructions, tolerances
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.core.simulation import Step
 from qiskit_optdetect.devices import aer_errors, timing, vendors
@@ -33,6 +33,7 @@ class Noise(ABC):
     is_complete = True
     #: Whether measurements are twirled, so that 0 and 1 are misread equally often.
     is_twirled = False
+    _source = "the calibration"
 
     def __init__(self, device: Device, counts_gaps: bool) -> None:
         self._device = device
@@ -40,9 +41,15 @@ class Noise(ABC):
         self.counts_gaps = counts_gaps and device.has_durations
         self._superoperators: dict[tuple[str, tuple[int, ...]], Array | None] = {}
 
+    @property
+    def description(self) -> str:
+        """What a prediction with this noise assumes."""
+        waits = "with" if self.counts_gaps else "without"
+        return f"{self._source}, {waits} decay in waits"
+
     def steps(self, circuit: QuantumCircuit, kept: Sequence[int] = ()) -> list[Step]:
         """A compiled circuit's steps and waits. The qubits `kept` wait until its end."""
-        sequence = simulation.steps(circuit, with_idle=True)
+        sequence = timing.native_steps(circuit)
         return timing.with_waits(sequence, self._device, kept, in_gaps=self.counts_gaps)
 
     def superoperator(self, operation: Instruction, qubits: list[int]) -> Array | None:
@@ -78,13 +85,15 @@ class Noise(ABC):
 class _ModelNoise(Noise):
     """The errors in one of Aer's `NoiseModel`s."""
 
+    _source = "Aer's errors"
+
     def __init__(self, model: "NoiseModel", device: Device, counts_gaps: bool) -> None:
         self._tables = aer_errors.ModelTables(model)
         super().__init__(replace(device, stated_time_step=self._tables.time_step), counts_gaps)
         self.is_complete = self._tables.is_complete
 
     def _name(self, operation: Instruction) -> str:
-        is_mid_circuit = instructions.device_name(operation) != operation.name
+        is_mid_circuit = (operation.label or "").startswith(("measure_", "reset_"))
         return str(operation.name) if is_mid_circuit else super()._name(operation)
 
     def _error(self, name: str, qubits: tuple[int, ...]) -> Array | None:

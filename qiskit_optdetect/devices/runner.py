@@ -1,11 +1,13 @@
 """Where circuits run, with what noise, and within which limits."""
 
 from dataclasses import dataclass, field, replace
+from functools import cache
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import BaseSamplerV2, StatevectorSampler
 from qiskit.providers import BackendV2
+from qiskit.transpiler import Target
 
 from qiskit_optdetect.core import simulation
 from qiskit_optdetect.core.formats import Plain
@@ -44,6 +46,8 @@ class Runner:
     options: Plain = field(default_factory=dict)
     #: Whether that `run` would only pass the circuits and its noise to Aer, so that we can.
     may_compact: bool = False
+    #: The most shots for one circuit, if the backend has named that in a refusal.
+    learned_max_shots: int | None = None
 
     @classmethod
     def resolve(
@@ -107,6 +111,11 @@ class Runner:
     def is_for_ibm(self) -> bool:
         """Whether one of IBM's samplers runs the pubs, or is assumed to."""
         return vendors.is_ibm_sampler(self._sampler_class)
+
+    @property
+    def can_branch(self) -> bool:
+        """Whether it runs dynamic circuits."""
+        return self.device.has("if_else") and not isinstance(self.sampler, StatevectorSampler)
 
     @property
     def uses_mps(self) -> bool:
@@ -236,9 +245,9 @@ class Runner:
     def _shots_per_pub(self, wanted: int, is_shot_by_shot: bool) -> int:
         """`wanted`, or an even share of it if one circuit may not run that often."""
         limits = [wanted, vendors.MAX_EXECUTIONS // 2]  # Twirling may round up.
-        if (
-            self.device.max_shots and not self.is_for_ibm
-        ):  # IBM states one, but does not enforce it.
+        if self.learned_max_shots:
+            limits.append(self.learned_max_shots)
+        if self.device.max_shots and not self.is_for_ibm:  # IBM does not enforce its own.
             limits.append(self.device.max_shots)
         if self.is_simulator and not self.is_deferred:
             limits.append(SIMULATED_SHOTS)
@@ -271,7 +280,15 @@ def require_time(num_pubs: int, gates_per_pub: int, width: int, work_per_gate: i
 def _ideal_aer() -> Device:
     from qiskit_aer import AerSimulator
 
-    return Device.read(AerSimulator())
+    # Each run gets a simulator of its own, because `run` changes its options for a while.
+    return Device(AerSimulator(), _ideal_target())
+
+
+@cache
+def _ideal_target() -> Target:
+    from qiskit_aer import AerSimulator
+
+    return AerSimulator().target
 
 
 def _agreed_device(named: Device, sampler: BaseSamplerV2, own: Device | None) -> Device:

@@ -9,7 +9,9 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from qiskit import QuantumCircuit
-from qiskit.circuit import Delay, Instruction
+from qiskit.circuit import Delay, Gate, Instruction
+from qiskit.circuit.library import get_standard_gate_name_mapping
+from qiskit.quantum_info import Operator
 from qiskit.utils import apply_prefix
 
 from qiskit_optdetect.core import instructions, scheduling, simulation, tolerances
@@ -22,11 +24,24 @@ FEED_FORWARD = 600e-9
 WAIT = "wait"
 #: The steps that do nothing apart from their errors.
 NO_GATES = frozenset({WAIT, "delay"})
+_STANDARD = frozenset({*get_standard_gate_name_mapping(), "barrier", "if_else", "unitary"})
+
+
+def native_steps(circuit: QuantumCircuit) -> list[Step]:
+    """All steps of a compiled circuit. A vendor's gate keeps its name as a label."""
+    if _STANDARD.issuperset(circuit.count_ops()):
+        return simulation.steps(circuit, with_idle=True)
+    labelled = circuit.copy_empty_like()
+    for item in circuit.data:
+        if isinstance(item.operation, Gate) and item.name not in _STANDARD:
+            item = item.replace(instructions.unitary_gate(Operator(item.operation).data, item.name))
+        labelled.append(item, copy=False)
+    return simulation.steps(labelled, with_idle=True)
 
 
 def duration(circuit: QuantumCircuit, device: Device) -> float:
     """The seconds along a compiled circuit's longest path; 0 if the device gives no durations."""
-    return _schedule(simulation.steps(circuit, with_idle=True), device)[1]
+    return _schedule(native_steps(circuit), device)[1]
 
 
 def with_waits(
@@ -62,7 +77,7 @@ def with_delays(
     circuit: QuantumCircuit, device: Device, kept: Sequence[int] = ()
 ) -> QuantumCircuit:
     """An elementary circuit with a delay in each gap, for a simulator that decays only there."""
-    gaps = _gaps(simulation.steps(circuit, with_idle=True), device, kept)
+    gaps = _gaps(native_steps(circuit), device, kept)
     result = circuit.copy_empty_like()
     for item, before in zip([*circuit.data, None], gaps):
         for qubit, seconds in before.items():

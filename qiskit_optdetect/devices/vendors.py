@@ -32,8 +32,6 @@ _EXACT_METHODS = (None, "automatic", "density_matrix", "statevector", "matrix_pr
 class _Absent:
     """Stands for a class of a package that has not been imported."""
 
-    run = None
-
 
 def _class(module: str, name: str) -> type:
     found: type = getattr(sys.modules.get(module), name, _Absent)
@@ -60,11 +58,25 @@ def is_from_ibm(backend: BackendV2) -> bool:
     return is_ibm_device(backend) or isinstance(backend, _class(*_IBM_FAKE))
 
 
+def is_plain_simulator(backend: BackendV2) -> bool:
+    """Whether it is one of Qiskit's simulators, with no `run` of its own that could add noise."""
+    basic = _class("qiskit.providers.basic_provider", "BasicSimulator")
+    return _has_run_of(backend, [basic, *_aer_callers()])
+
+
+def _aer_callers() -> list[type]:
+    return [_class(*name) for name in (_AER_BACKEND, _IBM_FAKE, _GENERIC_FAKE)]
+
+
+def _has_run_of(backend: BackendV2, kinds: list[type]) -> bool:
+    run = getattr(getattr(backend, "run", None), "__func__", object())
+    return any(run is getattr(kind, "run", None) for kind in kinds)
+
+
 def only_calls_aer(backend: BackendV2) -> bool:
     """Whether its `run` just hands the circuits and its noise to Aer, for an exact method."""
-    known = [getattr(_class(*name), "run") for name in (_AER_BACKEND, _IBM_FAKE, _GENERIC_FAKE)]  # noqa: B009
-    run = getattr(getattr(backend, "run", None), "__func__", object())
-    return run in known and getattr(backend.options, "method", None) in _EXACT_METHODS
+    is_exact = getattr(backend.options, "method", None) in _EXACT_METHODS
+    return is_exact and _has_run_of(backend, _aer_callers())
 
 
 def noise_model(backend: BackendV2) -> "NoiseModel | None":
@@ -140,7 +152,7 @@ def _option(sampler: BaseSamplerV2 | None, group: str, name: str) -> object:
 def max_shots(backend: BackendV2) -> int | None:
     """The most shots for one circuit, from the places where backends say that."""
     configuration = backend.configuration() if hasattr(backend, "configuration") else backend
-    limits = [getattr(configuration, "max_shots", None)]
+    limits = [getattr(configuration, "max_shots", None), getattr(backend, "MAX_SHOTS", None)]
     allowed_range = getattr(backend.options, "validator", {}).get("shots")
     if isinstance(allowed_range, tuple):
         limits.append(allowed_range[1])

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.devices import noise, noisy_simulation
 from qiskit_optdetect.devices.noisy_simulation import NoisySimulation
-from qiskit_optdetect.exceptions import InvalidInputError
+from qiskit_optdetect.exceptions import InvalidInputError, warn
 from qiskit_optdetect.execution import survival
 from qiskit_optdetect.execution.trial import Trial
 from qiskit_optdetect.synthesis.family import Request
@@ -36,10 +36,13 @@ def under_noise(selector: CircuitSelector, request: Request) -> MeasurementCircu
         raise InvalidInputError("method='noise_aware' needs a noise model. Pass backend=.")
     selector.solved.source.space.require_qubits("run a circuit on")
     selector.require_unconstrained("method='noise_aware'", "Use method='auto' with the backend.")
-    if (
-        noise.of_device(device, sorted(request.site.alone(selector.forms.num_qubits).layout))
-        is None
-    ):
+    best_qubits = sorted(request.site.alone(selector.forms.num_qubits).layout)
+    if noise.of_device(device, best_qubits) is None:
+        if not device.states_its_noise:
+            warn(
+                f"{device.name} gives no data on its noise, so 'noise_aware' assumes none. "
+                "result.tune(backend=...) finds the best circuit from shots on the device."
+            )
         return selector.build(request)
 
     scorer = _Scorer(selector, request)

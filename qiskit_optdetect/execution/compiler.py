@@ -1,6 +1,6 @@
 """Circuits in a device's own gates and qubits."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +8,7 @@ from qiskit import QuantumCircuit, QuantumRegister, transpile
 from qiskit.circuit import Barrier
 from qiskit.circuit.library import IGate, get_standard_gate_name_mapping
 from qiskit.transpiler import generate_preset_pass_manager
+from qiskit.transpiler.passes import BarrierBeforeFinalMeasurements
 
 from qiskit_optdetect.core import instructions
 from qiskit_optdetect.core.linalg import Array, bits_for
@@ -70,10 +71,30 @@ class Compiler:
             if self.for_mps:
                 exact = _in_gates_for_mps(exact)
             # The transpiler's own routing would stray onto dead qubits and edges.
-            native = _unfenced(passes.run(coupling.routed(exact, edges, in_place=in_place)))
+            native = self._unfenced(passes.run(coupling.routed(exact, edges, in_place=in_place)))
             physical = range(native.num_qubits)
             results.append(dynamic_instructions.for_device(native, self.device, physical))
         return results
+
+    def last_stage(self) -> Callable[[QuantumCircuit], QuantumCircuit] | None:
+        """The vendor's scheduling stage, if it has one, for a whole compiled circuit.
+
+        It may drop phases that no later measurement sees, or add instructions that mean nothing
+        to us. So the parts of a circuit are compiled and predicted without it.
+        """
+        if "scheduling" not in self.device.stage_plugins:
+            return None
+
+        def scheduled(circuit: QuantumCircuit) -> QuantumCircuit:
+            return transpile(
+                BarrierBeforeFinalMeasurements()(circuit),
+                self.device.backend,
+                initial_layout=list(range(circuit.num_qubits)),
+                optimization_level=0,
+                qubits_initially_zero=False,
+            )
+
+        return scheduled
 
     def _fenced(self, circuit: QuantumCircuit, gate_by_gate: bool) -> QuantumCircuit:
         """Align delays, hide each `id` in a barrier, and with `gate_by_gate` fence each gate."""
@@ -96,6 +117,22 @@ class Compiler:
                     result.append(Barrier(len(item.qubits), _FENCE), item.qubits)
         return result
 
+    def _unfenced(self, circuit: QuantumCircuit) -> QuantumCircuit:
+        """Undo `_fenced`. Its fences stay if a vendor's last stage is still to come."""
+        if "barrier" not in circuit.count_ops():
+            return circuit
+        keeps_fences = "scheduling" in self.device.stage_plugins
+        result = circuit.copy_empty_like()
+        for item in circuit.data:
+            label = item.label or ""
+            if label.startswith(_HIDDEN_ID):
+                result.append(IGate(label=label.removeprefix(_HIDDEN_ID) or None), item.qubits)
+            elif label != _FENCE:
+                result.append(item, copy=False)
+            elif keeps_fences:
+                result.barrier(item.qubits)
+        return result
+
     def _constraints(self, width: int) -> dict[str, object]:
         """What the transpiler is told. It refuses an Aer with a coupling map or few qubits."""
         device = self.device
@@ -104,22 +141,10 @@ class Compiler:
         }
         has_large_coupled_gates = device.coupling_map and max(sizes.values(), default=0) > 2
         if not has_large_coupled_gates and width <= (device.target.num_qubits or width):
-            return {"backend": device.backend}
+            translation = device.stage_plugins.get("translation")
+            return {"target": device.target, "translation_method": translation}
         basis = [name for name, size in sizes.items() if size in (1, 2)]
         return {"coupling_map": device.coupling_map, "basis_gates": [*basis, "if_else"]}
-
-
-def _unfenced(circuit: QuantumCircuit) -> QuantumCircuit:
-    if "barrier" not in circuit.count_ops():
-        return circuit
-    result = circuit.copy_empty_like()
-    for item in circuit.data:
-        label = item.label or ""
-        if label.startswith(_HIDDEN_ID):
-            result.append(IGate(label=label.removeprefix(_HIDDEN_ID) or None), item.qubits)
-        elif label != _FENCE:
-            result.append(item, copy=False)
-    return result
 
 
 def _in_gates_for_mps(circuit: QuantumCircuit) -> QuantumCircuit:

@@ -18,6 +18,7 @@ from qiskit_optdetect.inputs.labels import Headings, matched
 from qiskit_optdetect.solvers.solved import Solved
 from qiskit_optdetect.strategies.scoring import Kind
 from qiskit_optdetect.synthesis import decoders
+from qiskit_optdetect.synthesis.decoders import Decoder
 
 _STREAM_LENGTH = 2**13
 _MAX_STREAMS = 256
@@ -57,7 +58,9 @@ class Tally:
     @cached_property
     def p_value(self) -> float:
         """The chance of counts this far from that."""
-        counts = self.counts
+        counts, earlier = self.counts, self.prediction.earlier_counts
+        if earlier is not None:
+            return statistics.two_sample_p_value(counts, earlier, self.weights("success")[0])
         if self.prediction.draws is not None:
             # The prediction's own scatter adds to that of the shots, as if they were fewer.
             counts = np.rint(counts / (1 + counts.sum(axis=1).max() / self.prediction.draws))
@@ -74,11 +77,8 @@ class Tally:
         """The confusion matrices to show side by side."""
         prediction = self.prediction
         if prediction.noisy is not None:
-            return {
-                "ideal": prediction.ideal,
-                "with noise": prediction.noisy,
-                "observed": self.observed,
-            }
+            name = "with noise" if prediction.earlier_counts is None else "when tuned"
+            return {"ideal": prediction.ideal, name: prediction.noisy, "observed": self.observed}
         name = "ideal" if prediction.is_noise_unpredicted else "predicted"
         return {name: prediction.ideal, "observed": self.observed}
 
@@ -99,7 +99,11 @@ class Tally:
             )
         if label.state in readout.mixing:
             self._add_one_of_a_pair(label, bits.repeat(repeats, axis=0), readout)
-            return
+        else:
+            self._add_shots(label, bits, repeats, decoder)
+
+    def _add_shots(self, label: PubLabel, bits: Array, repeats: Array, decoder: Decoder) -> None:
+        """Count `label.shots` of the rows `bits`, each of which occurred `repeats` times."""
         found = np.bincount(decoder.decode(bits), repeats, decoder.num_outcomes).astype(int)
         # Some providers sort their shots, so the surplus is left out at random.
         rng = np.random.default_rng([label.position, *found])
@@ -114,8 +118,9 @@ class Tally:
             self._first_of_pair = bits
             return
         is_second = rng.random(bits.shape, np.float32) < readout.mixing[label.state]
-        outcomes = readout.decoder.decode(np.where(is_second, bits, first))
-        self.counts[label.state] += np.bincount(outcomes, minlength=self.counts.shape[1])
+        self._add_shots(
+            label, np.where(is_second, bits, first), np.ones(len(bits), int), readout.decoder
+        )
 
     def check_streams(self) -> None:
         """Warn if the pubs were not sampled independently."""
@@ -132,6 +137,30 @@ class Tally:
         is_sorted = (np.diff(stream) >= 0).all()
         if len(self._streams) < _MAX_STREAMS and not is_sorted:
             self._streams.append(stream)
+
+
+class ShotTally(Tally):
+    """Keeps the bits of each shot, for a reading that is not yet decided."""
+
+    def __init__(self, solved: Solved, prediction: Prediction) -> None:
+        super().__init__(solved, prediction)
+        self._rows: list[list[Array]] = [[] for _ in self.counts]
+
+    def bits(self) -> Array:
+        """As states by shots by bits. The order is random, so any part of them is a fair sample."""
+        by_state = [np.concatenate(rows) for rows in self._rows]
+        return np.array([_shuffled(rows, state) for state, rows in enumerate(by_state)])
+
+    def _add_shots(self, label: PubLabel, bits: Array, repeats: Array, decoder: Decoder) -> None:
+        rows = _shuffled(bits.repeat(repeats, axis=0), label.position)
+        self._rows[label.state].append(rows[: label.shots])
+
+
+def _shuffled(rows: Array, salt: int) -> Array:
+    """The rows in a random order, which is the same for the same shots."""
+    rng = np.random.default_rng([salt, *rows.sum(axis=0).tolist()])
+    shuffled: Array = rows[rng.permutation(len(rows))]
+    return shuffled
 
 
 def count(solved: Solved, results: object) -> Tally:
@@ -205,6 +234,6 @@ def _from_table(solved: Solved, table: object) -> Tally:
             f"table has {counts.sum():.3g} shots, and the limit is {_MAX_COUNT:.0e}. Pass raw "
             "counts."
         )
-    tally = Tally(solved, Prediction(confusion))
+    tally = Tally(solved, Prediction(confusion, assumption="no noise"))
     tally.counts = counts.astype(int)
     return tally

@@ -5,8 +5,8 @@ one job with independent random streams, and each records how many of its shots 
 docs/formats.md lists the keys of their metadata, which no other module knows.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +42,10 @@ class Prediction(NamedTuple):
     is_noise_unpredicted: bool = False
     #: If they are no exact sums: from how many random draws of each state they come.
     draws: int | None = None
+    #: What it takes the noise to be, as the end of a sentence. None if that was not stored.
+    assumption: str | None = None
+    #: If `noisy` is no calculation: the earlier counts that it comes from.
+    earlier_counts: Array | None = None
 
 
 class Readout(NamedTuple):
@@ -82,6 +86,8 @@ class Experiment:
     together: Sequence[int] = ()
     #: On one of IBM's devices, with the pause between shots; otherwise 0.
     seconds_per_shot: float = 0.0
+    #: The vendor's last transpiler stage, if it has one. That has to see each whole circuit.
+    last_stage: Callable[[QuantumCircuit], QuantumCircuit] | None = None
 
     @classmethod
     def of(
@@ -103,6 +109,10 @@ class Experiment:
                     labels.append(PubLabel(len(labels), each.state, shots))
         return cls(solved, measurement, readout, preparations, labels, shots_per_pub)
 
+    def expecting(self, prediction: Prediction) -> "Experiment":
+        """The same pubs, held to another prediction."""
+        return replace(self, readout=self.readout._replace(prediction=prediction))
+
     @property
     def device_seconds(self) -> float:
         """Roughly how long all pubs keep one of IBM's devices busy."""
@@ -111,6 +121,8 @@ class Experiment:
     def pub(self, position: int) -> Pub:
         """The pub in that place."""
         circuit = joined(self.preparations[position], self.measurement, self.together)
+        if self.last_stage is not None:
+            circuit = self.last_stage(circuit)
         circuit.metadata = {_KEY: self._stored(self.labels[position])}
         return circuit, None, self.shots_per_pub
 
@@ -140,6 +152,9 @@ class Experiment:
             }
             if prediction.draws is not None:
                 entries["run"]["draws"] = prediction.draws
+            entries["run"]["assumption"] = prediction.assumption
+            if prediction.earlier_counts is not None:
+                entries["run"]["earlier_counts"] = prediction.earlier_counts.tolist()
             if mixing:
                 entries["run"]["mixing"] = [[state, mixing[state].tolist()] for state in mixing]
         return entries
@@ -179,7 +194,11 @@ def read_run(solved: Solved, circuit_metadata: list[Plain]) -> StoredRun:
         )
     ideal = np.array(run["ideal"])
     noisy = None if run["noisy"] is None else np.array(run["noisy"])
-    prediction = Prediction(ideal, noisy, bool(run.get("unpredicted")), run.get("draws"))
+    earlier = np.array(run["earlier_counts"]) if "earlier_counts" in run else None
+    is_unpredicted = bool(run.get("unpredicted"))
+    prediction = Prediction(
+        ideal, noisy, is_unpredicted, run.get("draws"), run.get("assumption"), earlier
+    )
     mixing = {state: np.array(chances) for state, chances in run.get("mixing", [])}
     readout = Readout(run["register"], decoders.restored(run, ideal.shape[1]), prediction, mixing)
     return StoredRun(readout, labels, "problem" not in stored[0])

@@ -1,7 +1,11 @@
-"""Submit an experiment's jobs and collect them, without ever losing one."""
+"""Submit the jobs of some experiments and collect them, without ever losing one."""
 
+import re
 from collections import Counter
-from typing import TypeAlias
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import groupby
+from typing import Generic, TypeAlias, TypeVar
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -14,101 +18,248 @@ from qiskit_optdetect.core import simulation
 from qiskit_optdetect.devices.runner import SIMULATED_SHOTS, Runner
 from qiskit_optdetect.devices.vendors import MAX_BROADCASTS, MAX_EXECUTIONS, MAX_JOB_SECONDS
 from qiskit_optdetect.exceptions import OptDetectError
-from qiskit_optdetect.execution.compact import CompactAer
 from qiskit_optdetect.execution.counting import Shots, Tally
-from qiskit_optdetect.execution.experiment import Experiment
+from qiskit_optdetect.execution.experiment import Experiment, Pub
+from qiskit_optdetect.execution.verification import Verification
 
 _SIMULATED_GATES = 200_000  # In one job of a simulator, which holds them all in memory.
 
 _Job: TypeAlias = JobV1 | BasePrimitiveJob
+_Batch: TypeAlias = list[tuple[int, int]]
+"""For each pub of one job, the number of its experiment and its position in that."""
+_Tally = TypeVar("_Tally", bound=Tally)
+_Answer = TypeVar("_Answer")
 
 
-def run(experiment: Experiment, runner: Runner, rng: np.random.Generator) -> Tally:
-    """Run every pub. A device gets all jobs at once, and a simulator one after the other."""
-    if experiment.compact is not None:
-        return _run_compactly(experiment, experiment.compact, rng)
-    return _run_jobs(experiment, runner.with_mps() if experiment.needs_mps else runner, rng)
+def verify(
+    build: Callable[[Runner], Experiment], runner: Runner, rng: np.random.Generator
+) -> Verification:
+    """Run the one experiment that `build` makes for a runner."""
+    return run(lambda each: [build(each)], runner, rng, Tally, lambda found: Verification(*found))
 
 
-def _run_compactly(experiment: Experiment, compact: CompactAer, rng: np.random.Generator) -> Tally:
-    tally = Tally(experiment.solved, experiment.readout.prediction)
+def pubs(experiment: Experiment, runner: Runner) -> list[Pub]:
+    """The pubs of an experiment that the user will run."""
+    runner.announce(experiment.device_seconds)
+    return experiment.pubs()
+
+
+def run(
+    build: Callable[[Runner], list[Experiment]],
+    runner: Runner,
+    rng: np.random.Generator,
+    tally_class: type[_Tally],
+    conclude: Callable[[list[_Tally]], _Answer],
+) -> _Answer:
+    """Run every pub. A device gets all jobs at once, and a simulator one after the other.
+
+    Args:
+        build: Makes the experiments for a runner.
+        runner: Where they run.
+        rng: Seeds a simulation.
+        tally_class: What collects the shots of one experiment.
+        conclude: Makes the answer from those tallies.
+    """
+    submission = _Submission(build(runner), runner, rng, tally_class, conclude)
+    try:
+        return submission.finish()
+    except (ValueError, QiskitError) as error:
+        # A BackendV2 need not state its limit on shots. Some only name it when they refuse.
+        limit = None if submission.has_jobs else _limit_in(str(error), submission.most_shots)
+        if limit is None:
+            raise
+    runner = replace(runner, learned_max_shots=limit)
+    return _Submission(build(runner), runner, rng, tally_class, conclude).finish()
+
+
+def _limit_in(message: str, shots: int) -> int | None:
+    """The largest number below `shots` in a message about shots."""
+    numbers = [int(re.sub("[,_]", "", n)) for n in re.findall(r"\d+(?:[,_]\d{3})*", message)]
+    smaller = [number for number in numbers if 1 < number < shots]
+    return max(smaller, default=None) if "shot" in message.lower() else None
+
+
+class _Submission(Generic[_Tally, _Answer]):
+    """The jobs of some experiments. It remembers those that were sent, so that it can resume."""
+
+    def __init__(
+        self,
+        experiments: list[Experiment],
+        runner: Runner,
+        rng: np.random.Generator,
+        tally_class: type[_Tally],
+        conclude: Callable[[list[_Tally]], _Answer],
+    ) -> None:
+        self._experiments, self._runner = experiments, runner
+        self._tally_class, self._conclude = tally_class, conclude
+        seed = runner.options.get("seed_simulator")
+        self._rng = rng if seed is None else np.random.default_rng(seed)
+        self._batches = _batches(experiments, runner)
+        self._job_ids: dict[int, str] = {}
+        #: By the number of their batch. One that has failed is taken out, and so sent again.
+        self._jobs: dict[int, _Job] = {}
+        runner.announce(sum(each.device_seconds for each in experiments))
+
+    @property
+    def has_jobs(self) -> bool:
+        return bool(self._job_ids)
+
+    @property
+    def most_shots(self) -> int:
+        return max(each.shots_per_pub for each in self._experiments)
+
+    def finish(self) -> _Answer:
+        """Send the jobs that are still missing, wait for all of them, and conclude."""
+        tallies = [
+            self._tally_class(each.solved, each.readout.prediction) for each in self._experiments
+        ]
+        for experiment, tally in zip(self._experiments, tallies):
+            _run_compactly(experiment, tally, self._rng)
+        numbers = list(range(len(self._batches)))
+        rounds = [[number] for number in numbers] if self._runner.is_simulator else [numbers]
+        try:
+            for together in rounds:
+                for number in together:
+                    self._submit(number)
+                for number in together:
+                    self._collect(number, tallies)
+            for tally in tallies:
+                tally.job_ids += self._job_ids.values()
+                tally.check_streams()
+            return self._conclude(tallies)
+        except BaseException as error:
+            if self._job_ids:
+                self._explain(error)
+            raise
+
+    def _pubs(self, batch: _Batch) -> list[Pub]:
+        return [self._experiments[index].pub(position) for index, position in batch]
+
+    def _submit(self, number: int) -> None:
+        if number in self._jobs:
+            return
+        batch, runner = self._batches[number], self._runner
+        first = self._experiments[batch[0][0]]
+        if runner.sampler is not None:
+            job = runner.sampler.run(self._pubs(batch))
+        else:
+            options = dict((runner.with_mps() if first.needs_mps else runner).options)
+            if runner.is_simulator:
+                # Aer's streams for neighbouring seeds overlap, so the user's is never passed on.
+                options["seed_simulator"] = int(self._rng.integers(2**31))
+            circuits = [circuit for circuit, _, _ in self._pubs(batch)]
+            job = runner.executor.backend.run(circuits, shots=first.shots_per_pub, **options)
+        self._jobs[number], self._job_ids[number] = job, str(job.job_id())
+
+    def _collect(self, number: int, tallies: list[_Tally]) -> None:
+        job = self._jobs[number]
+        try:
+            result = job.result()
+            for place, (index, position) in enumerate(self._batches[number]):
+                experiment = self._experiments[index]
+                shots = self._shots(result, place, experiment.readout.register)
+                tallies[index].add(experiment.labels[position], shots, experiment.readout)
+        except Exception as error:
+            if isinstance(error, OptDetectError) or _has_failed(job):
+                del self._jobs[number]
+            raise
+        if self._runner.is_simulator:  # It holds all its shots.
+            del self._jobs[number]
+
+    def _shots(self, result: Result, place: int, register: str) -> Shots:
+        try:
+            if self._runner.sampler is None:
+                return register_values(result, place)
+            shots: Shots = result[place].data[register]
+        except (QiskitError, AttributeError, LookupError, TypeError, ValueError) as error:
+            raise OptDetectError(
+                f"{self._runner.executor.name} returned no usable shots ({str(error)[:200]}). Its "
+                "log gives the cause; check that it can run arbitrary one-qubit gates."
+            ) from error
+        return shots
+
+    def _explain(self, error: BaseException) -> None:
+        """Add the ids and the way on to `error`, which keeps its type: Ctrl-C stays Ctrl-C."""
+        job_ids = tuple(self._job_ids.values())
+        vars(error)["job_ids"] = job_ids
+        if not self._runner.is_simulator:
+            vars(error).update(pubs=list(map(self._pubs, self._batches)), resume=self.finish)
+        submitted = f"Submitted {len(job_ids)} of {len(self._batches)} jobs: {', '.join(job_ids)}."
+        text = f"{submitted} {self._how_to_resume()}"
+        if isinstance(error, QiskitError):
+            error.message = f"{error.message} {text}"
+        elif len(error.args) <= 1 and all(isinstance(part, str) for part in error.args):
+            error.args = (" ".join([*error.args, text]),)
+        if job_ids[-1] not in str(error):
+            error.add_note(text)
+
+    def _how_to_resume(self) -> str:
+        if self._runner.is_simulator:
+            return "To resume, make the same call again; a simulation costs nothing."
+        text = (
+            "None was cancelled. To resume, call error.resume(), or at a prompt "
+            "sys.last_value.resume(). That sends only the jobs that failed or were never sent."
+        )
+        if self._tally_class is not Tally:
+            return text
+        if self._runner.sampler is not None:
+            return f"{text} In another process, pass the jobs to result.analyze."
+        return (
+            f"{text} Job k ran the circuits in error.pubs[k], whose metadata names the state; "
+            "decode_counts reads their counts, and result.analyze takes the table of those."
+        )
+
+
+def _has_failed(job: _Job) -> bool:
+    """Whether a job is known to have no result. A broken connection leaves that open."""
+    try:
+        return bool(re.search("ERROR|CANCELLED", str(job.status())))
+    except (OSError, QiskitError):
+        return False
+
+
+def _run_compactly(experiment: Experiment, tally: Tally, rng: np.random.Generator) -> None:
+    if experiment.compact is None:
+        return
     for preparation, label in zip(experiment.preparations, experiment.labels):
-        shots, job_ids = compact.run(preparation, label.shots, rng)
+        shots, job_ids = experiment.compact.run(preparation, label.shots, rng)
         tally.job_ids += job_ids
         tally.add(label, shots, experiment.readout)
-    return tally
 
 
-def _run_jobs(experiment: Experiment, runner: Runner, rng: np.random.Generator) -> Tally:
-    seed = runner.options.get("seed_simulator")
-    if seed is not None:
-        rng = np.random.default_rng(seed)
-    tally = Tally(experiment.solved, experiment.readout.prediction)
-    batches = _batches(experiment, runner)
-    rounds = [[batch] for batch in batches] if runner.is_simulator else [batches]
-    try:
-        for together in rounds:
-            jobs = []
-            for batch in together:
-                jobs.append(_submitted(experiment, batch, runner, rng))
-                tally.job_ids.append(str(jobs[-1].job_id()))
-            for batch, job in zip(together, jobs):
-                for position, shots in zip(batch, _collected(job, len(batch), experiment, runner)):
-                    tally.add(experiment.labels[position], shots, experiment.readout)
-        tally.check_streams()
-    except BaseException as error:
-        if tally.job_ids:
-            _explain(error, tally.job_ids, experiment, batches, runner)
-        raise
-    return tally
+def _batches(experiments: list[Experiment], runner: Runner) -> list[_Batch]:
+    """The pubs of each job. Experiments share jobs if they ask for the same shots and method."""
+    waiting = [(index, each) for index, each in enumerate(experiments) if each.compact is None]
+    batches = []
+    for _, group in groupby(waiting, lambda pair: (pair[1].shots_per_pub, pair[1].needs_mps)):
+        alike = dict(group)
+        size = min(_pubs_per_job(each, runner) for each in alike.values())
+        all_pubs = [(index, label.position) for index in alike for label in alike[index].labels]
+        batches += [all_pubs[start : start + size] for start in range(0, len(all_pubs), size)]
+    return batches
 
 
-def _batches(experiment: Experiment, runner: Runner) -> list[range]:
-    """The pubs of each job."""
-    count, shots = len(experiment.labels), experiment.shots_per_pub
-    limits = [runner.executor.max_circuits or count, MAX_EXECUTIONS // runner.executions(shots)]
-    if runner.is_for_ibm:
-        limits.append(MAX_BROADCASTS // max(1, _broadcasts(experiment.measurement)))
+def _pubs_per_job(experiment: Experiment, runner: Runner) -> int:
+    shots = experiment.shots_per_pub
+    executions = runner.executions(shots)
+    limits = [MAX_EXECUTIONS // executions]
+    if runner.executor.max_circuits:
+        limits.append(runner.executor.max_circuits)
+    broadcasts = _broadcasts(experiment.measurement) if runner.is_for_ibm else 0
+    if broadcasts:
+        limits.append(MAX_BROADCASTS // broadcasts)
     if experiment.seconds_per_shot:
-        limits.append(int(MAX_JOB_SECONDS / experiment.seconds_per_shot / runner.executions(shots)))
+        limits.append(int(MAX_JOB_SECONDS / experiment.seconds_per_shot / executions))
     if runner.is_simulator:
         limits.append(8 * SIMULATED_SHOTS // shots)
         limits.append(_SIMULATED_GATES // (experiment.measurement.size() + 1))
-    size = max(1, min(limits))
-    return [range(start, min(start + size, count)) for start in range(0, count, size)]
+    return max(1, min(limits))
 
 
 def _broadcasts(circuit: QuantumCircuit) -> int:
     """How many bits its conditions send to the control electronics."""
     tests = [step.operation for step in simulation.steps(circuit)]
     return sum(test.mask.bit_count() for test in tests if isinstance(test, simulation.Conditional))
-
-
-def _submitted(
-    experiment: Experiment, batch: range, runner: Runner, rng: np.random.Generator
-) -> _Job:
-    pubs = [experiment.pub(position) for position in batch]
-    if runner.sampler is not None:
-        return runner.sampler.run(pubs)
-    options = dict(runner.options)
-    if runner.is_simulator:
-        # Aer's streams for neighbouring seeds overlap, so the user's is never passed as it is.
-        options["seed_simulator"] = int(rng.integers(2**31))
-    circuits = [circuit for circuit, _, _ in pubs]
-    return runner.executor.backend.run(circuits, shots=experiment.shots_per_pub, **options)
-
-
-def _collected(job: _Job, count: int, experiment: Experiment, runner: Runner) -> list[Shots]:
-    result = job.result()
-    try:
-        if runner.sampler is None:
-            return [register_values(result, index) for index in range(count)]
-        return [result[index].data[experiment.readout.register] for index in range(count)]
-    except (QiskitError, AttributeError, LookupError, TypeError, ValueError) as error:
-        raise OptDetectError(
-            f"{runner.executor.name} returned no usable shots ({str(error)[:200]}). Its log "
-            "gives the cause; check that it can run arbitrary one-qubit gates."
-        ) from error
 
 
 def register_values(result: Result, index: int) -> dict[int, int]:
@@ -121,42 +272,3 @@ def register_values(result: Result, index: int) -> dict[int, int]:
     for key, count in counts.items():
         values[int(key.replace(" ", ""), 16 if key.startswith("0x") else 2)] += count
     return values
-
-
-def _explain(
-    error: BaseException,
-    job_ids: list[str],
-    experiment: Experiment,
-    batches: list[range],
-    runner: Runner,
-) -> None:
-    """Add the ids and the way on to `error`, which keeps its type: Ctrl-C stays Ctrl-C."""
-    vars(error)["job_ids"] = tuple(job_ids)
-    if not runner.is_simulator:
-        vars(error)["pubs"] = [
-            [experiment.pub(position) for position in batch] for batch in batches
-        ]
-    submitted = f"Submitted {len(job_ids)} of {len(batches)} jobs: {', '.join(job_ids)}."
-    text = f"{submitted} {_how_to_resume(runner)}"
-    if isinstance(error, QiskitError):
-        error.message = f"{error.message} {text}"
-    elif len(error.args) <= 1 and all(isinstance(part, str) for part in error.args):
-        error.args = (" ".join([*error.args, text]),)
-    if job_ids[-1] not in str(error):
-        error.add_note(text)
-
-
-def _how_to_resume(runner: Runner) -> str:
-    if runner.is_simulator:
-        return "To resume, call verify again; a simulation costs nothing."
-    if runner.sampler is not None:
-        return (
-            "None was cancelled. To resume, fetch them by id, and pass them all to "
-            "result.analyze([service.job(i) for i in error.job_ids]). If job k failed, came back "
-            "short or was never sent, put sampler.run(error.pubs[k]) in its place."
-        )
-    return (
-        "None was cancelled. To resume, fetch them by id from the provider. Job k ran the "
-        "circuits in error.pubs[k], whose metadata names the state; decode_counts reads "
-        "their counts, and result.analyze takes the table of those."
-    )

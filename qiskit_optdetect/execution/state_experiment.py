@@ -13,12 +13,14 @@ from qiskit import QuantumCircuit
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import row_weights
 from qiskit_optdetect.devices.inputs import Input
+from qiskit_optdetect.devices.noise import Noise
 from qiskit_optdetect.devices.runner import Runner
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.execution import survival
 from qiskit_optdetect.execution.compiler import purified
 from qiskit_optdetect.execution.experiment import (
     Experiment,
+    Prediction,
     checked_shots,
 )
 from qiskit_optdetect.execution.trial import Trial
@@ -45,14 +47,64 @@ def build(
     shots = checked_shots(shots, solved)
     site = Site(runner.device)
     if circuit is None:
-        record = selector.build(Request(site))
-        ideal, is_intact = Confusion(solved.confusion), True
+        expectation = _Expectation(selector.build(Request(site)), Confusion(solved.confusion))
     else:
-        record, ideal, is_intact = _expectation(selector, circuit)
+        expectation = _expectation(selector, circuit)
+    record, ideal, gates_unmodified = expectation
+    tuning = record.tuning if record.tuning and record.tuning.result == solved.fingerprint else None
+    # A noisy prediction from damaged gates would hide the damage.
+    predicts_noise = gates_unmodified and tuning is None
+    trial, runner, noise, wanted = _prepared(selector, record, shots, runner, rng)
+    experiment = trial.experiment(runner, noise, ideal, wanted, predicts_noise)
+    if tuning is not None:
+        measured = tuning.counts / tuning.counts.sum(axis=1, keepdims=True)
+        assumption = f"that {tuning.on} runs them and has not drifted"
+        return experiment.expecting(
+            Prediction(ideal.matrix, measured, assumption=assumption, earlier_counts=tuning.counts)
+        )
+    # A simulation shows the loss in its own table, but time on a device should not be wasted.
+    if circuit is None and noise is not None and not runner.is_simulator:
+        survival.warn_if_lost(trial, noise, ideal.matrix, experiment.readout.prediction.noisy)
+    elif circuit is None and runner.is_deferred:  # Pubs for a fake may go to the real device.
+        survival.assessed(selector, record, site)
+    return experiment
+
+
+def unpredicted(
+    selector: CircuitSelector,
+    record: MeasurementCircuit,
+    shots: int,
+    runner: Runner,
+    rng: np.random.Generator,
+) -> Experiment:
+    """The experiment of `build` for one of our own circuits, if only its shots are wanted."""
+    trial, runner, noise, wanted = _prepared(selector, record, shots, runner, rng)
+    optimum = Confusion(selector.solved.confusion)
+    return trial.experiment(runner, noise, optimum, wanted, predicts_noise=False)
+
+
+class _Prepared(NamedTuple):
+    """A trial whose inputs have their shots, and what will run it."""
+
+    trial: Trial
+    runner: Runner
+    noise: Noise | None
+    #: The shots for each pub, if one may have that many.
+    wanted: int
+
+
+def _prepared(
+    selector: CircuitSelector,
+    record: MeasurementCircuit,
+    shots: int,
+    runner: Runner,
+    rng: np.random.Generator,
+) -> _Prepared:
+    solved = selector.solved
     is_large = record.circuit.num_qubits > _MAX_STATEVECTOR_QUBITS
     if is_large and (selector.forms.marginals is not None or selector.forms.prefers_mps):
         runner = runner.with_mps()
-    trial = Trial.of(selector, record, site, runner.uses_mps)
+    trial = Trial.of(selector, record, Site(runner.device), runner.uses_mps)
     noise = runner.noise(trial.compiler.qubits)
 
     wanted = shots
@@ -65,13 +117,7 @@ def build(
         wanted = -(-shots // int(solved.source.states.ranks.max()))
         inputs = _pure_parts(trial, runner, noise is not None, shots, wanted, rng)
     runner.warn_if_altered([own for own in solved.source.circuits if own is not None])
-    experiment = replace(trial, inputs=inputs).experiment(runner, noise, ideal, wanted, is_intact)
-    # A simulation shows the loss in its own table, but time on a device should not be wasted.
-    if circuit is None and noise is not None and not runner.is_simulator:
-        survival.warn_if_lost(trial, noise, ideal.matrix, experiment.readout.prediction.noisy)
-    elif circuit is None and runner.is_deferred:  # Pubs for a fake may go to the real device.
-        survival.assessed(selector, record, site)
-    return experiment
+    return _Prepared(replace(trial, inputs=inputs), runner, noise, wanted)
 
 
 def _is_worth_purifying(trial: Trial) -> bool:
@@ -95,7 +141,7 @@ def _pure_parts(
     drawn = np.concatenate([rng.multinomial(shots, each / each.sum()) for each in weights])
     if not trial.family.is_narrow:  # Its preparations take long, so any refusal comes first.
         runner.plan(trial.measurement, drawn, wanted, len(trial.compiler.qubits), is_noisy)
-    inputs = trial.prepared(short=is_noisy).inputs
+    inputs = trial.prepared(short=is_noisy or not runner.executor.states_its_noise).inputs
     return [each._replace(shots=count) for each, count in zip(inputs, drawn.tolist())]
 
 
@@ -105,7 +151,7 @@ class _Expectation(NamedTuple):
     record: MeasurementCircuit
     confusion: Confusion
     #: Whether its gates really have that matrix. If not, they were changed after it was made.
-    gates_unmodified: bool
+    gates_unmodified: bool = True
 
 
 def _expectation(selector: CircuitSelector, circuit: QuantumCircuit) -> _Expectation:

@@ -66,8 +66,37 @@ def p_value(counts: Array, predicted: Array, success_weights: Array) -> float:
         _pearson_test(counts, probabilities),
         _success_test(counts, probabilities, success_weights),
     ]
+    return _least_of(tests)
+
+
+def _least_of(tests: list[float | None]) -> float:
+    """One p-value from those of the tests that apply, with Bonferroni's correction."""
     p_values = [each for each in tests if each is not None]
     return float(min(1, len(p_values) * min(p_values))) if p_values else 1.0
+
+
+def two_sample_p_value(counts: Array, earlier: Array, success_weights: Array) -> float:
+    """How likely two tables of counts differ this much, if they come from one distribution.
+
+    These are the three tests of `p_value`, given the sum of both tables. The smaller table is then
+    a draw from that sum without replacement, which scatters less than one with replacement.
+    """
+    small = min(counts, earlier, key=np.sum)
+    both = counts + earlier
+    drawn, total = (table.sum(axis=1, keepdims=True) for table in (small, both))
+    pooled = both / total
+    # Stretched about their mean like this, the counts scatter as independent shots would.
+    stretch = np.sqrt((total - 1) / (total - drawn))
+    stretched = drawn * pooled + stretch * (small - drawn * pooled)
+    tests = [_pearson_test(stretched, pooled), _success_test(stretched, pooled, success_weights)]
+    rare = (both > 0) & (drawn * pooled < _COMMON)
+    if rare.any():
+        from scipy.stats import hypergeom  # Slow to import.
+
+        cells = hypergeom(*(each[rare] for each in np.broadcast_arrays(total, both, drawn)))
+        tails = np.minimum(cells.cdf(small[rare]), cells.sf(small[rare] - 1))
+        tests.append(float(2 * rare.sum() * tails.min()))
+    return _least_of(tests)
 
 
 def _rare_cell_test(counts: Array, probabilities: Array) -> float | None:

@@ -96,7 +96,7 @@ class Trial:
         noise: Noise | None,
         ideal: Confusion,
         wanted: int,
-        is_intact: bool = True,
+        predicts_noise: bool = True,
     ) -> Experiment:
         """The pubs and their prediction. Refuses a run that would take too long.
 
@@ -105,7 +105,7 @@ class Trial:
             noise: Its noise.
             ideal: What the measurement is meant to give without noise.
             wanted: The shots for each pub, if one may have that many.
-            is_intact: Whether it does. If not, a noisy prediction from its gates would hide that.
+            predicts_noise: Whether the gates are followed through the noise.
         """
         aer, cost = self._compact(runner, noise)
         trial = self._for_aer(noise) if runner.is_simulator and aer is None else self
@@ -118,19 +118,24 @@ class Trial:
             shots_per_pub = self._plan(runner, noise, shots, wanted)
         else:
             shots_per_pub = cost.shots_per_pub(shots, wanted, measurement.num_clbits)
-        prediction = trial.prediction(ideal, noise if is_intact else None)
+        prediction = trial.prediction(ideal, noise if predicts_noise else None)
+        assumption = "no noise" if prediction.noisy is None or noise is None else noise.description
+        if noise is None and not runner.executor.states_its_noise:
+            assumption += (
+                f", as {runner.executor.name} gives no data on it; result.tune measures it"
+            )
+        prediction = prediction._replace(assumption=assumption)
         mixing = {each.state: each.second.chances for each in self.inputs if each.second}
         register = self.record.circuit.cregs[0].name
         readout = Readout(register, self.record.decoder, prediction, mixing)
-        experiment = replace(
+        return replace(
             Experiment.of(self.solved, measurement, readout, trial.inputs, shots_per_pub),
             needs_mps=self.compiler.for_mps,
             compact=aer,
             together=self.compiler.qubits if self.compiler.device.has_durations else (),
             seconds_per_shot=seconds,
+            last_stage=self.compiler.last_stage(),
         )
-        runner.announce(experiment.device_seconds)
-        return experiment
 
     def _for_aer(self, noise: Noise | None) -> "Trial":
         """The trial in instructions that Aer knows, with delays in its gaps if those count."""

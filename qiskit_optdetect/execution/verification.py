@@ -65,7 +65,10 @@ class Verification:
 
     @property
     def noisy(self) -> float | None:
-        """The success probability under the backend's noise model; None if there is none."""
+        """The success probability under the backend's noise model; None if there is none.
+
+        For a circuit from `tune`, it is what was measured then.
+        """
         noisy = self._tally.prediction.noisy
         return None if noisy is None else estimate(self._tally.weights("success"), noisy)
 

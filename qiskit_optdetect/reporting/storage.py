@@ -10,21 +10,18 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
-from qiskit import QuantumCircuit, qpy
-from qiskit.exceptions import QiskitError
 
 from qiskit_optdetect import strategies
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.formats import Plain, require_version
 from qiskit_optdetect.core.limits import real_number
 from qiskit_optdetect.core.linalg import Array
-from qiskit_optdetect.exceptions import InvalidInputError, OptDetectError, warn
-from qiskit_optdetect.inputs.circuits import without_bits
+from qiskit_optdetect.exceptions import InvalidInputError, OptDetectError
 from qiskit_optdetect.model import copies
 from qiskit_optdetect.model.channel_set import ChannelSet
 from qiskit_optdetect.model.scheme import Between, Scheme
 from qiskit_optdetect.model.source import Source
-from qiskit_optdetect.reporting import stored_solution
+from qiskit_optdetect.reporting import stored_circuits, stored_solution
 from qiskit_optdetect.reporting.files import write_atomically
 from qiskit_optdetect.solvers.channels.bounds import (
     AngleBound,
@@ -45,7 +42,6 @@ CHANNEL_FORMAT_VERSION = 3
 _READERS = {FORMAT: "DiscriminationResult", CHANNEL_FORMAT: "ChannelResult"}
 _PROOFS = {"span": SpanBound, "tester": TesterBound, "angle": AngleBound, "probe": ProbeBound}
 _Record = TypeVar("_Record", bound=Certified)
-_WITHOUT_CIRCUITS = "A loaded result does the same with circuits of its own."
 _STRATEGIES = {name: getattr(strategies, name) for name in strategies.__all__}
 
 
@@ -86,7 +82,7 @@ def save_channels(path: str | os.PathLike[str], solved: SolvedChannels) -> None:
             arrays["channel_span"] = bound.span
     elif isinstance(bound, TesterBound):
         arrays.update(stored_solution.dual_entries(bound.dual, "tester"))
-    arrays.update(_stored_circuits(channels.circuits, "gate"))
+    arrays.update(stored_circuits.stored(channels.circuits, "gate"))
     _write(path, header, arrays)
 
 
@@ -119,7 +115,7 @@ def _contents(solved: Solved) -> tuple[Plain, Plain]:
         "state_noise": source.noise,
         **space.arrays,
         **stored_solution.entries(problem, solved.solution),
-        **_stored_circuits(source.circuits, "circuit"),
+        **stored_circuits.stored(source.circuits, "circuit"),
     }
     return header, arrays
 
@@ -204,7 +200,7 @@ def _source(header: Plain, arrays: dict[str, Array], strategy: Strategy) -> Sour
         errors=arrays["state_errors"],
         noise=arrays.get("state_noise", np.zeros(len(states))),
         rank_tol=rank_tol,
-        circuits=_circuits(arrays, len(states), "circuit"),
+        circuits=stored_circuits.restored(arrays, len(states), "circuit"),
     )
     _require_sound(source.fault())
     return source
@@ -221,7 +217,7 @@ def _rebuilt_channels(header: Plain, arrays: dict[str, Array]) -> SolvedChannels
         labels=source.labels,
         errors=arrays["channel_errors"],
         uses=header["uses"],
-        circuits=_circuits(arrays, len(source), "gate") or (None,) * len(source),
+        circuits=stored_circuits.restored(arrays, len(source), "gate") or (None,) * len(source),
         adaptive=header.get("adaptive", False),
     )
     _require_sound(channels.fault())
@@ -242,31 +238,3 @@ def _bound(header: Plain, arrays: dict[str, Array]) -> Bound:
     if kind is TesterBound:
         return TesterBound(stored_solution.restored_dual(arrays, "tester"), value)
     return AngleBound(value) if kind is AngleBound else ProbeBound(value)
-
-
-def _stored_circuits(circuits: tuple[QuantumCircuit | None, ...], key: str) -> dict[str, Array]:
-    owners = [index for index, circuit in enumerate(circuits) if circuit is not None]
-    if not owners:
-        return {}
-    buffer = io.BytesIO()
-    try:
-        qpy.dump([circuits[i] for i in owners], buffer)
-    except (QiskitError, TypeError, ValueError) as error:
-        warn(f"The given circuits cannot be saved ({error}). {_WITHOUT_CIRCUITS}")
-        return {}
-    return {
-        f"{key}_owners": np.array(owners),
-        f"{key}_qpy": np.frombuffer(buffer.getvalue(), np.uint8),
-    }
-
-
-def _circuits(arrays: dict[str, Array], count: int, key: str) -> tuple[QuantumCircuit | None, ...]:
-    if f"{key}_qpy" not in arrays:
-        return ()
-    try:
-        loaded = qpy.load(io.BytesIO(arrays[f"{key}_qpy"].tobytes()))
-    except QiskitError as error:
-        warn(f"This Qiskit cannot read the saved circuits ({error}). {_WITHOUT_CIRCUITS}")
-        return ()
-    circuit_of = dict(zip(arrays[f"{key}_owners"].tolist(), map(without_bits, loaded)))
-    return tuple(circuit_of.get(index) for index in range(count))

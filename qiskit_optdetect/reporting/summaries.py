@@ -163,8 +163,13 @@ def of_run(tally: Tally) -> Summary:
         low, high = statistics.interval(weights, tally.counts)
         table.append([name, *(number(x, 4) for x in values), f"{low:.4f} to {high:.4f}"])
     verdict = "consistent" if tally.p_value >= tolerances.SIGNIFICANCE else "NOT consistent"
-    basis = "the prediction" if tally.prediction.noisy is None else "the noise model"
+    prediction = tally.prediction
+    basis = "the prediction" if prediction.noisy is None else "the noise model"
+    if prediction.earlier_counts is not None:
+        basis = "the counts of tune"
     verdict = f"{verdict} with {basis} (p = {tally.p_value:.2g})"
+    if prediction.assumption is not None:
+        verdict += f", assuming {prediction.assumption}"
     if tally.prediction.draws is not None:
         verdict += f"; the prediction is drawn at random, within {tolerances.DRAWN:g}"
     if tally.prediction.is_noise_unpredicted:

@@ -21,10 +21,11 @@ from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.synthesis import decoders
 from qiskit_optdetect.synthesis.decoders import Decoder
-from qiskit_optdetect.synthesis.record import MeasurementCircuit, Performance
+from qiskit_optdetect.synthesis.record import MeasurementCircuit, Performance, Tuning
 
 FORMAT_VERSION = 3
 _VERSION_KEY = "optdetect_format"
+_TUNING_KEYS = [f"measured_{name}" for name in Tuning._fields]
 
 
 def exported(record: MeasurementCircuit) -> QuantumCircuit:
@@ -52,6 +53,9 @@ def as_dict(record: MeasurementCircuit) -> Plain:
         optional.update(record.performance._asdict())
         confusion = optional.pop("confusion")
         optional["confusion_matrix"] = None if confusion is None else confusion.tolist()
+    if record.tuning is not None:
+        plain = record.tuning._replace(counts=record.tuning.counts.tolist())
+        optional.update(zip(_TUNING_KEYS, plain))
     entries.update({key: value for key, value in optional.items() if value is not None})
     return copy.deepcopy(entries)
 
@@ -80,6 +84,7 @@ def imported(circuit: QuantumCircuit | Instruction) -> MeasurementCircuit:
         layout=entries["layout"] and tuple(entries["layout"]),
         performance=_performance(entries),
         signature=entries.get("signature"),
+        tuning=_tuning(entries),
     )
 
 
@@ -119,6 +124,13 @@ def _performance(entries: Plain) -> Performance | None:
     confusion = entries.get("confusion_matrix")
     performance = Performance(*(entries.get(name) for name in Performance._fields))  # type: ignore[arg-type]
     return performance._replace(confusion=None if confusion is None else np.array(confusion))
+
+
+def _tuning(entries: Plain) -> Tuning | None:
+    if not all(key in entries for key in _TUNING_KEYS):
+        return None
+    tuning = Tuning(*(entries[key] for key in _TUNING_KEYS))
+    return tuning._replace(counts=np.array(tuning.counts))
 
 
 def decode_counts(

@@ -41,6 +41,18 @@ class Performance(NamedTuple):
     t2: float | None = None
 
 
+class Tuning(NamedTuple):
+    """What a circuit did on a device, in shots that had no part in choosing it."""
+
+    success_probability: float
+    #: As states by outcomes.
+    counts: Array
+    #: The backend's name.
+    on: str
+    #: The fingerprint of the result whose states were sent.
+    result: str
+
+
 @dataclass(frozen=True, eq=False)
 class MeasurementCircuit:
     """Gates and measurements, and how to read them. `circuit` is shared, so never change it."""
@@ -62,6 +74,7 @@ class MeasurementCircuit:
     signature: list[float] | None = None
     #: The two-qubit gates outside the box, if the circuit holds a user's box.
     own_gate_count: int | None = None
+    tuning: Tuning | None = None
 
     @property
     def two_qubit_gates(self) -> int:

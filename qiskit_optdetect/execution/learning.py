@@ -1,0 +1,124 @@
+"""What shots say about the best circuit and the best reading of its bits, without learning luck.
+
+Each choice starts from what is best without noise, and leaves it only on evidence: a difference of
+several standard errors. G[i, j] is the gain of the answer j for the state i, prior included. Shots
+come as arrays of states by shots by bits. See "Tuning" in docs/mathematics.md.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qiskit_optdetect.core import tolerances
+from qiskit_optdetect.core.linalg import Array
+from qiskit_optdetect.synthesis.decoders import Decoder, LikelihoodDecoder, TableDecoder
+
+_EVIDENCE = 2.33  # Standard errors. Luck gives as many once in a hundred times.
+# Once noise is evident, the exact circuit has no special claim, and a fair chance is enough.
+_FAIR_CHANCE = 0.5
+_QUIRKS = 0.07  # The share of a circuit's loss that its number of gates does not explain.
+
+
+def counts(reading: Decoder, bits: Array) -> Array:
+    """How often each outcome occurs, as states by outcomes."""
+    return np.array(
+        [np.bincount(row, minlength=reading.num_outcomes) for row in reading.decode(bits)]
+    )
+
+
+def decoder(ideal: Decoder, bits: Array, gains: Array) -> Decoder:
+    """The best reading of those shots. Without evidence against `ideal`, that very object."""
+    if isinstance(ideal, TableDecoder):
+        return _table(ideal, bits, gains)
+    return _likelihoods(ideal, bits)
+
+
+def _table(ideal: TableDecoder, bits: Array, gains: Array) -> TableDecoder:
+    size = len(ideal.table)
+    seen = counts(TableDecoder(np.arange(size), size, ideal.parities), bits)
+    table = ideal.table.copy()
+    for index, answer in enumerate(ideal.table):
+        changes = gains - gains[:, [answer]]
+        improvements = seen[:, index] @ changes
+        # Counts scatter by their root. The half keeps a count of 0 from looking certain.
+        errors = np.sqrt((seen[:, index] + 0.5) @ changes**2)
+        is_evident = improvements > _EVIDENCE * errors
+        if is_evident.any():
+            table[index] = np.where(is_evident, improvements, 0).argmax()
+    return ideal if (table == ideal.table).all() else replace(ideal, table=table)
+
+
+def _likelihoods(ideal: LikelihoodDecoder, bits: Array) -> LikelihoodDecoder:
+    """Correct each qubit's chances by an offset, a change of contrast, and what then remains."""
+    _, shots, _ = bits.shape
+    believed, observed = ideal.likelihoods[..., 1], bits.mean(axis=1).T
+    cautious = (shots * observed + 1) / (shots + 2)
+    variances = cautious * (1 - cautious) / shots
+    contrast = believed - believed.mean(axis=1, keepdims=True)
+    corrected = believed
+    for shape in (np.ones_like(believed), contrast):
+        norms = np.linalg.norm(shape, axis=1, keepdims=True)
+        direction = shape / norms.clip(tolerances.ALIKE)
+        amounts = ((observed - corrected) * direction).sum(axis=1)
+        scatter = (variances * direction**2).sum(axis=1).clip(tolerances.NEVER)
+        corrected = corrected + _shrunk(amounts, scatter)[:, None] * direction
+    corrected = corrected + _shrunk(observed - corrected, variances)
+    if (corrected == believed).all():
+        return ideal
+    ones = corrected.clip(1 / (shots + 2), 1 - 1 / (shots + 2))
+    return replace(ideal, likelihoods=np.stack([1 - ones, ones], axis=-1))
+
+
+def _shrunk(estimates: Array, variances: Array) -> Array:
+    """The part of some estimates that is more than their scatter; 0 if that is not evident."""
+    excess = (estimates**2).sum() - variances.sum()
+    if excess <= _EVIDENCE * np.sqrt(2 * (variances**2).sum()):
+        return np.zeros_like(estimates)
+    signal = excess / estimates.size
+    shrunk: Array = estimates * signal / (signal + variances)
+    return shrunk
+
+
+def best_candidate(tables: Array, gains: Array, ideals: Array, gates: list[int]) -> int:
+    """The index of the best circuit. The last is the best one without noise.
+
+    Args:
+        tables: The counts, as candidates by states by outcomes.
+        gains: G.
+        ideals: The confusion matrices without noise of the last candidates, which form a series.
+        gates: The two-qubit gates of each in that series.
+    """
+    shots = tables.sum(axis=2, keepdims=True)
+    scores = np.tensordot(tables / shots, gains)
+    cautious = (tables + 1 / gains.shape[1]) / (shots + 1)
+    deviations = gains - (cautious * gains).sum(axis=2, keepdims=True)
+    covariance = np.diag((cautious * deviations**2 / shots).sum(axis=(1, 2)).clip(tolerances.NEVER))
+
+    series = slice(-len(ideals), None)
+    ideal_scores = np.tensordot(ideals, gains)
+    losses, scatter = ideal_scores - scores[series], covariance[series, series]
+    is_noise_evident = losses.sum() > _EVIDENCE * np.sqrt(scatter.trace())
+    if len(ideals) == len(tables):
+        losses, covariance = _smoothed(losses, scatter, np.array(gates))
+        scores = ideal_scores - losses
+
+    leads = scores - scores[-1]
+    variances = covariance.diagonal() + covariance[-1, -1] - 2 * covariance[-1]
+    needed = (_FAIR_CHANCE if is_noise_evident else _EVIDENCE) * np.sqrt(variances.clip(0))
+    if not (leads > needed).any():
+        return len(tables) - 1
+    return int(leads.argmax())
+
+
+def _smoothed(losses: Array, scatter: Array, gates: Array) -> tuple[Array, Array]:
+    """The expected losses and their covariance, if loss is a smooth function of the gates.
+
+    Beforehand, the losses are a random parabola of their own size, plus each circuit's quirks.
+    """
+    size = np.abs(losses).max()
+    powers = np.vander(gates / max(1, gates.max()), 3)
+    prior = size**2 * powers @ powers.T + (_QUIRKS * np.abs(losses).mean()) ** 2 * np.eye(
+        len(gates)
+    )
+    weights = np.linalg.solve(prior + scatter, prior).T
+    return weights @ losses, prior - weights @ prior
