@@ -3,8 +3,12 @@
 Needs the `ibm` extra. Every figure is counted from Aer's shots, preparation and readout included.
 """
 
+from functools import cache
+
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, transpile
+from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel
 from qiskit_ibm_runtime.fake_provider import FakeFez, FakeSherbrooke
 
 from benchmarks.circuits import textbook
@@ -15,6 +19,18 @@ from qiskit_optdetect.library import random_ensemble
 CASES = [(2, 4), (2, 8), (3, 8)]
 SEEDS = range(5)
 SHOTS = 20_000
+
+
+@cache
+def simulator(backend):
+    return AerSimulator(noise_model=NoiseModel.from_backend(backend), method="density_matrix")
+
+
+def on_used_qubits(circuit):
+    """Scheduling gives every qubit of the device a delay, which would bring all into play."""
+    used = {qubit for item in circuit.data if item.name != "delay" for qubit in item.qubits}
+    circuit.data = [item for item in circuit.data if used.issuperset(item.qubits)]
+    return circuit
 
 
 def run_textbook(result, backend, seed):
@@ -30,7 +46,8 @@ def run_textbook(result, backend, seed):
         circuit.measure(circuit.qubits[qubits:], circuit.clbits)
         circuits.append(circuit)
     circuits = transpile(circuits, backend, seed_transpiler=seed, scheduling_method="alap")
-    run = backend.run(circuits, shots=SHOTS, seed_simulator=seed, method="density_matrix").result()
+    run = simulator(backend).run([*map(on_used_qubits, circuits)], shots=SHOTS, seed_simulator=seed)
+    run = run.result()
     hits = [run.data(i)["counts"].get(hex(i), 0) for i in range(len(circuits))]
     return np.mean(hits) / SHOTS, two_qubit_gates(circuits)
 

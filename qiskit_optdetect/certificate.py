@@ -49,6 +49,7 @@ class Certificate:
         """The dense dual operator X; for minimum error, X ≥ p_i ρ_i. For channels it is Y.
 
         Where a fixed probe or the angle between two unitaries is the proof, it is the detector's X.
+        Where directions of a qubit bound a one-way protocol, it is their X, on that qubit.
 
         Raises:
             InvalidInputError: It does not fit in memory.

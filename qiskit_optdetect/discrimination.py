@@ -13,7 +13,8 @@ from qiskit_optdetect.exceptions import InvalidInputError, warn
 from qiskit_optdetect.inputs.conversion import StateLike
 from qiskit_optdetect.result import DiscriminationResult
 from qiskit_optdetect.solvers import caveats
-from qiskit_optdetect.solvers.blocks import solving
+from qiskit_optdetect.solvers.blocks import solving as blocks
+from qiskit_optdetect.solvers.local import solving as local
 from qiskit_optdetect.solvers.methods import Options
 from qiskit_optdetect.solvers.progress import reporting
 from qiskit_optdetect.strategies import BayesCost, Custom
@@ -106,9 +107,12 @@ class OptimalDiscrimination:
             raise InvalidInputError(f"solver is {solver!r}. Pass a name, such as 'auto'.")
         if real_number(tol, "tol", 0) == 0:
             raise InvalidInputError("tol is 0, which rounding rules out. Pass a positive gap.")
+        if minimal and self._scoring.cones and not self._scoring.is_one_way:
+            raise InvalidInputError("minimal=True cannot keep a POVM PPT. Solve without it.")
         with reporting(tol, progress) as report:
             options = Options(report, solver.upper(), tol, minimal)
-            solved = solving.solve(self._source, self._strategy, self._scoring, options)
+            solve = blocks.solve if self._scoring.parties is None else local.solve
+            solved = solve(self._source, self._strategy, self._scoring, options)
             report(0, solved.gap)
         caveats.warn_of_gap(solved, tol)
         caveats.warn_of_supports(solved)

@@ -26,6 +26,7 @@ from qiskit_optdetect.inputs.conversion import StateLike
 from qiskit_optdetect.povm import POVM
 from qiskit_optdetect.reporting import storage, summaries
 from qiskit_optdetect.reporting.evaluation import Evaluation
+from qiskit_optdetect.solvers.local.solved import SolvedLocally
 from qiskit_optdetect.solvers.solved import Solved
 from qiskit_optdetect.strategies import Minimax
 from qiskit_optdetect.strategies.scoring import Strategy
@@ -81,6 +82,18 @@ class DiscriminationResult:
         inconclusive outcome if there is one, and else to an outcome of the highest rank.
         """
         return POVM._around(self._solved.measurement)
+
+    @property
+    def protocol(self) -> tuple[POVM, list[POVM]] | None:
+        """For `OneWayLOCC`, the two stages of `povm`; otherwise None.
+
+        They are the first party's POVM, and the second party's for each of its outcomes. Each acts
+        on its party's subsystems, in ascending order.
+        """
+        if not (isinstance(self._solved, SolvedLocally) and self._solved.scoring.is_one_way):
+            return None
+        first, replies = self._solved.stages()
+        return POVM._around(first), [POVM._around(reply) for reply in replies]
 
     @property
     def confusion_matrix(self) -> Array:

@@ -33,6 +33,7 @@ from qiskit_optdetect import (
     OptimalDiscrimination,
     visualization,
 )
+from qiskit_optdetect.strategies import MinimumError, OneWayLOCC
 from tests.hard_ensembles import random_state
 from tests.structured_ensembles import STRATEGIES, damping, pauli_channel
 
@@ -271,6 +272,11 @@ def take_step(result, step):
         if is_small(getattr(result, "detector", result)):
             backend = noisy_backend() if "noise" in step else None
             assert_ran_as_predicted(result.verify(300, backend=backend, seed=1))
+    elif step == "tune":
+        detector = getattr(result, "detector", result)
+        if detector.ensemble.dim <= 4 and max(detector.ensemble.ranks) <= 2:
+            tuned = detector.tune(100, backend=noisy_backend(), seed=1)
+            assert_ran_as_predicted(detector.verify(300, backend=noisy_backend(), circuit=tuned))
     elif step == "evaluate":
         detector = getattr(result, "detector", result)
         score = detector.evaluate(detector.povm)
@@ -283,7 +289,7 @@ def take_step(result, step):
 
 STEP_CHOICES = [
     *("check", "save", "pickle", "print", "plot", "evaluate"),
-    *("verify", "verify with noise"),
+    *("verify", "verify with noise", "tune"),
     {"method": "analytic"},
     {"method": "dynamic", "named_gates": True},
     {"max_two_qubit_gates": 0},
@@ -325,6 +331,27 @@ def test_states(form, changes, name, steps, seed):
         dims = ensemble.states[0].dims() if is_local else None
         assert_same_optimum(result, dense.problem(strategy, dims).solve())
         walk(result, steps)
+
+
+@settings(drawn, max_examples=drawn.max_examples // 4)
+@given(
+    st.sampled_from(["kets", "qutrits", "matrices", "labels", "circuits", "bloch", "gram"]),
+    st.lists(st.sampled_from([2, "merged", "evolve", "rank_tol"]), max_size=2),
+    st.sampled_from([OneWayLOCC([0]), OneWayLOCC([1]), MinimumError(ppt=[0], extension=2)]),
+    STEPS,
+    st.integers(0, 2**30),
+)
+def test_two_parties(form, changes, strategy, steps, seed):
+    with warnings.catch_warnings(action="ignore", category=OptDetectWarning):
+        ensemble, dense = ensemble_after(form, changes, np.random.default_rng(seed))
+        if len(ensemble) < 2 or ensemble.dim > 9:
+            return
+        with suppress(InvalidInputError):
+            result = OptimalDiscrimination(ensemble, strategy=strategy).solve()
+            ppt = MinimumError(ppt=getattr(strategy, "first", [0]))
+            bound = dense.problem(ppt, ensemble.states[0].dims()).solve().certificate.upper_bound
+            assert dense.priors.max() - 1e-7 <= result.success_probability <= bound + 1e-9
+            walk(result, steps)
 
 
 def gate_with_bits(rng):

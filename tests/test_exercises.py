@@ -54,8 +54,13 @@ WRONG = {
     "local_circuit": ["circuit(2, ('cx', 0, 1), table=[0, 0, 2, 2])", "circuit(2)"],
     "costs": ["1 - np.array(costs)", "np.transpose(costs)", "[[0, 1], [1, 0], [0, 1]]"],
     "excluding_povm": ["q.POVM(list(excluding_povm)[::-1])", 'solve(["0", "1", "+"]).povm'],
+    "shared_basis": [Z_BASIS, "q.POVM.from_vectors([[0.8, 0.6], [0.6, -0.8]])"],
+    "silent": ["4 / 9", "8 / 9", "0.933"],
+    "awkward": ['["00", "10", "+1", "-1"]', '["00", "01", "10", "11"]', "q.library.bell()"],
 }
 ALSO_RIGHT = {
+    "shared_basis": 'q.POVM.from_vectors(["r", "l"])',
+    "silent": "0.67",
     "fewest_copies": "np.ceil(7.96)",
     "ceiling": "lambda m, d: min(1, d / m)",
     "enough": "np.ceil(enough - 0.5)",

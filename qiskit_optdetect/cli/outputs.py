@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 from typing import TypeAlias
 
-from qiskit import QuantumCircuit, qasm3, qpy
+from qiskit import QuantumCircuit, QuantumRegister, qasm3, qpy
 
 from qiskit_optdetect.channels import ChannelResult
 from qiskit_optdetect.cli import console
@@ -82,7 +82,7 @@ def circuit_file(circuit: QuantumCircuit, result: Result, path: Path) -> bytes:
 
 
 def _with_bits_written(circuit: QuantumCircuit) -> QuantumCircuit:
-    """OpenQASM 3 leaves a bit undefined until it is written. The fresh ancilla writes zeros."""
+    """OpenQASM 3 leaves a bit undefined until it is written. A fresh qubit writes zeros."""
     written: set[int] = set()
     read_early: set[int] = set()
     for item in circuit.data:
@@ -93,8 +93,11 @@ def _with_bits_written(circuit: QuantumCircuit) -> QuantumCircuit:
     if not read_early:
         return circuit
     zeroing = circuit.copy_empty_like()
-    zeroing.measure(metadata.imported(circuit).num_system_qubits, sorted(read_early))
-    return zeroing.compose(circuit)
+    ancilla = metadata.imported(circuit).num_system_qubits
+    if ancilla == circuit.num_qubits:
+        zeroing.add_register(QuantumRegister(1, "ancilla"))
+    zeroing.measure(ancilla, sorted(read_early))
+    return zeroing.compose(circuit, range(circuit.num_qubits))
 
 
 def plot_file(result: Result, run: Verification | None, path: Path) -> bytes:

@@ -26,6 +26,7 @@ LIBRARY: dict[str, Callable[..., Ensemble]] = {
     "six-state": library.six_state,
     "tetrahedron": library.tetrahedron,
     "bell": library.bell,
+    "domino": library.domino,
     "pbr": library.pbr,
     "change-point:QUBITS": lambda count: library.change_point(int(count)),
     "psk:STATES:AMPLITUDE": lambda count, size: library.psk(int(count), float(size)),

@@ -144,6 +144,13 @@ RAREST_MISREADING = 2.5e-4
 #: A gap of fewer seconds in a schedule is the rounding of summed durations.
 INSTANT = 1e-13
 
+# Local protocols
+
+#: A search counts values this close as equal, and then prefers the plainer protocol.
+SEARCH = 1e-10
+#: What the bound for one direction may lose: a fifth of what the spacing of the directions does.
+DIRECTION = 1e-4
+
 # Pictures
 
 #: Bloch vectors this near a plane look as if they were in it.

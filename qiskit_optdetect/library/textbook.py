@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
+from qiskit.quantum_info import Statevector
 
 from qiskit_optdetect.core.limits import COMPLEX_BYTES, generator, require_memory, whole_number
 from qiskit_optdetect.core.linalg import dagger
@@ -76,6 +77,25 @@ def bell() -> Ensemble:
     """
     states = [[1, 0, 0, 1], [1, 0, 0, -1], [0, 1, 1, 0], [0, 1, -1, 0]]
     return Ensemble(states, labels=["Φ+", "Φ-", "Ψ+", "Ψ-"], normalize=True)
+
+
+def domino() -> Ensemble:
+    """The nine domino states: orthogonal products of two qutrits that no local protocol parts.
+
+    A label has subsystem 1 first, and 0+1 stands for (|0⟩ + |1⟩)/√2.
+
+    Example:
+        >>> domino().labels[:3]
+        ('1,1', '0,0+1', '0,0-1')
+    """
+    levels = dict(zip("012", np.eye(3)))
+    for low, high in ("01", "12"):
+        levels[f"{low}+{high}"] = (levels[low] + levels[high]) / np.sqrt(2)
+        levels[f"{low}-{high}"] = (levels[low] - levels[high]) / np.sqrt(2)
+    tiles = ["0,0±1", "2,1±2", "1±2,0", "0±1,2"]
+    labels = ["1,1", *(tile.replace("±", sign) for tile in tiles for sign in "+-")]
+    kets = [np.kron(*(levels[name] for name in label.split(","))) for label in labels]
+    return Ensemble([Statevector(ket, dims=(3, 3)) for ket in kets], labels=labels)
 
 
 def pbr() -> Ensemble:

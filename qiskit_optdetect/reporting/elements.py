@@ -53,10 +53,16 @@ class _Element(NamedTuple):
 
 
 def text(measurement: Measurement) -> str:
+    """A title, and the `lines` of the elements."""
+    title = f"POVM with {len(measurement.labels)} outcomes {measurement.space}"
+    return "\n".join([title, *lines(measurement)])
+
+
+def lines(measurement: Measurement, *, skips_zeros: bool = False) -> list[str]:
     """A line for each element, or for each row of its matrix."""
-    shown = list(_elements(measurement))
-    margin = max(width(element.label) for element in shown)
-    lines = [f"POVM with {len(measurement.labels)} outcomes {measurement.space}"]
+    shown = [each for each in _elements(measurement) if not (skips_zeros and each.words == "0")]
+    margin = max((width(element.label) for element in shown), default=0)
+    written = []
     for label, weight, terms, matrix, words in shown:
         body = [words]
         if terms:
@@ -65,8 +71,8 @@ def text(measurement: Measurement) -> str:
             size = max(len(entry) for row in matrix for entry in row)
             body = ["[" + "  ".join(entry.rjust(size) for entry in row) + "]" for row in matrix]
         for name, line in zip([label, *[""] * len(body)], body):
-            lines.append(f"  {name}{' ' * (margin - width(name))}  {line}")
-    return "\n".join([*lines, *(f"  {note}" for note in _notes(measurement))])
+            written.append(f"  {name}{' ' * (margin - width(name))}  {line}")
+    return [*written, *(f"  {note}" for note in _notes(measurement))]
 
 
 def state_text(factor: Array, dims: tuple[int, ...]) -> str:
@@ -87,7 +93,7 @@ def _written(terms: tuple[_Term, ...], has_more: bool) -> str:
 
 def latex(measurement: Measurement) -> str:
     """One displayed equation."""
-    lines = []
+    rows = []
     for label, weight, terms, matrix, words in _elements(measurement):
         body = _escaped(words)
         if terms:
@@ -97,9 +103,9 @@ def latex(measurement: Measurement) -> str:
         elif matrix:
             body = r"\begin{pmatrix}" + r" \\ ".join(map(" & ".join, matrix)) + r"\end{pmatrix}"
         relation = "=" if terms or matrix or words == "0" else ":"
-        lines.append(rf"\Pi_{{{_escaped(label)}}} &{relation} {body}")
-    lines += [f"& {_escaped(note)}" for note in _notes(measurement)]
-    return r"$$\begin{aligned}" + r" \\ ".join(lines) + r"\end{aligned}$$"
+        rows.append(rf"\Pi_{{{_escaped(label)}}} &{relation} {body}")
+    rows += [f"& {_escaped(note)}" for note in _notes(measurement)]
+    return r"$$\begin{aligned}" + r" \\ ".join(rows) + r"\end{aligned}$$"
 
 
 def _elements(measurement: Measurement) -> Iterator[_Element]:

@@ -67,20 +67,31 @@ class Evaluation:
     def shortfall(self) -> float:
         """How much worse than the optimum it is, in what the certificate bounds.
 
-        It is negative only if the measurement gains by breaking a constraint.
+        It is negative only if the measurement gains by breaking a constraint, or beats the best
+        one-way protocol that was found.
         """
         missing = self._solved.primal_value - self._solved.scoring.value_of(self.confusion_matrix)
-        return max(0.0, missing) if self.feasible else missing
+        is_bounded = self.feasible and not self._solved.scoring.is_one_way
+        return max(0.0, missing) if is_bounded else missing
 
     @property
     def feasible(self) -> bool:
-        """Whether it meets the strategy's constraints."""
+        """Whether it meets the strategy's constraints.
+
+        For a protocol or an extension, only two consequences are tested: that it is PPT, and that
+        it keeps to the upper bound.
+        """
         return not self._broken
 
     @property
     def is_optimal(self) -> bool:
-        """Whether it is feasible, and proved to fall short by no more than the tolerance."""
+        """Whether it is feasible, and proved to fall short by no more than the tolerance.
+
+        It is never so for `OneWayLOCC`, which proves no optimum.
+        """
         solved = self._solved
+        if solved.scoring.is_one_way:
+            return False
         allowed = self._tol * solved.significant_range
         if self._measured.confusion.draws is not None:
             allowed -= tolerances.DRAWN * solved.significant_range
@@ -90,6 +101,9 @@ class Evaluation:
     @cached_property
     def _broken(self) -> list[_Check]:
         checks = [*self._constraint_checks(), *self._support_checks(), *self._cone_checks()]
+        if self._solved.scoring.parties is not None:
+            excess = self.objective_value - self._solved.dual_bound
+            checks.append(_Check("the bound for two parties is exceeded by", excess, self._tol))
         return [check for check in checks if check.size > check.allowed]
 
     def _constraint_checks(self) -> Iterator[_Check]:
@@ -131,14 +145,17 @@ class Evaluation:
 
     def _summary(self) -> Summary:
         solved = self._solved
+        is_one_way = solved.scoring.is_one_way
         pairs = {"success probability": (self.success_probability, solved.probability("success"))}
         if solved.scoring.name is not None:
             pairs[solved.scoring.name] = self.objective_value, solved.objective
-        figures: Rows = [["", "this measurement", "optimum"]]
+        figures: Rows = [["", "this measurement", "best found" if is_one_way else "optimum"]]
         figures += [[name, *(number(x, 9) for x in pair)] for name, pair in pairs.items()]
         figures.append(["shortfall", number(round(self.shortfall, 12), 9), ""])
         figures += [[name, f"{size:.3g}", ""] for name, size, _ in self._broken]
         verdict = "optimal" if self.is_optimal else "not optimal"
+        if is_one_way:
+            verdict = "scored, but not tested to be a protocol,"
         if not self.feasible:
             verdict = "not feasible"
         if self._measured.confusion.draws is not None:

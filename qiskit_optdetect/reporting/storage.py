@@ -21,7 +21,7 @@ from qiskit_optdetect.model import copies
 from qiskit_optdetect.model.channel_set import ChannelSet
 from qiskit_optdetect.model.scheme import Between, Scheme
 from qiskit_optdetect.model.source import Source
-from qiskit_optdetect.reporting import stored_circuits, stored_solution
+from qiskit_optdetect.reporting import stored_circuits, stored_local, stored_solution
 from qiskit_optdetect.reporting.files import write_atomically
 from qiskit_optdetect.solvers.channels.bounds import (
     AngleBound,
@@ -32,6 +32,7 @@ from qiskit_optdetect.solvers.channels.bounds import (
 )
 from qiskit_optdetect.solvers.channels.methods import Problem, affordable_methods
 from qiskit_optdetect.solvers.channels.solved import SolvedChannels
+from qiskit_optdetect.solvers.local.solved import SolvedLocally
 from qiskit_optdetect.solvers.solved import Certified, Solved
 from qiskit_optdetect.strategies import Strategy
 
@@ -96,13 +97,14 @@ def _contents(solved: Solved) -> tuple[Plain, Plain]:
     source, strategy, problem = solved.source, solved.strategy, solved.problem
     space = source.space.stored(source.states)
     needs_second = source.rank_tol is not None or isinstance(strategy, strategies.Custom)
-    needs_fourth = problem.groups is not None or solved.solution.prices.face.is_proper
+    local = stored_local.entries(solved) if isinstance(solved, SolvedLocally) else {}
+    needs_fourth = local or problem.groups is not None or solved.solution.prices.face.is_proper
     header = {
         "format": FORMAT,
         # The lowest that can hold it, so that older releases can read it.
         "version": 4 if needs_fourth else max(space.version, 2 if needs_second else 1),
         "strategy": type(strategy).__name__,
-        "parameters": vars(strategy),
+        "parameters": strategy._parameters(),
         "solver": solved.solution.solver,
         "labels": source.labels,
         "rank_tol": source.rank_tol,
@@ -115,6 +117,7 @@ def _contents(solved: Solved) -> tuple[Plain, Plain]:
         "state_noise": source.noise,
         **space.arrays,
         **stored_solution.entries(problem, solved.solution),
+        **local,
         **stored_circuits.stored(source.circuits, "circuit"),
     }
     return header, arrays
@@ -180,6 +183,8 @@ def _rebuilt(header: Plain, arrays: dict[str, Array]) -> Solved:
     strategy = _STRATEGIES[header["strategy"]](**header["parameters"])
     source = _source(header, arrays, strategy)
     problem, solution = stored_solution.restored(header, arrays, source, strategy._scoring(source))
+    if problem.scoring.parties is not None:
+        return SolvedLocally(problem, strategy, solution, *stored_local.restored(arrays))
     return Solved(problem, strategy, solution)
 
 

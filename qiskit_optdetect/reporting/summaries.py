@@ -16,6 +16,8 @@ from qiskit_optdetect.reporting import elements
 from qiskit_optdetect.reporting.tables import MAX_ROWS, Rows, Summary, number, shortened
 from qiskit_optdetect.solvers.channels.bounds import ProbeBound
 from qiskit_optdetect.solvers.channels.solved import SolvedChannels
+from qiskit_optdetect.solvers.local.directions import DirectionProof
+from qiskit_optdetect.solvers.local.solved import SolvedLocally
 from qiskit_optdetect.solvers.solved import Solved
 from qiskit_optdetect.strategies import Minimax
 from qiskit_optdetect.strategies.scoring import Kind, Strategy
@@ -74,7 +76,31 @@ def of_result(solved: Solved) -> Summary:
         f"{_named(solved.strategy)} for {len(source)} states {source.space} "
         f"(solver: {solved.solution.solver})"
     )
+    if isinstance(solved, SolvedLocally) and scoring.is_one_way:
+        tables = [_local_figures(solved), shortened(states, len(source))]
+        return Summary(title, tables, notes=_protocol(solved))
     return Summary(title, [overall, shortened(states, len(source))])
+
+
+def _local_figures(solved: SolvedLocally) -> Rows:
+    kind = "one-way" if isinstance(solved.proof, DirectionProof) else "local"
+    bound = min(1.0, np.ceil(1e9 * solved.dual_bound) / 1e9)
+    return [
+        ["", ""],
+        ["success probability, best found", number(solved.probability("success"), 9)],
+        [f"no {kind} protocol exceeds", number(bound, 9)],
+    ]
+
+
+def _protocol(solved: SolvedLocally) -> list[str]:
+    """What each party does, in the order in which they do it."""
+    (first, replies), (own, other) = solved.stages(), solved.parties.subsystems
+    lines = [f"The party with the subsystems {own} measures, and sends its outcome:"]
+    lines += elements.lines(first)
+    for message, reply in zip(first.labels[:MAX_ROWS], replies):
+        lines.append(f"After {message}, the party with {other} measures, and names the state:")
+        lines += elements.lines(reply, skips_zeros=True)
+    return lines
 
 
 def of_channels(solved: SolvedChannels) -> Summary:
@@ -104,7 +130,7 @@ def as_plain(solved: Solved) -> Plain:
     small = len(solved.source) <= _MAX_TABULATED
     return {
         "strategy": type(solved.strategy).__name__,
-        **json.loads(json.dumps(vars(solved.strategy))),
+        **json.loads(json.dumps(solved.strategy._parameters())),
         "solver": solved.solution.solver,
         "num_states": len(solved.source),
         "labels": list(solved.source.labels),
@@ -137,7 +163,7 @@ def channels_as_plain(solved: SolvedChannels) -> Plain:
 def _named(strategy: Strategy) -> str:
     """The strategy as it would be typed, with only the parameters that were set."""
     parts = []
-    for name, value in vars(strategy).items():
+    for name, value in strategy._parameters().items():
         if value is not None and value is not False and value != ():
             text = json.dumps(value) if isinstance(value, tuple) else repr(value)
             parts.append(f"{name}={text if len(text) <= _LONGEST_PARAMETER else '[...]'}")

@@ -45,6 +45,8 @@ class Summary:
     tables: list[Rows]
     #: Whether the last column holds words, which are aligned to the left.
     ends_in_text: bool = False
+    #: Lines that follow the tables, with their own spacing.
+    notes: Sequence[str] = ()
 
     def text(self) -> str:
         """Aligned columns: the first to the left, the others to the right."""
@@ -61,6 +63,8 @@ class Summary:
                     cells[-1] = row[-1]
                 lines.append(("  " + "  ".join(cells)).rstrip())
             blocks.append("\n".join(lines))
+        if self.notes:
+            blocks.append("\n".join(self.notes))
         return self.title + "\n" + "\n\n".join(blocks)
 
     def html(self) -> str:
@@ -76,6 +80,8 @@ class Summary:
                 if any(row):
                     parts.append(f"<tr>{cells}</tr>")
             parts.append("</table>")
+        if self.notes:
+            parts += ["<pre>", "\n".join(map(_escaped, self.notes)), "</pre>"]
         return "".join([*parts, "</div>"])
 
 

@@ -16,6 +16,8 @@ from qiskit_optdetect.strategies.scoring import Form
 def warn_of_gap(solved: Solved, tol: float) -> None:
     """Warn if the gap misses `tol`, relative to the objective's range or its significant range."""
     scoring, gap = solved.scoring, solved.gap
+    if scoring.is_one_way:  # Its gap is expected, and is printed.
+        return
     allowed = tol
     is_rough = scoring.least_gap > tolerances.GAP or solved.solution.solver != "native"
     if is_rough and scoring.form is not Form.UNCONSTRAINED and tol >= tolerances.GAP:

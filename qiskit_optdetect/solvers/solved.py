@@ -232,7 +232,11 @@ class Solved:
     @cached_property
     def strict_fingerprint(self) -> str:
         """Identifies the problem with its `ppt` and `rank_tol`, which older jobs do not carry."""
-        rest = vars(self.strategy), list(map(int, self.source.space.dims)), self.source.rank_tol
+        rest = (
+            self.strategy._parameters(),
+            [*map(int, self.source.space.dims)],
+            self.source.rank_tol,
+        )
         return hashlib.sha256(json.dumps([self.fingerprint, *rest]).encode()).hexdigest()[:16]
 
     def fault(self) -> str | None:

@@ -9,6 +9,7 @@ from qiskit_optdetect.strategies.criteria import (
     Minimax,
     MinimumError,
     NeymanPearson,
+    OneWayLOCC,
     Unambiguous,
 )
 from qiskit_optdetect.strategies.custom import Custom
@@ -24,6 +25,7 @@ __all__ = [
     "Minimax",
     "MinimumError",
     "NeymanPearson",
+    "OneWayLOCC",
     "Strategy",
     "Unambiguous",
 ]

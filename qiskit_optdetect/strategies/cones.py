@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qiskit_optdetect.core.limits import COMPLEX_BYTES, require_memory, whole_number
+from qiskit_optdetect.core.limits import COMPLEX_BYTES, require_memory
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError
-from qiskit_optdetect.inputs.conversion import as_list
 from qiskit_optdetect.model.source import Source
+from qiskit_optdetect.strategies.parties import require_party
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,29 +35,12 @@ class Cone:
         return -float(np.linalg.eigvalsh(self.image(operators)).min())
 
 
-def checked_subsystems(ppt: object) -> tuple[int, ...] | None:
-    """The `ppt` argument as a tuple of distinct indices."""
-    if ppt is None:
-        return None
-    subsystems = tuple(whole_number(item, "An entry of ppt", 0) for item in as_list(ppt, "ppt"))
-    if not subsystems or len(set(subsystems)) < len(subsystems):
-        raise InvalidInputError(
-            f"ppt is {list(subsystems)}. List each subsystem of one party once, or pass None."
-        )
-    return subsystems
-
-
 def ppt_cones(subsystems: Sequence[int] | None, source: Source) -> tuple[Cone, ...]:
     """The cone of operators that stay positive when `subsystems` are transposed, if any are."""
     if subsystems is None:
         return ()
-    source.space.require_amplitudes("split into parties")
+    require_party(tuple(subsystems), source, "ppt")
     dims, count = source.space.dims, len(source.space.dims)
-    if max(subsystems) >= count or len(subsystems) == count:
-        raise InvalidInputError(
-            f"ppt is {list(subsystems)}, but the states have subsystems of dimensions {dims}. "
-            "List some of them, not all; Statevector(data, dims=...) sets the subsystems."
-        )
     require_memory(
         8 * COMPLEX_BYTES * len(source) * source.space.dim**2,
         f"PPT operators {source.space}",

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qiskit_optdetect.core.limits import real_number, require_memory
+from qiskit_optdetect.core.limits import real_number, require_memory, whole_number
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs.conversion import as_reals
 from qiskit_optdetect.model.source import Source
-from qiskit_optdetect.strategies.cones import checked_subsystems, ppt_cones
+from qiskit_optdetect.strategies.cones import ppt_cones
 from qiskit_optdetect.strategies.objective import Constraint
+from qiskit_optdetect.strategies.parties import Parties, checked_subsystems, require_party
 from qiskit_optdetect.strategies.scoring import Form, Scoring, Strategy, Weights, in_label_order
 from qiskit_optdetect.strategies.subspaces import Kernels, MostConfident
 
@@ -24,24 +25,82 @@ class _MaybeLocal(Strategy):
     ppt: Sequence[int] | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "ppt", checked_subsystems(self.ppt))
+        if self.ppt is not None:
+            object.__setattr__(self, "ppt", checked_subsystems(self.ppt, "ppt"))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class MinimumError(_MaybeLocal):
     """Maximise the success probability Σ p_i P(i|i). The default.
 
     Args:
         ppt: The subsystems of one party, in Qiskit's order. Each operator must then stay
             positive under their transpose, which bounds what local measurements can do.
+        extension: With 2 or more, each operator must also have a symmetric extension to that
+            many copies of the party `ppt`. That tightens the bound, and is solved by CVXPY.
 
     Example:
         >>> round(OptimalDiscrimination(["0", "+"]).solve().objective_value, 6)
         0.853553
     """
 
+    extension: int = field(default=1, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "extension", whole_number(self.extension, "extension", 1))
+        if self.extension > 1 and self.ppt is None:
+            raise InvalidInputError("extension needs a party to copy. Name its subsystems in ppt.")
+
+    def __repr__(self) -> str:
+        return f"MinimumError({', '.join(f'{k}={v!r}' for k, v in self._parameters().items())})"
+
     def _scoring(self, source: Source) -> Scoring:
-        return Scoring(source.priors, source.labels, cones=ppt_cones(self.ppt, source))
+        scoring = Scoring(source.priors, source.labels, cones=ppt_cones(self.ppt, source))
+        if self.ppt is None or self.extension == 1:
+            return scoring
+        parties = Parties(source.space.dims, tuple(self.ppt), self.extension, is_one_way=False)
+        parties.require_size(source)
+        return replace(scoring, parties=parties)
+
+
+@dataclass(frozen=True)
+class OneWayLOCC(Strategy):
+    """Maximise Σ p_i P(i|i) when one party measures first, and tells the other its outcome.
+
+    LOCC stands for local operations and classical communication. The operators are
+    Π_j = Σ_k A_k ⊗ B_j|k, whose stages are in `result.protocol`. A seeded search finds the
+    protocol, and the certificate's upper bound holds for every one. If the first party is a qubit,
+    the two are within about 0.001. Otherwise the bound is that of `ppt`, and may be far off.
+
+    Args:
+        first: The subsystems of the party that measures first, in Qiskit's order.
+        extension: With 2 or more, tighten the bound as `MinimumError` does.
+
+    Raises:
+        InvalidInputError: `first` is empty, has all subsystems or one that does not exist, or the
+            problem is too large.
+
+    Example:
+        >>> from qiskit_optdetect.library import bell
+        >>> result = OptimalDiscrimination(bell(), strategy=OneWayLOCC([0])).solve()
+        >>> round(result.success_probability, 6)
+        0.5
+    """
+
+    first: Sequence[int]
+    extension: int = 1
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "first", checked_subsystems(self.first, "first"))
+        object.__setattr__(self, "extension", whole_number(self.extension, "extension", 1))
+
+    def _scoring(self, source: Source) -> Scoring:
+        require_party(tuple(self.first), source, "first")
+        parties = Parties(source.space.dims, tuple(self.first), self.extension, is_one_way=True)
+        parties.require_size(source)
+        cones = ppt_cones(self.first, source)
+        return Scoring(source.priors, source.labels, cones=cones, parties=parties)
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ FORMS: dict[str, Callable[..., Strategy]] = {
     "fixed-inconclusive:RATE": lambda text: criteria.FixedInconclusive(float(text)),
     "error-margin:ERROR": lambda text: criteria.ErrorMargin(float(text)),
     "neyman-pearson:FALSE_ALARM": lambda text: criteria.NeymanPearson(float(text)),
+    "one-way-locc:SUBSYSTEM,...": lambda text: criteria.OneWayLOCC([*map(int, text.split(","))]),
     "bayes-cost:FILE": criteria.BayesCost,
 }
 

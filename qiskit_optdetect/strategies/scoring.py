@@ -14,6 +14,7 @@ from qiskit_optdetect.inputs.labels import Headings, matched, order_of, unless_c
 from qiskit_optdetect.model.source import Source
 from qiskit_optdetect.strategies.cones import Cone
 from qiskit_optdetect.strategies.objective import Constraint, Objective, full_gains
+from qiskit_optdetect.strategies.parties import Parties
 from qiskit_optdetect.strategies.subspaces import Kernels, MostConfident
 
 Kind = Literal["success", "error", "inconclusive"]
@@ -32,6 +33,8 @@ class Form(Enum):
     GENERAL = auto()
     #: The operators must also lie in further cones, as with `ppt`.
     CONIC = auto()
+    #: Minimum error for two distant parties, beyond what cones can say.
+    LOCAL = auto()
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,16 +61,25 @@ class Scoring(Objective):
     why_inconclusive: str = ""
     #: The special form of its constraints or objectives, if they have one.
     special_form: Form | None = None
+    #: Who holds which subsystems, if the operators must be more than PPT.
+    parties: Parties | None = None
 
     @property
     def form(self) -> Form:
         """What kind of problem this is."""
         if self.special_form is not None:
             return self.special_form
+        if self.parties is not None:
+            return Form.LOCAL
         if self.cones:
             return Form.CONIC
         is_free = not self.constraints and self.supports is None
         return Form.UNCONSTRAINED if is_free else Form.GENERAL
+
+    @property
+    def is_one_way(self) -> bool:
+        """Whether the answer is a protocol from a search, which is not proved to be the best."""
+        return self.parties is not None and self.parties.is_one_way
 
     def outcome_labels(self) -> tuple[str, ...]:
         """The name of every outcome."""
@@ -139,6 +151,10 @@ class Strategy(ABC):
         >>> isinstance(Minimax(), Strategy)
         True
     """
+
+    def _parameters(self) -> dict[str, object]:
+        """Its arguments. Stored files and fingerprints have no `extension` of 1."""
+        return {name: x for name, x in vars(self).items() if (name, x) != ("extension", 1)}
 
     def _matched(self, labels: tuple[str, ...]) -> "Strategy":
         """Put any table of this criterion that names the states into the order of `labels`."""

@@ -59,13 +59,16 @@ def checked_edges(coupling_map: Iterable[Sequence[int]], width: int) -> Edges:
         raise InvalidInputError(
             f"coupling_map is not a CouplingMap or a list of pairs of qubit indices: {error}"
         ) from error
-    edges = tuple(sorted((a, b) for a, b in pairs if a < b < width))
+    return tuple(sorted((a, b) for a, b in pairs if a < b < width))
+
+
+def require_connected(edges: Edges, width: int) -> None:
+    """Refuse a user's `coupling_map` that leaves some of the first `width` qubits apart."""
     if not is_connected(edges, width):
         raise InvalidInputError(
             f"coupling_map does not connect the qubits 0 to {width - 1}, which the circuit uses. "
             "Add edges among them, or pass backend= to have the qubits chosen."
         )
-    return edges
 
 
 def routed(

@@ -67,6 +67,8 @@ class Family:
     name: ClassVar[str]
     #: Whether its circuits keep few qubits in play, so that they can be simulated at any width.
     is_narrow: ClassVar[bool] = False
+    #: Whether other families' circuits would break the rules of a problem that it is exact for.
+    is_exclusive: ClassVar[bool] = False
 
     def __init__(self, forms: Forms) -> None:
         self.forms = forms

@@ -74,14 +74,21 @@ class Site:
         """
         device = self.device
         if device is None:
-            if self.coupling_map is None:
-                return Placement(width, None)
-            return Placement.of(width, coupling.checked_edges(self.coupling_map, width))
+            placement = self.as_given(width)
+            if placement.sparse_edges is not None:
+                coupling.require_connected(placement.sparse_edges, width)
+            return placement
         load = self.earlier_load._replace(gates=self.earlier_load.gates + gates, rounds=rounds)
         key = width, load, path
         if key not in self._layouts:
             self._layouts[key] = qubit_choice.best_layout(device, width, load, path=path)
         return self._on(self._layouts[key])
+
+    def as_given(self, width: int) -> Placement:
+        """The edges of the user's coupling map among the first `width` qubits, or else all."""
+        if self.coupling_map is None:
+            return Placement(width, None)
+        return Placement.of(width, coupling.checked_edges(self.coupling_map, width))
 
     def alone(self, width: int, rounds: int = 0) -> Placement:
         """Qubits for a circuit without two-qubit gates, in the order of `best_alone`."""

@@ -16,12 +16,13 @@ from qiskit_optdetect.synthesis.dense.family import Dense
 from qiskit_optdetect.synthesis.family import Family, Request
 from qiskit_optdetect.synthesis.forms import MAX_SEARCHED_QUBITS, Forms
 from qiskit_optdetect.synthesis.gate_free.family import GateFree
+from qiskit_optdetect.synthesis.local.family import Local
 from qiskit_optdetect.synthesis.methods import EFFORTS, TooLargeError
 from qiskit_optdetect.synthesis.placement import Site
 from qiskit_optdetect.synthesis.record import MeasurementCircuit
 
 #: The first with an exact circuit chooses the qubits, and an earlier one wins a tie.
-FAMILIES: list[type[Family]] = [GateFree, Dense, Chain]
+FAMILIES: list[type[Family]] = [Local, GateFree, Dense, Chain]
 
 _MAX_COMPARED_GATES = 1000  # A longer dense circuit takes minutes to simulate, and has no chance.
 _Candidate = TypeVar("_Candidate")
@@ -136,7 +137,7 @@ class CircuitSelector:
         key = request.effort, placement.sparse_edges, request.may_widen
         if key not in self._exact_circuits:
             record = None
-            for family in families:
+            for family in [leader] if leader.is_exclusive else families:
                 fewer_than = np.inf if record is None else record.two_qubit_gates
                 if fewer_than > 0 and family.is_exact:
                     record = family.exact(request, placement, fewer_than) or record

@@ -25,8 +25,6 @@ _LEAST_QUICK_DIM = 256  # One matrix stays quicker up to here for pure states, o
 
 def solve(source: Source, strategy: Strategy, scoring: Scoring, options: Options) -> Solved:
     """The optimum with its certificate. See `OptimalDiscrimination.solve`."""
-    if options.minimal and scoring.cones:
-        raise InvalidInputError("minimal=True cannot keep a POVM PPT. Solve without it.")
     groups = None
     if not scoring.needs_whole_space:
         is_quick = source.states.is_pure or scoring.num_outcomes <= 2

@@ -34,7 +34,7 @@ from qiskit_optdetect.solvers.methods import Options
 from qiskit_optdetect.solvers.progress import Report
 from qiskit_optdetect.solvers.sdp import INFEASIBLE, Dual
 from qiskit_optdetect.solvers.solved import Solved
-from qiskit_optdetect.strategies import MaximumConfidence, MinimumError
+from qiskit_optdetect.strategies import MaximumConfidence, MinimumError, OneWayLOCC
 from qiskit_optdetect.strategies.scoring import Scoring, Strategy
 
 MAX_ADAPTIVE_USES = 10_000
@@ -56,9 +56,9 @@ class Problem:
     @classmethod
     def of(cls, channels: ChannelSet, strategy: Strategy, probe: Array | None) -> "Problem":
         """Refuses a strategy that does not suit channels, and a problem that is too large."""
-        if getattr(strategy, "ppt", None) is not None:
+        if getattr(strategy, "ppt", None) is not None or isinstance(strategy, OneWayLOCC):
             raise InvalidInputError(
-                "ppt does not go with channels. Leave it out, or solve for "
+                "ppt does not go with channels, nor does OneWayLOCC. Leave it out, or solve for "
                 "result.detector.ensemble with OptimalDiscrimination, which keeps the probe."
             )
         if isinstance(strategy, MaximumConfidence) and probe is None:

@@ -33,13 +33,13 @@ def with_fewest_pieces(problem: BlockProblem, solution: Solution, tol: float) ->
             confusion = sdp.states.overlaps(povm)
             shares = [replace(c, bound=c.bound + c.excess(confusion)) for c in sdp.constraints]
             sdp = replace(sdp, constraints=tuple(shares))
-        povms.append(_fewest_pieces(povm, sdp, sdp.value(povm) - spare / len(problem.sdps)))
+        povms.append(fewest_pieces(povm, sdp, sdp.value(povm) - spare / len(problem.sdps)))
     if problem.primal_fault(povms) or problem.value(povms) < value - 2 * spare:
         return solution
     return solution._replace(povms=tuple(povms))
 
 
-def _fewest_pieces(povm: Factors, sdp: SDP, least_value: float) -> Factors:
+def fewest_pieces(povm: Factors, sdp: SDP, least_value: float) -> Factors:
     """Reweight the pieces of an optimal `povm` so that as many as possible vanish.
 
     The weights that keep it optimal form a polytope, and a vertex has at most d² that are not

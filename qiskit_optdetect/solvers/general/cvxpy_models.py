@@ -1,7 +1,10 @@
 """Everything that goes through CVXPY, which is imported only when this module is."""
 
+import math
+
 import cvxpy as cp
 import numpy as np
+from scipy.sparse import csr_array
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
@@ -19,6 +22,7 @@ _SETTINGS: dict[str, dict[str, float]] = {
 }
 # Without constraints, native steps add the last digits far sooner than SCS does.
 _POLISHED_SETTINGS = {**_SETTINGS, "SCS": {**_SETTINGS["SCS"], "max_iters": 1_500}}
+_EXTENSION_SETTINGS = {**_SETTINGS, "SCS": {**_SETTINGS["SCS"], "max_iters": 10_000}}
 _SCS_INTERRUPTED = -5  # SCS traps Ctrl-C, and reports it with this status.
 # Of the operators in all blocks. Under constraints, each block is solved a dozen times.
 _MAX_BLOCK_ENTRIES, _MAX_COUPLED_ENTRIES = 10_000, 3_000
@@ -27,11 +31,7 @@ _BYTES_PER_ENTRY = 200  # Of CVXPY's sparse matrices and their copies.
 
 def require_usable(solver: str, sdp: SDP) -> None:
     """Refuse a solver that is missing, and a model that is too large for it."""
-    if solver not in _SETTINGS and solver not in cp.installed_solvers():
-        remedy = "Install the 'mosek' extra, or use" if solver == "MOSEK" else "Use"
-        raise InvalidInputError(
-            f"solver {solver!r} is not installed. {remedy} 'auto', 'native', 'CLARABEL' or 'SCS'."
-        )
+    _require_installed(solver)
     dim, outcomes = sdp.states.dim, sdp.num_outcomes
     entries = 0
     for size in map(len, sdp.all_supports()):
@@ -43,6 +43,14 @@ def require_usable(solver: str, sdp: SDP) -> None:
         f"A {solver} model with {outcomes} operators of dimension {dim}",
         "Most strategies reach far larger sizes with solver='native'.",
     )
+
+
+def _require_installed(solver: str) -> None:
+    if solver not in _SETTINGS and solver not in cp.installed_solvers():
+        remedy = "Install the 'mosek' extra, or use" if solver == "MOSEK" else "Use"
+        raise InvalidInputError(
+            f"solver {solver!r} is not installed. {remedy} 'auto', 'native', 'CLARABEL' or 'SCS'."
+        )
 
 
 def require_usable_on_blocks(solver: str, blocks: list[SDP], is_coupled: bool) -> None:
@@ -110,6 +118,40 @@ def solve_dual(sdp: SDP, solver: str) -> tuple[Factors, Dual]:
         ),
     )
     return Factors.from_blocks(blocks), sdp.destandardised(dual, offsets)
+
+
+def solve_extension(
+    weighted: Array, marginal: csr_array, images: tuple[csr_array, ...], solver: str
+) -> tuple[Array, Array, tuple[Array, ...]]:
+    """Nearly optimal X_j, Y and witnesses for the p_j ρ_j in `weighted`. See `local.extensions`."""
+    _require_installed(solver)
+    real = not weighted.imag.any()
+    sizes = [math.isqrt(image.shape[0]) for image in images]
+    if solver != "SCS":  # Interior-point solvers add a dense block for each cone.
+        require_memory(
+            _BYTES_PER_ENTRY
+            * len(weighted)
+            * sum(size**4 for size in sizes)
+            // (16 if real else 1),
+            f"A {solver} model of this extension",
+            "Use solver='SCS'.",
+        )
+
+    def pulled_back(linear_map: csr_array, matrix: cp.Expression) -> cp.Expression:
+        size = math.isqrt(linear_map.shape[1])
+        return cp.reshape(linear_map.T @ cp.vec(matrix, order="C"), (size, size), order="C")
+
+    operator = _hermitian(weighted.shape[1], real)
+    witnesses = [[_hermitian(size, real) for size in sizes] for _ in weighted]
+    slacks = []
+    for state, own in zip(weighted.real if real else weighted, witnesses):
+        slack = pulled_back(marginal, operator - state) - sum(map(pulled_back, images, own))
+        slacks.append(_positive(slack, real))
+    rules = [*slacks, *(_positive(witness, real) for own in witnesses for witness in own)]
+    bound = cp.trace(operator) if real else cp.real(cp.trace(operator))
+    _run(cp.Problem(cp.Minimize(bound), rules), solver, _EXTENSION_SETTINGS.get(solver, {}))
+    by_image = tuple(np.array([witness.value for witness in each]) for each in zip(*witnesses))
+    return np.array([_multiplier(slack, real) for slack in slacks]), operator.value, by_image
 
 
 def positive_blocks(spaces: list[Array], solver: str) -> Factors:

@@ -1,0 +1,1 @@
+"""Measurements by two distant parties: the best one-way protocol, and bounds on all."""
