@@ -15,6 +15,7 @@ from qiskit.providers import BackendV2
 from qiskit.quantum_info import DensityMatrix, Statevector
 
 from qiskit_optdetect.certificate import Certificate
+from qiskit_optdetect.core import progress
 from qiskit_optdetect.core.formats import Plain
 from qiskit_optdetect.core.limits import generator, whole_number
 from qiskit_optdetect.core.linalg import Array
@@ -185,6 +186,7 @@ class ChannelResult:
         """The result for the states that come out: the outputs first, and then the reference."""
         return DiscriminationResult(self._solved.detector)
 
+    @progress.shown("building the circuit")
     def to_circuit(
         self,
         unknown: object,
@@ -224,6 +226,7 @@ class ChannelResult:
             named_gates,
         )
 
+    @progress.shown("verifying")
     def verify(
         self,
         shots: int = 10_000,
@@ -249,6 +252,7 @@ class ChannelResult:
         build = partial(channel_experiment.build, self._solved, self._circuits, shots)
         return jobs.verify(build, runner, generator(seed))
 
+    @progress.shown("building the pubs")
     def verification_pubs(
         self,
         shots: int = 10_000,

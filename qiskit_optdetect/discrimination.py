@@ -92,8 +92,8 @@ class OptimalDiscrimination:
                 `ppt`, and constraints in CVXPY, aim for 1e-7, and at the default warn above 1e-6.
             minimal: If the optimum is not unique, return one with few rank-one pieces, which
                 needs fewer ancillas, instead of the symmetric one.
-            progress: Show a bar at once; a terminal gets one anyway after 5 seconds. Steps also go
-                to the "qiskit_optdetect" logger, as DEBUG.
+            progress: Show a bar at once. A terminal or a notebook gets one anyway after 3 seconds,
+                unless OPTDETECT_PROGRESS=0 is set. The "qiskit_optdetect" logger gets each step.
 
         Raises:
             InvalidInputError: The solver is unknown or unsuitable, or the model is too large.

@@ -10,6 +10,7 @@ from pathlib import Path
 from numpy.typing import ArrayLike
 from qiskit.quantum_info import DensityMatrix, Statevector
 
+from qiskit_optdetect.core import progress
 from qiskit_optdetect.core.limits import COMPLEX_BYTES, require_memory, whole_number
 from qiskit_optdetect.core.linalg import Array, read_only
 from qiskit_optdetect.exceptions import InvalidInputError
@@ -30,7 +31,8 @@ class Ensemble:
 
     Args:
         states: Any mix of `Statevector`, `DensityMatrix`, `StabilizerState`, `QuantumCircuit`,
-            Qiskit labels such as ``"0+"``, vectors, square matrices and QuTiP objects.
+            Qiskit labels such as ``"0+"``, kets such as ``"(|0>+|1>)/sqrt(2)"``, vectors, square
+            matrices and QuTiP objects.
             In a dict, the keys are their labels. For an `Ensemble`, its priors and labels are
             the defaults. Three real numbers are a qutrit; see `from_bloch` for Bloch vectors.
         priors: One probability for each state. Equal by default.
@@ -51,6 +53,7 @@ class Ensemble:
         array([0.75, 0.25])
     """
 
+    @progress.shown("reading the states")
     def __init__(
         self,
         states: Ensemble | Iterable[StateLike] | Mapping[str, StateLike],
@@ -120,6 +123,7 @@ class Ensemble:
         labels: Iterable[object] | None = None,
         normalize: bool = False,
         rank_tol: float | None = None,
+        project: bool = False,
     ) -> Ensemble:
         """The qubit states (1 + xX + yY + zZ)/2. A vector of length 1 is a pure state.
 
@@ -127,6 +131,7 @@ class Ensemble:
             vectors: One (x, y, z) for each state, in a list or a dict.
             priors: As for `Ensemble`, like `labels` and `rank_tol`.
             normalize: Rescale the priors, and shorten vectors that are longer than 1.
+            project: Take the nearest state for such a vector, which also shortens it.
 
         Raises:
             InvalidInputError: A vector has not three real entries, or is longer than 1.
@@ -139,13 +144,15 @@ class Ensemble:
         labels = aligned(labels, vectors)
         items, keys = as_named(vectors, "vectors")
         repairs = Repairs()
-        states = [bloch_state(v, f"vectors[{i}]", normalize, repairs) for i, v in enumerate(items)]
+        shortens = normalize or project
+        states = [bloch_state(v, f"vectors[{i}]", shortens, repairs) for i, v in enumerate(items)]
         repairs.report()
         typed = [Statevector(each) if each.ndim == 1 else each for each in states]
         names = keys if labels is None else labels
         return cls(typed, priors, labels=names, normalize=normalize, rank_tol=rank_tol)
 
     @classmethod
+    @progress.shown("reading the states")
     def from_file(
         cls,
         path: str | os.PathLike[str],
@@ -160,8 +167,9 @@ class Ensemble:
         """The states in a file, with the names and priors that it has. Nothing is unpickled.
 
         Args:
-            path: A table in text (CSV, TSV or spaces), or a JSON, .npy, .npz, .mat, OpenQASM or
-                QPY file. Text may have 32 MiB, and the others 2 GiB.
+            path: A table in text (CSV, TSV or spaces), or an .xlsx, JSON, .npy, .npz, .mat,
+                OpenQASM or QPY file. Headings or keys may name Bloch or Stokes vectors, Pauli
+                expectations, or the counts H, V, D, A, R, L, with R = (|0⟩ + i|1⟩)/√2.
             priors: Replace the file's own, like `labels`.
             kets: "rows" or "columns"; for a stack of matrices, the first or the last axis. "auto"
                 takes the way that gives valid states, and else rows. It warns unless only rows do.

@@ -12,6 +12,7 @@ from qiskit.circuit import Instruction
 from qiskit.providers import BackendV2
 from qiskit.quantum_info import Kraus, Operator
 
+from qiskit_optdetect.core import progress
 from qiskit_optdetect.core.limits import COMPLEX_BYTES, require_memory
 from qiskit_optdetect.core.linalg import (
     Array,
@@ -318,6 +319,7 @@ class POVM:
             qubits_for(len(factors.rows)) - qubits_for(self.dim),
         )
 
+    @progress.shown("building the circuit")
     def to_circuit(
         self,
         method: methods.Method = "auto",
@@ -349,6 +351,7 @@ class POVM:
         record = for_every_state(self._measurement, request)
         return metadata.exported(with_named_gates(record) if named_gates else record)
 
+    @progress.shown("building the circuit")
     def to_instruction(self, keep_state: bool = False) -> Instruction:
         """This measurement as one instruction named "povm", for `QuantumCircuit.append`.
 

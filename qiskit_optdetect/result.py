@@ -13,7 +13,7 @@ from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
 
 from qiskit_optdetect.certificate import Certificate
-from qiskit_optdetect.core import tolerances
+from qiskit_optdetect.core import progress, tolerances
 from qiskit_optdetect.core.formats import Plain
 from qiskit_optdetect.core.limits import generator, real_number
 from qiskit_optdetect.core.linalg import Array, read_only
@@ -134,6 +134,7 @@ class DiscriminationResult:
         mixture = self._solved.solution.prices.mixture
         return read_only(mixture) if isinstance(self.strategy, Minimax) else None
 
+    @progress.shown("building the circuit")
     def to_circuit(
         self,
         method: Method | Literal["noise_aware"] = "auto",
@@ -174,10 +175,13 @@ class DiscriminationResult:
         if method == choice.NOISE_AWARE:
             record = choice.under_noise(self._circuits, request)
         else:
+            if budget is None:
+                self._circuits.warn_of_spare_pieces()
             record = self._circuits.build(request._replace(effort=EFFORTS[method]))
             record = survival.assessed(self._circuits, record, request.site)
         return metadata.exported(with_named_gates(record) if named_gates else record)
 
+    @progress.shown("scoring")
     def evaluate(
         self,
         povm_or_circuit: POVM | QuantumCircuit | Iterable[StateLike],
@@ -235,6 +239,7 @@ class DiscriminationResult:
         """
         return summaries.as_plain(self._solved)
 
+    @progress.shown("verifying")
     def verify(
         self,
         shots: int = 10_000,
@@ -268,6 +273,7 @@ class DiscriminationResult:
         build = partial(state_experiment.build, self._circuits, circuit, shots, rng=rng)
         return jobs.verify(build, runner, rng)
 
+    @progress.shown("tuning")
     def tune(
         self,
         shots: int = 1000,
@@ -301,6 +307,7 @@ class DiscriminationResult:
         runner = Runner.resolve(backend, sampler)
         return tuning.tuned(self._circuits, shots, runner, generator(seed))
 
+    @progress.shown("building the pubs")
     def verification_pubs(
         self,
         shots: int = 10_000,
@@ -335,7 +342,7 @@ class DiscriminationResult:
         Args:
             job_result: ``job.result()`` for `verification_pubs`, or a list of all jobs, of their
                 results, or of all pub results. Or a table of counts, with a row for each state and
-                a column for each outcome.
+                a column for each outcome; or a dict with such a row under each state's label.
 
         Raises:
             InvalidInputError: Pubs are missing, or belong to another result, or the table has the

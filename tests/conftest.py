@@ -3,6 +3,7 @@ import os
 # Two test processes that each start a thread for every core are several times slower.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
+os.environ.setdefault("OPTDETECT_PROGRESS", "0")  # The notebooks must print the same every time.
 
 from hypothesis import settings
 

@@ -5,14 +5,16 @@ import os
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import NamedTuple
 
 from qiskit import QuantumCircuit
 
+from qiskit_optdetect.channels import ChannelResult
 from qiskit_optdetect.cli import arguments, console, outputs, readers
 from qiskit_optdetect.discrimination import OptimalDiscrimination
-from qiskit_optdetect.exceptions import OptDetectError, OptDetectWarning
+from qiskit_optdetect.exceptions import InvalidInputError, OptDetectError, OptDetectWarning
 from qiskit_optdetect.execution.verification import Verification
 from qiskit_optdetect.reporting.files import write_atomically
 from qiskit_optdetect.reporting.tables import printable
@@ -28,6 +30,8 @@ _FLAGS = {
     "ChannelDiscrimination": "--channels",
     "project=True": "--project",
     "adaptive=True": "--adaptive",
+    "solve(minimal=True)": "--minimal",
+    "minimal=True": "--minimal",
     "kets='rows'": "--kets rows",
     "kets='columns'": "--kets columns",
 }
@@ -35,20 +39,23 @@ _FLAGS = {
 _CLOSED_PIPE = 141  # What a shell reports for a program that a closed pipe has ended.
 
 
-class _Work(NamedTuple):
-    """What the command has computed, and notes on how it read its files."""
+class _Experiment(NamedTuple):
+    """The steps that follow the optimum, as far as they were possible."""
 
-    result: outputs.Result
-    circuit: QuantumCircuit | None
-    run: Verification | None
-    notes: list[str]
+    circuit: QuantumCircuit | None = None
+    run: Verification | None = None
+    #: Which were left out, and why.
+    omission: str | None = None
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command. Returns 0, or 2 after one line about bad input."""
+    """Run the command. Returns 0, or 2 after one line about what could not be done."""
     try:
         try:
-            return _reported(sys.argv[1:] if argv is None else list(argv))
+            _run(sys.argv[1:] if argv is None else list(argv))
+        except OptDetectError as error:
+            _complain("error", error)
+            return 2
         finally:
             if sys.stdout is not None:
                 sys.stdout.flush()
@@ -59,70 +66,94 @@ def main(argv: Sequence[str] | None = None) -> int:
             return _CLOSED_PIPE
         _complain("error", f"Cannot print the result: {error.strerror}. Check where it goes.")
         return 2
-
-
-def _reported(argv: list[str]) -> int:
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("ignore")
-            warnings.simplefilter("always", OptDetectWarning)
-            report, notes = _run(arguments.parse(argv))
-    except OptDetectError as error:
-        _complain("error", error)
-        return 2
-    for note in notes:
-        _complain("note", note)
-    for warning in caught:
-        _complain("warning", warning.message)
-    print(console.fitted(report, sys.stdout))
     return 0
 
 
-def _run(options: Namespace) -> tuple[str, list[str]]:
-    outputs.require_writable(options.circuit, options.plot, options.save)
-    result, circuit, run, notes = (_for_channels if options.channels else _for_states)(options)
+def _run(argv: list[str]) -> None:
+    with _warnings_as_lines():
+        options = arguments.parse(argv)
+        outputs.require_writable(options.circuit, options.plot, options.save)
+        result, notes = _solved(options)
+        for note in notes:
+            _complain("note", note)
+    if not options.json:
+        _print(outputs.answer(result))
 
-    # Everything that can fail on bad input comes before the first file is replaced.
-    files = {}
-    if options.circuit:
-        files[options.circuit] = outputs.circuit_file(circuit, result, options.circuit)
-    if options.plot:
-        files[options.plot] = outputs.plot_file(result, run, options.plot)
-    report = outputs.summary(result, circuit, run)
+    with _warnings_as_lines():
+        circuit, run, omission = _experiment(result, options)
+        # Everything that can fail on bad input comes before the first file is replaced.
+        files = {}
+        if options.circuit and circuit is not None:
+            files[options.circuit] = outputs.circuit_file(circuit, result, options.circuit)
+        if options.plot:
+            files[options.plot] = outputs.plot_file(result, run, options.plot)
+        for path, content in files.items():
+            write_atomically(path, content)
+        if options.save:
+            result.save(options.save)
     if options.json:
-        text = json.dumps({**report, **outputs.measurement(result.povm)})
-    else:
-        text = outputs.text(report, result, circuit, run)
-    for path, content in files.items():
-        write_atomically(path, content)
-    if options.save:
-        result.save(options.save)
-    return text, notes
+        report = outputs.summary(result, circuit, run)
+        _print(json.dumps({**report, "left_out": omission, **outputs.measurement(result.povm)}))
+    elif circuit is not None:
+        _print(f"\n{outputs.experiment(result, circuit, run)}")
+    if omission and arguments.asks_for_experiment(options):
+        raise InvalidInputError(omission)
+    if omission:
+        _complain("note", omission)
 
 
-def _for_states(options: Namespace) -> _Work:
+def _solved(options: Namespace) -> tuple[outputs.Result, list[str]]:
+    """The optimum, and notes on how files were read."""
+    if options.channels:
+        problem, notes = readers.read_channels(options)
+        return problem.solve(), notes
     ensemble, notes = readers.read_ensemble(options)
     strategy = names.named(options.strategy, ensemble.labels, options.ppt, "--strategy")
-    result = OptimalDiscrimination(ensemble, strategy=strategy).solve(options.solver)
-    circuit = run = None
-    if options.shots or options.circuit:
-        circuit = result.to_circuit(options.method, max_two_qubit_gates=options.max_two_qubit_gates)
-    if options.shots:
-        run = result.verify(options.shots, circuit=circuit, seed=options.seed)
-    return _Work(result, circuit, run, notes)
+    states = OptimalDiscrimination(ensemble, strategy=strategy)
+    return states.solve(options.solver, minimal=options.minimal), notes
 
 
-def _for_channels(options: Namespace) -> _Work:
-    problem, notes = readers.read_channels(options)
-    result = problem.solve()
-    circuit = run = None
-    if options.shots or options.circuit:
-        # An empty gate keeps the place of the box, for OpenQASM 3 has no opaque ones.
-        size = max(boxes.qubits_of(result._solved.channels))
-        circuit = result.to_circuit(QuantumCircuit(size, name="unknown").to_gate(), options.method)
-    if options.shots:
-        run = result.verify(options.shots, seed=options.seed)
-    return _Work(result, circuit, run, notes)
+def _experiment(result: outputs.Result, options: Namespace) -> _Experiment:
+    if not options.shots and not options.circuit:
+        return _Experiment()
+    try:
+        circuit = _circuit(result, options)
+    except InvalidInputError as error:
+        steps = "The circuit and its run were" if options.shots else "The circuit was"
+        return _Experiment(omission=f"{steps} left out. {error}")
+    if not options.shots:
+        return _Experiment(circuit)
+    try:
+        if isinstance(result, ChannelResult):
+            return _Experiment(circuit, result.verify(options.shots, seed=options.seed))
+        return _Experiment(
+            circuit, result.verify(options.shots, circuit=circuit, seed=options.seed)
+        )
+    except InvalidInputError as error:
+        return _Experiment(circuit, omission=f"The run on Aer was left out. {error}")
+
+
+def _circuit(result: outputs.Result, options: Namespace) -> QuantumCircuit:
+    if not isinstance(result, ChannelResult):
+        return result.to_circuit(options.method, max_two_qubit_gates=options.max_two_qubit_gates)
+    # An empty gate keeps the place of the box, for OpenQASM 3 has no opaque ones.
+    size = max(boxes.qubits_of(result._solved.channels))
+    return result.to_circuit(QuantumCircuit(size, name="unknown").to_gate(), options.method)
+
+
+@contextmanager
+def _warnings_as_lines() -> Iterator[None]:
+    """Print our own warnings after the work inside, unless that ends in an error."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", OptDetectWarning)
+        yield
+    for warning in caught:
+        _complain("warning", warning.message)
+
+
+def _print(text: str) -> None:
+    print(console.fitted(text, sys.stdout), flush=True)
 
 
 def _complain(kind: str, message: object) -> None:

@@ -7,16 +7,17 @@ from typing import NoReturn, get_args
 
 from qiskit_optdetect import __version__
 from qiskit_optdetect.cli import readers
+from qiskit_optdetect.core import progress
 from qiskit_optdetect.core.limits import whole_number
 from qiskit_optdetect.exceptions import InvalidInputError, warn
-from qiskit_optdetect.inputs.conversion import is_label
 from qiskit_optdetect.inputs.files.found import Kets
+from qiskit_optdetect.inputs.notation import is_label
 from qiskit_optdetect.strategies import names
 from qiskit_optdetect.synthesis.methods import EXACT_METHODS
 
-_FOR_STATES = "kets", "normalize", "rank_tol", "ppt", "solver", "max_two_qubit_gates"
+_FOR_STATES = "kets", "normalize", "rank_tol", "ppt", "solver", "minimal", "max_two_qubit_gates"
 _FOR_CHANNELS = "uses", "adaptive"
-_NEGATIVE = re.compile(r"-([01+\-rl]*$|[\d.|√]|[ij][,/|]|sqrt)")
+_NEGATIVE = re.compile(r"-([01+\-rl]*$|[\d.|√(]|[ij][,/|]|sqrt)")
 
 
 class _Parser(ArgumentParser):
@@ -26,6 +27,7 @@ class _Parser(ArgumentParser):
 
 def _parser() -> ArgumentParser:
     listed = {"library names": list(readers.LIBRARY), "strategies": list(names.FORMS)}
+    listed["environment"] = [f"{progress.SWITCH}=0 turns the display of progress off"]
     parser = _Parser(
         prog="qiskit-optdetect",
         description="Find the optimal measurement for states or channels, and run it on Aer.",
@@ -47,6 +49,7 @@ def _parser() -> ArgumentParser:
     add("--strategy", default="minimum-error", help="see below (default: %(default)s)")
     add("--ppt", nargs="+", type=int, metavar="QUBIT", help="one party's qubits, for a local bound")
     add("--solver", default="auto", help="auto, native, clarabel, scs or mosek (default: auto)")
+    add("--minimal", action="store_true", help="among equal optima, one with a short circuit")
     add("--method", default="auto", choices=EXACT_METHODS, help="how the circuit is made")
     add(
         "--max-two-qubit-gates",
@@ -63,6 +66,12 @@ def _parser() -> ArgumentParser:
     add("--plot", type=Path, metavar="FILE", help="write a plot: .png, .svg or .pdf")
     add("--save", type=Path, metavar="FILE", help="write the result, for DiscriminationResult.load")
     return parser
+
+
+def asks_for_experiment(options: Namespace) -> bool:
+    """Whether the user has asked for a circuit or a run, and not only left them switched on."""
+    names = "circuit", "method", "max_two_qubit_gates", "shots"
+    return any(getattr(options, name) != _parser().get_default(name) for name in names)
 
 
 def parse(argv: list[str]) -> Namespace:
@@ -95,5 +104,6 @@ def parse(argv: list[str]) -> Namespace:
     if separated and two_qubits and "--" not in options.states:
         warn("The first -- was read as the end of the options. Give it twice to mean the label.")
     whole_number(options.shots, "--shots", 0)
+    whole_number(options.seed or 0, "--seed", 0)
     whole_number(options.max_two_qubit_gates or 0, "--max-two-qubit-gates", 0)
     return options

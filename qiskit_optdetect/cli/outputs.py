@@ -110,15 +110,9 @@ def plot_file(result: Result, run: Verification | None, path: Path) -> bytes:
     return buffer.getvalue()
 
 
-def summary(result: Result, circuit: QuantumCircuit, run: Verification | None) -> Plain:
+def summary(result: Result, circuit: QuantumCircuit | None, run: Verification | None) -> Plain:
     """The object that `--json` prints."""
     detector = result.detector if isinstance(result, ChannelResult) else result
-    weighted = [
-        each.scaled(detector.ensemble.priors) for each in detector._solved.problem.all_states
-    ]
-    baseline = sum(
-        each.paired_overlaps(each.with_rows(polar(each.rows))).sum() for each in weighted
-    )
     figures = detector.to_dict() | result.to_dict()
     of_channels = {}
     if isinstance(result, ChannelResult):
@@ -129,12 +123,19 @@ def summary(result: Result, circuit: QuantumCircuit, run: Verification | None) -
         "format_version": FORMAT_VERSION,
         **{key: figures[key] for key in _RESULT_KEYS},
         **of_channels,
-        "square_root_success_probability": float(baseline),
+        "square_root_success_probability": _baseline(detector),
         "circuit": None
         if circuit is None
         else {"num_qubits": circuit.num_qubits, **circuit.metadata},
         "verification": None if run is None else _observed(run),
     }
+
+
+def _baseline(result: DiscriminationResult) -> float:
+    """The success of the square-root measurement."""
+    weighted = [each.scaled(result.ensemble.priors) for each in result._solved.problem.all_states]
+    hits = (each.paired_overlaps(each.with_rows(polar(each.rows))).sum() for each in weighted)
+    return float(sum(hits))
 
 
 def _observed(run: Verification) -> Plain:
@@ -153,22 +154,25 @@ def measurement(povm: POVM) -> Plain:
     }
 
 
-def text(report: Plain, result: Result, circuit: QuantumCircuit, run: Verification | None) -> str:
-    """The report that the command prints without `--json`."""
+def answer(result: Result) -> str:
+    """The first part of the report that the command prints without `--json`."""
     parts = [str(result), str(result.povm)]
-    is_for_states = isinstance(result, DiscriminationResult)
-    if is_for_states and result.strategy == MinimumError():  # Under other rules it is no rival.
-        baseline = report["square_root_success_probability"]
-        parts.append(f"Square-root baseline: success probability {baseline:.9f}")
-    if circuit is not None:
-        record = metadata.imported(circuit)
-        ancillas = circuit.num_qubits - record.num_system_qubits
-        parts.append(f"Circuit: {record.two_qubit_gates} CX, {ancillas} ancilla(s)")
-        if record.performance is not None and not record.exact:
-            parts[-1] += f", success probability {record.performance.success_probability:.4f}"
-        if circuit.size() <= _MAX_DRAWN:
-            parts[-1] += f"\n{console.drawn(in_named_gates(circuit), sys.stdout)}"
-        parts.append(summaries.of_decoder(record.decoder, result.povm.labels).text())
+    # Under other rules, the square-root measurement is no rival.
+    if isinstance(result, DiscriminationResult) and result.strategy == MinimumError():
+        parts.append(f"Square-root baseline: success probability {_baseline(result):.9f}")
+    return "\n\n".join(parts)
+
+
+def experiment(result: Result, circuit: QuantumCircuit, run: Verification | None) -> str:
+    """The rest of that report."""
+    record = metadata.imported(circuit)
+    ancillas = circuit.num_qubits - record.num_system_qubits
+    parts = [f"Circuit: {record.two_qubit_gates} CX, {ancillas} ancilla(s)"]
+    if record.performance is not None and not record.exact:
+        parts[0] += f", success probability {record.performance.success_probability:.4f}"
+    if circuit.size() <= _MAX_DRAWN:
+        parts[0] += f"\n{console.drawn(in_named_gates(circuit), sys.stdout)}"
+    parts.append(summaries.of_decoder(record.decoder, result.povm.labels).text())
     if run is not None:
         parts.append(f"Aer, {run}")
     return "\n\n".join(parts)

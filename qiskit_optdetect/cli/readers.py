@@ -13,7 +13,8 @@ from qiskit_optdetect import library
 from qiskit_optdetect.channels import ChannelDiscrimination
 from qiskit_optdetect.ensemble import Ensemble
 from qiskit_optdetect.exceptions import InvalidInputError, warn
-from qiskit_optdetect.inputs.files import operations, raw, reading, words
+from qiskit_optdetect.inputs import notation
+from qiskit_optdetect.inputs.files import operations, qubit_data, raw, reading, words
 from qiskit_optdetect.inputs.files.found import Found
 from qiskit_optdetect.inputs.mistakes import GATE_LABEL
 from qiskit_optdetect.inputs.repairs import Cleaning
@@ -30,6 +31,7 @@ LIBRARY: dict[str, Callable[..., Ensemble]] = {
     "pbr": library.pbr,
     "change-point:QUBITS": lambda count: library.change_point(int(count)),
     "psk:STATES:AMPLITUDE": lambda count, size: library.psk(int(count), float(size)),
+    "coherent:AMPLITUDE,...": lambda text: library.coherent(words.listed(text)),
     "qam:STATES:AMPLITUDE": lambda count, size: library.qam(int(count), float(size)),
 }
 
@@ -83,12 +85,15 @@ def _gathered(options: Namespace, read: Callable[[str, Namespace], tuple[Found, 
 def _operations_of(word: str, options: Namespace) -> tuple[Found, str]:
     """The gate that `word` spells or the operations in that file, and what to call them."""
     path = Path(word)
-    if GATE_LABEL.fullmatch(word):
-        return Found.single(word, f"The gate {word!r}"), word
+    if GATE_LABEL.fullmatch(word) or (not os.path.exists(path) and notation.gate(word)):
+        found = Found.single(word, f"The gate {word!r}")
+        if word == "SX":
+            found.notes.append("SX was read as S on qubit 1 and X on qubit 0. The root of X is sx.")
+        return found, word
     if path.suffix.lower() not in raw.ENDINGS and not os.path.exists(path):
         raise InvalidInputError(
-            f"{word!r} is not a label of the gates I X Y Z H S T, or a file. For states, leave "
-            "--channels out."
+            f"{word!r} is not a label of the gates I X Y Z H S T, a standard gate such as cx or "
+            "rx(0.1), or a file. For states, leave --channels out."
         )
     return operations.operations_in(path), path.stem
 
@@ -97,11 +102,14 @@ def _states_of(word: str, options: Namespace) -> tuple[Found, str]:
     """The state that `word` spells or the states in that file, and what to call them."""
     path = Path(word)
     has_file_ending = path.suffix.lower() in raw.ENDINGS
+    kind, _, entries = word.partition(":")
+    if entries and kind.isalpha() and qubit_data.layouts(kind) and not has_file_ending:
+        return qubit_data.of_array(words.listed(entries), kind, repr(word), "rows"), word
     spelled = None if has_file_ending else words.state(word)
     if spelled is not None:
         state, name = spelled
         return Found.single(state, f"The state {word!r}"), name
-    if GATE_LABEL.fullmatch(word) and not os.path.exists(path):
+    if not os.path.exists(path) and (GATE_LABEL.fullmatch(word) or notation.gate(word)):
         raise InvalidInputError(f"{word!r} is a gate. To tell gates apart, pass --channels.")
     if not has_file_ending and not os.path.exists(path):
         raise InvalidInputError(

@@ -8,6 +8,8 @@ REPAIRABLE = 0.025
 ESTIMATE = 0.45
 #: What double-precision rounding adds up to over a long computation. Needs no warning.
 ROUNDING = 1e-12
+#: A ket that was typed to seven digits misses norm 1 by less, and is rescaled without a warning.
+TYPED = 5e-7
 #: Typing and tomography keep a matrix Hermitian, so only single-precision noise is forgiven.
 HERMITIAN = 1e-6
 #: Eigenvalues of a unit-trace matrix below this are indistinguishable from `eigh`'s own noise.

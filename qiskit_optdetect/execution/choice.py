@@ -7,6 +7,7 @@ cannot be flattered by the luck of shots, and nothing is sent to the backend.
 from dataclasses import replace
 from typing import NamedTuple
 
+from qiskit_optdetect.core import progress
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.devices import noise, noisy_simulation
 from qiskit_optdetect.devices.noisy_simulation import NoisySimulation
@@ -46,7 +47,8 @@ def under_noise(selector: CircuitSelector, request: Request) -> MeasurementCircu
         return selector.build(request)
 
     scorer = _Scorer(selector, request)
-    scored = map(scorer.scored, selector.candidates(request._replace(compares=True)))
+    candidates = selector.candidates(request._replace(compares=True))
+    scored = map(scorer.scored, progress.counted(candidates, "simulating candidate"))
     trial, noisy, is_estimate = selector.best(scored, lambda each: each.noisy)
     record = replace(trial.record, method=NOISE_AWARE)
     if not is_estimate:  # Otherwise it is the exact circuit, as it was.

@@ -10,7 +10,7 @@ from qiskit.circuit.library import IGate, get_standard_gate_name_mapping
 from qiskit.transpiler import generate_preset_pass_manager
 from qiskit.transpiler.passes import BarrierBeforeFinalMeasurements
 
-from qiskit_optdetect.core import instructions
+from qiskit_optdetect.core import instructions, progress
 from qiskit_optdetect.core.linalg import Array, bits_for
 from qiskit_optdetect.devices import dynamic_instructions, timing
 from qiskit_optdetect.devices.device import Device
@@ -65,7 +65,7 @@ class Compiler:
         edges = self.placement.sparse_edges_among(len(layout))
         takes_matrices = edges is None and self.device.has("unitary")
         results = []
-        for circuit in circuits:
+        for circuit in progress.counted(circuits, "compiling circuit"):
             fenced = self._fenced(instructions.elementary(circuit), gate_by_gate)
             exact = in_standard_gates(fenced, keep_matrices=takes_matrices and not self.for_mps)
             if self.for_mps:

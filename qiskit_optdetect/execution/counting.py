@@ -165,6 +165,8 @@ def _shuffled(rows: Array, salt: int) -> Array:
 
 def count(solved: Solved, results: object) -> Tally:
     """The tally of jobs, of their results, of single pubs' results, or of a table."""
+    if isinstance(results, Mapping):
+        return _from_table(solved, _in_label_order(solved, results))
     if hasattr(results, "columns") or _is_table(results):
         return _from_table(solved, results)
     foreign = InvalidInputError(
@@ -211,6 +213,29 @@ def _is_table(results: object) -> bool:
     if isinstance(results, list | tuple) and results:
         return isinstance(results[0], np.ndarray | Number | list | tuple)
     return isinstance(results, np.ndarray | Number)
+
+
+def _in_label_order(solved: Solved, counts: Mapping[object, object]) -> list[object]:
+    """The rows of a dict by state. Each is a list, or a dict by outcome in which zeros may lack."""
+    labels, outcomes = solved.source.labels, solved.scoring.outcome_labels()
+    row_of = {str(key): row for key, row in counts.items()}
+    if sorted(row_of) != sorted(labels):
+        raise InvalidInputError(
+            f"The counts have the keys {list(row_of)[:8]}, but the states are {list(labels)[:8]}. "
+            "Pass a row of counts under each state's label, or a list of rows."
+        )
+    rows = [row_of[label] for label in labels]
+    for index, row in enumerate(rows):
+        if isinstance(row, Mapping):
+            named = {str(key): count for key, count in row.items()}
+            if not named.keys() <= set(outcomes):
+                raise InvalidInputError(
+                    f"The counts of {labels[index]!r} have the keys {list(named)[:8]}, but the "
+                    f"outcomes are {list(outcomes)[:8]}. decode_counts turns a circuit's bits "
+                    "into those."
+                )
+            rows[index] = [named.get(outcome, 0) for outcome in outcomes]
+    return rows
 
 
 def _from_table(solved: Solved, table: object) -> Tally:

@@ -14,7 +14,7 @@ from qiskit.primitives import BasePrimitiveJob
 from qiskit.providers import JobV1
 from qiskit.result import Result
 
-from qiskit_optdetect.core import simulation
+from qiskit_optdetect.core import progress, simulation
 from qiskit_optdetect.devices.runner import SIMULATED_SHOTS, Runner
 from qiskit_optdetect.devices.vendors import MAX_BROADCASTS, MAX_EXECUTIONS, MAX_JOB_SECONDS
 from qiskit_optdetect.exceptions import OptDetectError
@@ -122,6 +122,7 @@ class _Submission(Generic[_Tally, _Answer]):
                 for number in together:
                     self._submit(number)
                 for number in together:
+                    progress.say(f"job {number + 1} of {len(numbers)}", number / len(numbers))
                     self._collect(number, tallies)
             for tally in tallies:
                 tally.job_ids += self._job_ids.values()
@@ -221,7 +222,8 @@ def _has_failed(job: _Job) -> bool:
 def _run_compactly(experiment: Experiment, tally: Tally, rng: np.random.Generator) -> None:
     if experiment.compact is None:
         return
-    for preparation, label in zip(experiment.preparations, experiment.labels):
+    pairs = list(zip(experiment.preparations, experiment.labels))
+    for preparation, label in progress.counted(pairs, "running circuit"):
         shots, job_ids = experiment.compact.run(preparation, label.shots, rng)
         tally.job_ids += job_ids
         tally.add(label, shots, experiment.readout)

@@ -47,6 +47,7 @@ def build(
     shots = checked_shots(shots, solved)
     site = Site(runner.device)
     if circuit is None:
+        selector.warn_of_spare_pieces()
         expectation = _Expectation(selector.build(Request(site)), Confusion(solved.confusion))
     else:
         expectation = _expectation(selector, circuit)

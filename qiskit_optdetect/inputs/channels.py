@@ -9,7 +9,7 @@ from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import Array, bits_for
 from qiskit_optdetect.exceptions import InvalidInputError, warn
 from qiskit_optdetect.inputs.conversion import as_named, as_state_array
-from qiskit_optdetect.inputs.kraus import Channel, check_transfer_matrices, read_channel
+from qiskit_optdetect.inputs.kraus import Channel, check_other_forms, read_channel
 from qiskit_optdetect.inputs.labels import aligned, checked_labels, default_labels
 from qiskit_optdetect.inputs.matrices import factored_state
 from qiskit_optdetect.inputs.priors import checked_priors
@@ -33,7 +33,7 @@ def read_channels(
     if len(items) < 2:
         raise InvalidInputError("channels has one item. Pass two or more to tell apart.")
 
-    check_transfer_matrices(items)
+    check_other_forms(items)
     repairs = Repairs()
     channels = [
         read_channel(item, f"channels[{index}]", repairs, project=project)

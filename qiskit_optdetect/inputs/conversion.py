@@ -15,7 +15,7 @@ from qiskit.quantum_info.operators.channel.quantum_channel import QuantumChannel
 from qiskit_optdetect.core.limits import COMPLEX_BYTES, require_memory
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError
-from qiskit_optdetect.inputs import mistakes, preparations
+from qiskit_optdetect.inputs import mistakes, notation, preparations
 from qiskit_optdetect.model.spaces import Dims
 from qiskit_optdetect.model.subsystems import default_dims, shared_dims, stated_dims
 
@@ -25,11 +25,6 @@ _SINGLE_STATES = (Statevector, DensityMatrix, StabilizerState, QuantumCircuit, B
 
 class ChannelAsStateError(InvalidInputError):
     """A channel was passed where a state belongs. Its message already names the remedy."""
-
-
-def is_label(text: str) -> bool:
-    """Whether `Statevector.from_label` takes `text`."""
-    return bool(text) and set(text) <= set("01+-rl")
 
 
 def as_list(items: object, name: str) -> list[object]:
@@ -197,13 +192,17 @@ def as_state_arrays(
 
 
 def as_recipe(state: object, name: str) -> object:
-    """A checked label, a `Preparation` for a circuit, or else `state` itself."""
+    """A checked label, the amplitudes of typed kets, a circuit's `Preparation`, or `state`."""
     if isinstance(state, np.ndarray):  # The commonest case, of which there may be very many.
         return state
-    if isinstance(state, str) and not is_label(state):
-        raise InvalidInputError(
-            f"{name} is {state!r}, which is not a Qiskit label. Use the characters 0 1 + - r l."
-        )
+    if isinstance(state, str) and not notation.is_label(state):
+        spelled = notation.ket(state, f"{name}, {state!r},")
+        if spelled is None:
+            raise InvalidInputError(
+                f"{name} is {state!r}, which is not a Qiskit label. Use the characters "
+                "0 1 + - r l, or kets such as (|0>+|1>)/sqrt(2)."
+            )
+        return spelled
     if isinstance(state, StabilizerState):
         state = state.clifford.to_circuit()
     return preparations.Preparation.of(state, name) if isinstance(state, QuantumCircuit) else state

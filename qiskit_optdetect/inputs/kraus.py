@@ -15,7 +15,7 @@ from qiskit.quantum_info.states.quantum_state import QuantumState
 from qiskit_optdetect.core import instructions, simulation, tolerances
 from qiskit_optdetect.core.linalg import Array, dagger, eigh, is_isometry, qubits_for, thin_rows
 from qiskit_optdetect.exceptions import InvalidInputError, warn
-from qiskit_optdetect.inputs import circuits, mistakes
+from qiskit_optdetect.inputs import circuits, mistakes, notation
 from qiskit_optdetect.inputs.conversion import as_numbers, unwrapped
 from qiskit_optdetect.inputs.matrices import checked_spectrum, in_double_precision, pivoted_factor
 from qiskit_optdetect.inputs.nearest_channel import choi_of, nearest_kraus
@@ -112,18 +112,24 @@ def read_channel(
     return channel._replace(kraus=kraus, is_independent=True)
 
 
-def check_transfer_matrices(items: list[object]) -> None:
-    """Stop at bare matrices that could all be Pauli transfer matrices, as pyGSTi has them."""
+def check_other_forms(items: list[object]) -> None:
+    """Stop at bare matrices that could all be Pauli transfer matrices, or all superoperators."""
     if not all(isinstance(item, list | tuple | np.ndarray) for item in items):
         return
     try:
         matrices = np.array(items, complex)
     except (TypeError, ValueError):
         return  # The reader names the item.
-    if not all(map(_is_transfer_matrix, matrices)) or (matrices == matrices[0]).all():
+    forms = {
+        "Pauli transfer matrices": ("PTM", _is_transfer_matrix),
+        "superoperators": ("SuperOp", _is_superoperator),
+    }
+    possible = [form for form, (_, fits) in forms.items() if all(map(fits, matrices))]
+    if not possible or (matrices == matrices[0]).all():
         return
-    remedy = "Wrap each in Qiskit's PTM if so, and in Operator if they are unitaries."
-    finding = "channels are bare matrices that could all be Pauli transfer matrices"
+    classes = " or ".join(forms[form][0] for form in possible)
+    remedy = f"Wrap each in Qiskit's {classes} if so, and in Operator if they are unitaries."
+    finding = f"channels are bare matrices that could all be {' or '.join(possible)}"
     if np.abs(dagger(matrices) @ matrices - np.eye(len(matrices[0]))).max() > tolerances.HERMITIAN:
         raise InvalidInputError(f"{finding}. {remedy}")
     warn(f"{finding}, but were read as unitaries. {remedy}")
@@ -139,6 +145,36 @@ def _is_transfer_matrix(matrix: Array) -> bool:
         return False
     lowest = np.linalg.eigvalsh(Choi(PTM(matrix)).data)[0]
     return bool(lowest >= -tolerances.REPAIRABLE * math.isqrt(len(matrix)))
+
+
+def _is_superoperator(matrix: Array) -> bool:
+    """Whether a matrix is a channel on flattened density matrices, but for a slip."""
+    is_square = matrix.shape in [(dim**2,) * 2 for dim in range(2, math.isqrt(MAX_GATE_DIM) + 1)]
+    if not is_square or not np.isfinite(matrix).all():
+        return False
+    dim = math.isqrt(len(matrix))
+    if np.abs(np.eye(dim).ravel() @ matrix - np.eye(dim).ravel()).max() > tolerances.REPAIRABLE:
+        return False
+    return bool(SuperOp(matrix, dim, dim).is_cp(atol=tolerances.REPAIRABLE * dim))
+
+
+def _check_factor_order(choi: Array, width: int, height: int, name: str) -> None:
+    """Stop at a Choi matrix that preserves the trace only with its output first, as Cirq's do."""
+    traces = (
+        choi.reshape((width, height) * 2).trace(axis1=1, axis2=3),
+        choi.reshape((height, width) * 2).trace(axis1=0, axis2=2),
+    )
+    ours, other = (np.abs(traced - np.eye(width)).max() for traced in traces)
+    if other > tolerances.ESTIMATE or ours <= mistakes.CLEARLY * max(other, tolerances.HERMITIAN):
+        return
+    finding = (
+        f"{name} would be a channel if the two factors of its Choi matrix were in the other order, "
+        "as Cirq has them. Qiskit puts the input first. If so, pass "
+        f"Choi(J.reshape{(height, width) * 2}.transpose(1, 0, 3, 2).reshape(J.shape))."
+    )
+    if ours > tolerances.REPAIRABLE:
+        raise InvalidInputError(finding)
+    warn(finding)
 
 
 def _trace_preserving(given: Array, name: str, repairs: Repairs, offer: str) -> Array:
@@ -220,6 +256,9 @@ class _Reader(NamedTuple):
         if circuit is not None:
             return self._of_circuit(circuit)
         if isinstance(item, str):
+            named = None if mistakes.GATE_LABEL.fullmatch(item) else notation.gate(item)
+            if named is not None:
+                return self.read(named)
             self._require_size(2 ** len(item))
             return self._of_operator(Operator.from_label(item))
         if hasattr(item, "to_quantumchannel"):
@@ -261,6 +300,12 @@ class _Reader(NamedTuple):
         self._require_size(max(height, width))
         if height != width:
             dims = None
+        elif (
+            kraus.ndim == 2
+            and math.isqrt(width) ** 2 == width
+            and not is_isometry(kraus, tolerances.REPAIRABLE)
+        ):
+            _check_factor_order(kraus, math.isqrt(width), math.isqrt(width), self.name)
         return Channel(kraus.reshape(-1, height, width), dims, dims)
 
     def _of_operator(self, item: BaseOperator) -> Channel:
@@ -276,6 +321,8 @@ class _Reader(NamedTuple):
         # Kraus(channel) would drop weak noise.
         self._require_size(width * height)
         choi = as_numbers(Choi(item).data, self.name)
+        if isinstance(item, Choi):
+            _check_factor_order(choi, width, height, self.name)
         if self.project and not Choi(item).is_cptp(tolerances.ROUNDING, 0):
             return self.nearest(choi, width, inputs, outputs)
         rows, error = self._choi_factor(choi, width)

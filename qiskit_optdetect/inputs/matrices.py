@@ -63,7 +63,7 @@ def _factored_ket(
     if not 0 < norm < np.inf:
         hint = mistakes.BLOCH if len(ket) == 3 else ""
         raise InvalidInputError(f"{name} has norm {norm:g}. Pass a vector of norm 1.{hint}")
-    if not cleaning.normalize:
+    if not cleaning.normalize and abs(norm - 1) > tolerances.TYPED:
         repairs.note(abs(norm - 1), ket, f"{name} has norm {norm:.6g}", rescaling)
     return FactoredState(vector[None], 1 / norm)
 

@@ -12,8 +12,12 @@ from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import Array, dagger, is_isometry
 from qiskit_optdetect.exceptions import InvalidInputError, warn
 
-BLOCH = " A list of three numbers is read as a qutrit; Bloch vectors go to Ensemble.from_bloch."
+BLOCH = (
+    " A list of three numbers is read as a qutrit; Bloch vectors go to Ensemble.from_bloch, "
+    "or into a file under the headings x, y, z."
+)
 GATE_LABEL = re.compile("[IXYZHST]+")
+_FEW = 10  # Amplitudes that are typed unscaled are smaller, and typed kets are fewer.
 CLEARLY = 10  # One reading is the intended one if it fits this many times better.
 
 
@@ -88,7 +92,23 @@ def rescaling_advice(array: Array, others: list[Array], remedy: str) -> str:
             "If its entries are probabilities, pass their square roots for a ket, or numpy.diag "
             f"of them for a mixture. If they are amplitudes, {remedy}."
         )
-    return f"{parts}If only its scale is wrong, {remedy}."
+    if array.ndim == 2:
+        return f"If it is a density matrix of the wrong scale, {remedy}."
+    return f"{parts}{_as_kets(array, len(others))}, {remedy}."
+
+
+def _as_kets(ket: Array, count: int) -> str:
+    """The condition for rescaling: what the numbers would then mean, and what else they may be."""
+    meaning = f"if its {len(ket)} entries are the amplitudes of a ket in dimension {len(ket)}"
+    is_real = not ket.imag.any()
+    if is_real and ket.real.min() >= 0 and ket.real.max() > _FEW and not (ket.real % 1).any():
+        return (
+            "Its entries look like counts, which are no amplitudes. Tomography counts are read "
+            f"from a file, under the headings H, V, D, A, R, L. Only {meaning}"
+        )
+    if is_real and min(count, len(ket)) <= 2 and max(count, len(ket)) > 2 * _FEW:
+        return f"Raw readout shots, such as pairs of I and Q, are no states. Only {meaning}"
+    return f"{meaning[0].upper()}{meaning[1:]}, and only its scale is wrong"
 
 
 def _has_other_part(ket: Array, others: list[Array]) -> bool:

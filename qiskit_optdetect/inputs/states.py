@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, unit_rows
 from qiskit_optdetect.exceptions import InvalidInputError
@@ -133,7 +134,7 @@ def coordinates(state: object, space: Space) -> Array:
     return factored.scale * space.coordinates(factored.kets).T
 
 
-def bloch_state(given: object, name: str, normalize: bool, repairs: Repairs) -> Array:
+def bloch_state(given: object, name: str, may_shorten: bool, repairs: Repairs) -> Array:
     """(1 + r·σ)/2, as a ket if it is pure."""
     vector = as_reals(given, name)
     if vector.shape != (3,):
@@ -142,9 +143,10 @@ def bloch_state(given: object, name: str, normalize: bool, repairs: Repairs) -> 
         )
     x, y, z = vector.astype(float)
     length = math.hypot(x, y, z)
-    if length > 1 and not normalize:
+    if length > 1 + tolerances.TYPED and not may_shorten:
         remedy = (
-            "A Bloch vector is at most 1 long. If it gives only a direction, pass normalize=True."
+            "A Bloch vector is at most 1 long. If it is an estimate, project=True takes the "
+            "nearest state; if it gives only a direction, pass normalize=True."
         )
         repairs.note(length - 1, vector, f"{name} has length {length:.6g}", remedy)
     if length < 1 - 8 * np.finfo(vector.dtype).eps:

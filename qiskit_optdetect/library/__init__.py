@@ -1,6 +1,6 @@
 """Named ensembles. Each function returns an `Ensemble`, with equal priors unless it says so."""
 
-from qiskit_optdetect.library.optical import psk, qam
+from qiskit_optdetect.library.optical import coherent, psk, qam
 from qiskit_optdetect.library.textbook import (
     bb84,
     bell,
@@ -19,6 +19,7 @@ __all__ = [
     "bb84",
     "bell",
     "change_point",
+    "coherent",
     "domino",
     "paper_example",
     "pbr",

@@ -1,9 +1,11 @@
 """Coherent states of one optical mode, with thermal noise, in a truncated Fock basis."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from qiskit_optdetect.core import tolerances
@@ -11,6 +13,36 @@ from qiskit_optdetect.core.limits import COMPLEX_BYTES, real_number, require_mem
 from qiskit_optdetect.core.linalg import Array, dagger, row_weights
 from qiskit_optdetect.ensemble import Ensemble
 from qiskit_optdetect.exceptions import InvalidInputError, warn
+from qiskit_optdetect.inputs.conversion import as_named, as_numbers
+from qiskit_optdetect.inputs.labels import default_labels
+
+
+def coherent(
+    amplitudes: ArrayLike | Mapping[str, complex],
+    *,
+    thermal_photons: float = 0.0,
+    cutoff: int | None = None,
+) -> Ensemble:
+    """Any coherent states |α⟩, such as those of on-off keying.
+
+    Args:
+        amplitudes: The complex α of each. In a dict, the keys are the labels.
+        thermal_photons: As for `psk`, like `cutoff`.
+
+    Raises:
+        InvalidInputError: As for `psk`, or `amplitudes` is no flat list of numbers.
+
+    Example:
+        >>> round(OptimalDiscrimination(coherent([0, 1])).solve().success_probability, 6)
+        0.89753
+    """
+    items, keys = as_named(amplitudes, "amplitudes")
+    alphas = as_numbers(items, "amplitudes").astype(complex)
+    if alphas.ndim != 1:
+        raise InvalidInputError(f"amplitudes has shape {alphas.shape}. Pass a flat list.")
+    texts = [f"{a:.4g}".replace("j", "i") if a.imag else f"{a.real:.4g}" for a in alphas]
+    labels = default_labels(texts) if keys is None else map(str, keys)
+    return _coherent(alphas, 1, list(labels), thermal_photons, cutoff)
 
 
 def psk(

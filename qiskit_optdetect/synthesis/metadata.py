@@ -96,6 +96,8 @@ def _family_in_older_metadata(entries: Plain) -> str:
 
 
 def _with_record(circuit: QuantumCircuit | Instruction) -> QuantumCircuit:
+    if hasattr(circuit, "_measurement"):  # A POVM, which `append` turns into this instruction.
+        circuit = circuit.to_instruction()
     if isinstance(circuit, Instruction):
         circuit = circuit.definition
     if not has_record(circuit):
@@ -143,6 +145,8 @@ def decode_counts(
 
     Args:
         circuit: What `to_circuit` or `to_instruction` returned. A transpiled copy works too.
+            A `POVM` stands for its `to_instruction()`, which is what `append` puts into a program.
+            Other circuits for it have other tables.
         counts: The counts of that circuit's own bits: a `BitArray`, a dict whose keys are
             bit strings, hexadecimal strings or integers, or a list with one such key for each
             shot. A dict may hold mitigated counts or quasi-probabilities.

@@ -1,18 +1,21 @@
 """The table of families, and the one loop that lists a problem's circuits and keeps the best."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import Array
-from qiskit_optdetect.exceptions import InvalidInputError
+from qiskit_optdetect.exceptions import InvalidInputError, warn
+from qiskit_optdetect.solvers.finishing.sparsest import with_fewest_pieces
 from qiskit_optdetect.solvers.solved import Solved
 from qiskit_optdetect.strategies.scoring import Form
 from qiskit_optdetect.synthesis import methods
 from qiskit_optdetect.synthesis.chain.family import Chain
 from qiskit_optdetect.synthesis.dense.family import Dense
+from qiskit_optdetect.synthesis.exact.analytic import estimated_gates
 from qiskit_optdetect.synthesis.family import Family, Request
 from qiskit_optdetect.synthesis.forms import MAX_SEARCHED_QUBITS, Forms
 from qiskit_optdetect.synthesis.gate_free.family import GateFree
@@ -25,6 +28,8 @@ from qiskit_optdetect.synthesis.record import MeasurementCircuit
 FAMILIES: list[type[Family]] = [Local, GateFree, Dense, Chain]
 
 _MAX_COMPARED_GATES = 1000  # A longer dense circuit takes minutes to simulate, and has no chance.
+_LONG_CIRCUIT = 100  # Two-qubit gates. A shorter one is not worth a warning.
+_MAX_THINNED_ENTRIES = 2**17  # Of the pieces, for a search that takes a moment.
 _Candidate = TypeVar("_Candidate")
 
 
@@ -36,6 +41,7 @@ class CircuitSelector:
         self.forms = Forms(solved)
         self.families = {kind.name: kind(self.forms) for kind in FAMILIES}
         self._exact_circuits: dict[tuple[object, ...], MeasurementCircuit] = {}
+        self._are_pieces_checked = False
 
     def family_of(self, record: MeasurementCircuit) -> Family:
         """The family that a circuit belongs to."""
@@ -87,6 +93,27 @@ class CircuitSelector:
                 + self._remedy(exact)
             )
         return shorter
+
+    def warn_of_spare_pieces(self) -> None:
+        """Warn, once, if another optimum would have a far shorter exact circuit."""
+        solved, space = self.solved, self.solved.source.space
+        was_checked, self._are_pieces_checked = self._are_pieces_checked, True
+        if was_checked or solved.scoring.cones or not space.is_dense:
+            return
+        span, pieces = solved.span_size
+        if pieces <= 2 * span or pieces * span**2 > _MAX_THINNED_ENTRIES:
+            return
+        gates = estimated_gates(space.dim, span, pieces)
+        if gates < _LONG_CIRCUIT:
+            return
+        solution = with_fewest_pieces(solved.problem, solved.solution, tolerances.GAP)
+        _, fewer = replace(solved, solution=solution).span_size
+        if 3 * estimated_gates(space.dim, span, fewer) <= gates:
+            warn(
+                f"This optimum has {pieces:,} rank-one pieces, which take about {gates:,} "
+                f"two-qubit gates. solve(minimal=True) finds an equally good one with {fewer:,}, "
+                "whose circuit is several times shorter."
+            )
 
     def require_unconstrained(self, request: str, remedy: str) -> None:
         """Refuse a `request` for an inexact circuit if the strategy guarantees anything."""

@@ -3,7 +3,7 @@
 import numpy as np
 from qiskit import QuantumCircuit
 
-from qiskit_optdetect.core import instructions, tolerances
+from qiskit_optdetect.core import instructions, progress, tolerances
 from qiskit_optdetect.core.linalg import Array, row_weights
 from qiskit_optdetect.devices.inputs import Input, SecondEigenvectors
 from qiskit_optdetect.mps import states as mps_states
@@ -26,7 +26,8 @@ def as_pure_parts(forms: Forms, edges: Edges | None, short: bool) -> list[Input]
     source, size = forms.solved.source, forms.num_qubits
     states, spec = source.states, forms.on_mps if forms.prefers_mps else None
     inputs = []
-    for part, (state, weight) in enumerate(zip(states.owners.tolist(), row_weights(states.rows))):
+    parts = list(zip(states.owners.tolist(), row_weights(states.rows)))
+    for part, (state, weight) in enumerate(progress.counted(parts, "preparing state")):
         own = source.circuits[state] if source.circuits and states.ranks[state] == 1 else None
         if own is not None:
             circuit = _repeated(own, size)

@@ -285,3 +285,27 @@ def test_openqasm_reads_no_bit_before_it_is_written(tmp_path):
     assert main([str(states), "--method", "dynamic", "--circuit", str(path)]) == 0
     before = path.read_text().partition("if (")[0]
     assert set(re.findall(r"outcome\[(\d)\] = measure", before)) == set("0123")
+
+
+def test_the_answer_comes_first_and_a_step_that_is_left_out_is_named(capsys):
+    rng = np.random.default_rng(1)
+    np.save("wide.npy", rng.normal(size=(4, 2**14)) + 1j * rng.normal(size=(4, 2**14)))
+    words = ["wide.npy", "--normalize", "--kets", "rows"]
+    assert main([*words, "--save", "result.npz"]) == 0
+    out, err = capsys.readouterr()
+    assert ("success probability" in out, "run were left out" in err) == (True, True)
+    assert DiscriminationResult.load("result.npz").success_probability > 0.99
+    assert main([*words, "--circuit", "out.qasm", "--json"]) == 2
+    out, err = capsys.readouterr()
+    assert "two-qubit gates" in json.loads(out)["left_out"]
+    assert ("error: The circuit" in err, os.path.exists("out.qasm")) == (True, False)
+
+
+@pytest.mark.slow
+def test_a_far_shorter_circuit_is_pointed_out(capsys):
+    np.save("many.npy", [state.data for state in library.random_ensemble(200, 2, seed=1)])
+    assert main(["many.npy", "--shots", "1"]) == 0
+    assert "--minimal finds an equally good one" in capsys.readouterr().err
+    assert main(["many.npy", "--shots", "1", "--minimal"]) == 0
+    out, err = capsys.readouterr()
+    assert (int(re.search(r"Circuit: (\d+) CX", out)[1]) <= 3, "warning" in err) == (True, False)

@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from qiskit import ClassicalRegister, QuantumCircuit
+from qiskit import ClassicalRegister, QuantumCircuit, transpile
 from qiskit.result import QuasiDistribution
+from qiskit_aer import AerSimulator
 
 from qiskit_optdetect import (
     InvalidInputError,
@@ -77,3 +78,24 @@ def test_single_shots_and_mitigated_counts():
         assert decode_counts(circuit, shots).tolist() == [0, 1, 2]
     assert decode_counts(circuit, {"0": 10.5, "1": -0.5}).tolist() == [0, 10.5, -0.5]
     assert decode_counts(circuit, QuasiDistribution({1: 1.0})).dtype == float
+
+
+def test_counts_in_a_dict_are_matched_by_label():
+    result = solve({"H": "0", "D": "+"})
+    table = [[850, 150], [0, 430]]
+    for counts in ({"D": table[1], "H": table[0]}, {"H": {"D": 150, "H": 850}, "D": {"D": 430}}):
+        assert result.analyze(counts).counts.tolist() == table
+    with pytest.raises(InvalidInputError, match="states are"):
+        result.analyze({"H": table[0], "V": table[1]})
+    with pytest.raises(InvalidInputError, match="decode_counts"):
+        result.analyze({"H": {"0": 850, "1": 150}, "D": {"1": 430}})
+
+
+def test_a_povm_that_was_appended_decodes_its_counts():
+    povm = solve(library.trine(), [0.32, 0.35, 0.33]).povm
+    program = QuantumCircuit(2, 2)
+    program.ry(0.7, 0)
+    program.append(povm, [0, 1], [0, 1])
+    aer = AerSimulator(seed_simulator=1)
+    counts = aer.run(transpile(program, aer), shots=4000).result().get_counts()
+    assert_drawn_from(decode_counts(povm, counts), povm.probabilities([np.cos(0.35), np.sin(0.35)]))

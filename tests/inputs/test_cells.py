@@ -99,7 +99,7 @@ def test_titles_and_comments_are_logged(caplog):
     ("content", "name", "message"),
     [
         ("foo,bar\n1,0\n0.6,0.8\n-0.28,0.96", "a.csv", "not understood: 'foo', 'bar'"),
-        ("# Stokes parameters, run 2, cold\n1,0\n0.6,0.8\n-0.28,0.96", "a.csv", "from_bloch"),
+        ("# Stokes parameters, run 2, cold\n1,0\n0.6,0.8\n-0.28,0.96", "a.csv", "like Bloch or Stokes"),
         ("[(1,0), (0.6,0.8), (-0.28,0.96)]", "a.txt", "read as real kets"),
         (",a,b\n0.5,1,0\n1.5,0.6,0.8\n2.5,-0.28,0.96", "a.csv", "read as names"),
         (
@@ -211,8 +211,8 @@ REMEDIES = {
     ),
     "names": (",0\n0.6,0.8\n0.8,-0.6", "write 'name'", "name,0\nH,0.8\nV,-0.6", [[0.8, -0.6]]),
     "stokes": (
-        "name,S1,S2,S3\nH,1,0,0\nV,-1,0,0",
-        "from_bloch.*kets='rows'",
+        "name,Stokes a,Stokes b,Stokes c\nH,1,0,0\nV,-1,0,0",
+        "Head their columns.*kets='rows'",
         {"kets": "rows"},
         [[1, 0, 0]] * 2,
     ),
@@ -223,7 +223,7 @@ REMEDIES = {
         ".5,.5\n.5,.5",
         [[ROOT_HALF] * 2],
     ),
-    "squares": ("P0,P1\n1,0\n0.36,0.64", "Give the amplitudes", ROWS, REAL),
+    "squares": ("P0,P1\n1,0\n0.36,0.64", "give amplitudes", ROWS, REAL),
     "errors": ("a,b,err\n1,0,.01\n.6,.8,.01", "Delete that", ROWS, REAL),
     "scale": ("2,0\n3,4\n-7,24", "normalize=True", {"normalize": True}, REAL),
     "estimate": ("1.1,0\n0,-0.1", "project=True", {"project": True}, [[1, 0]]),

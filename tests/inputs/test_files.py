@@ -16,7 +16,8 @@ from qiskit.quantum_info import DensityMatrix
 from scipy.io import savemat
 
 from qiskit_optdetect import Ensemble, InvalidInputError, OptDetectWarning
-from qiskit_optdetect.inputs.files import numbers, raw
+from qiskit_optdetect.inputs import numbers
+from qiskit_optdetect.inputs.files import raw
 from tests.hard_ensembles import density, random_state
 from tests.reference import solve
 
@@ -271,7 +272,7 @@ def test_small_unheaded_priors_are_not_taken_for_amplitudes():
         ("0,6\n0,8", "decimal commas"),
         ("0,6;0.8\n1;0", "Line 1 .*one decimal mark"),
         ("0,1\n0.6,0.8\n0.8,0.6", "Line 1 .*pandas"),
-        ("x,y,z\n0,0,1\n1,0,0", "from_bloch"),
+        ("Px,Py,Pz\n0,0,1\n1,0,0", "Head their columns x, y, z"),
         ("prior,a,b\n-1,1,0\n2,0,1", "line 2 .*prior"),
         ("re0,im1\n1,0\n0,1", "matching real"),
         ("H,1,0\nV,0,1\nTotal,1,1", "Line 3 .*totals"),

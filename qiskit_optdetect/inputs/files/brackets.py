@@ -7,7 +7,7 @@ from typing import NoReturn
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs import mistakes
 from qiskit_optdetect.inputs.files.cells import split_at_spaces
-from qiskit_optdetect.inputs.files.numbers import DECIMAL, number
+from qiskit_optdetect.inputs.numbers import DECIMAL, number
 
 _MAX_DEPTH = 5
 _PAIR = re.compile(rf"(?<![\w\]])\(\s*([+-]?{DECIMAL})\s*,\s*([+-]?{DECIMAL})\s*\)")

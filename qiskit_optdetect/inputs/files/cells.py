@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from qiskit_optdetect.inputs.files.numbers import DECIMAL, number
+from qiskit_optdetect.inputs.numbers import DECIMAL, number
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _SAMPLE_LINES = 40  # The last ones decide the delimiter.
@@ -55,8 +55,8 @@ class Sheet(NamedTuple):
     delimiter: str
 
 
-def split(text: str) -> Sheet:
-    """The rows and the comments of `text`, without empty lines."""
+def split(text: str, delimiter: str | None = None) -> Sheet:
+    """The rows and the comments of `text`, without empty lines. The delimiter may be known."""
     records, comments, commented = [], [], []
     for line, record in _records(text):
         if _COMMENT.match(record):
@@ -66,7 +66,8 @@ def split(text: str) -> Sheet:
         records.append((line, bare))
         if bare != record:
             commented.append(line)
-    delimiter = max(_DELIMITERS, key=lambda each: _merit(records[-_SAMPLE_LINES:], each))
+    sample = records[-_SAMPLE_LINES:]
+    delimiter = delimiter or max(_DELIMITERS, key=lambda each: _merit(sample, each))
     rows = [_row(line, record, delimiter) for line, record in records]
     return Sheet(
         rows=[row for row in rows if row.cells],

@@ -38,8 +38,10 @@ def states_in(grid: Grid, orienter: Orienter) -> Found:
     if grid.counts_up:
         grid = _without_pandas_header(grid, place)
     grid = _with_joined_parts(grid, place)
-    _refuse_split_decimals(grid, place)
-    found = _with_extras(grid, orienter) or orienter.of_matrix(grid)
+    found = _with_components(grid, orienter) or orienter.of_hint(grid)
+    if found is None:
+        _refuse_split_decimals(grid, place)
+        found = _with_extras(grid, orienter) or orienter.of_matrix(grid)
     found.notes += grid.notes
     found.doubts += grid.doubts
     return found
@@ -103,6 +105,29 @@ def _refuse_split_decimals(grid: Grid, place: str) -> None:
             f"Line {line} of {place} is ambiguous: its commas could be decimal commas, or separate "
             "whole numbers. Write decimals with a point, or put semicolons between the entries."
         )
+
+
+def _with_components(grid: Grid, orienter: Orienter) -> Found | None:
+    """Bloch vectors and the like, in rows or in columns, beside any priors. Else None."""
+    for way, turned in (("rows", grid), ("columns", grid.transposed())):
+        names = turned.columns or []
+        headed = _headed_priors(turned, orienter.place) if len(names) > 3 else None
+        others = [i for i, name in enumerate(names) if i != headed and not _is_component(name)]
+        kept = [i for i in range(len(names)) if i != headed and i not in others]
+        part = replace(turned, values=turned.values[:, kept], columns=[names[i] for i in kept])
+        found = orienter.of_components(part, way)
+        if found is None:
+            continue
+        if headed is not None:
+            found.priors = _priors(turned.values[:, headed], names[headed], found.places)
+        found.doubts += [f"{names[i]!r} in {orienter.place} was left out." for i in others]
+        return found
+    return None
+
+
+def _is_component(name: str) -> bool:
+    """Whether a heading may belong to a state, and is no time, error or running number."""
+    return not headings.NAME.fullmatch(name) and not headings.ASIDE.search(name)
 
 
 def _with_extras(grid: Grid, orienter: Orienter) -> Found | None:

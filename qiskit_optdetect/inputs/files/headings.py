@@ -11,6 +11,7 @@ NAME = re.compile(
     r"(?i)(state[ _]?)?(name|label|id)s?|state|ket|basis|index|no\.?|nr\.?|#|unnamed: 0"
 )
 PRIOR = re.compile(r"(?i)(priors?|prob(ability|abilities|s)?|weights?)(?![a-z]).*")
+ASIDE = re.compile(r"(?i)(?<![a-z])(err(or)?|std|stdev|uncertainty|time)(?![a-z])|±")
 
 _PART = r"(real|re|imaginary|imag|im)"
 # A word of its own, or set off by a capital as in ReH and rhoIm.
@@ -23,7 +24,12 @@ _AMPLITUDE = re.compile(
     r"([ _.\[(]*(\d+|[^\W\d_])[\])]?)?"
 )
 _INDEXED = re.compile(r"(\D*)(\d+)(\D*)")
-_BLOCH = "like Bloch or Stokes vectors. Pass those to Ensemble.from_bloch"
+_STATES = re.compile(
+    r"(?i)(state|ket|psi|phi|rho|ρ|ψ|vec(tor)?|state_?vector|amp(litude)?|coeff?(icient)?|data|value"
+    r"|(density_?)?matri(x|ce)|dm|wave_?function|jones(_vector)?|arr)s?_?\d*"
+)
+_BLOCH = "like Bloch or Stokes vectors. Head their columns x, y, z, or S0, S1, S2, S3"
+_COUNTS = "like counts or probabilities. Head those H, V, D, A, R, L, with all six"
 _POLAR = "like magnitudes and angles. Write each amplitude as one number, such as 0.5+0.5j"
 _OTHER_MEANINGS = {
     re.compile(r"(?i)bloch|stokes"): _BLOCH,
@@ -34,13 +40,11 @@ _OTHER_MEANINGS = {
     re.compile(
         r"(?i)^p[ _(]?[01hv]+\)?$|\|.*\|\s*(\^|\*\*)?[2²]"
         r"|(?<![a-z])(counts?|intensity|pop(ulation)?)(?![a-z])"
-    ): "like probabilities, which have no phases. Give the amplitudes, or density matrices",
+    ): f"{_COUNTS}, or give amplitudes or density matrices",
     re.compile(r"(?i)^(rho|ρ)[ _\[(]*\w,? ?\w\W*$"): (
         "like the entries of a density matrix. Write each matrix as a square block"
     ),
-    re.compile(r"(?i)(?<![a-z])(err(or)?|std|stdev|uncertainty|time)(?![a-z])|±"): (
-        "which is no amplitude. Delete that part of the table"
-    ),
+    ASIDE: "which is no amplitude. Delete that part of the table",
 }
 
 
@@ -91,12 +95,23 @@ def other_meaning(headings: Sequence[str]) -> str | None:
     if last_letters == "xyz" or (bare[-3:] == ["s1", "s2", "s3"] and bare[:-3] in ([], ["s0"])):
         return f"the headings {listed}, {_BLOCH}"
     if {"i", "q"} <= {heading.rstrip("0123456789") for heading in bare}:
-        return "the headings I and Q, like real and imaginary parts. Head those as re0, im0"
+        return (
+            "the headings I and Q, like raw readout shots, which are no states. Sort the shots "
+            "into counts under H, V, D, A, R, L. Only if they are the parts of amplitudes, head "
+            "them re0, im0"
+        )
+    if len(bare) > 3 and set(bare) <= set("hvdarl"):
+        return f"the headings {', '.join(headings)}, {_COUNTS}"
     for heading in headings:
         for pattern, meaning in _OTHER_MEANINGS.items():
             if pattern.search(heading):
                 return f"the heading {heading!r}, {meaning}"
     return None
+
+
+def names_states(key: str) -> bool:
+    """Whether it is a usual name for amplitudes or density matrices."""
+    return bool(_STATES.fullmatch(key))
 
 
 def unknown(headings: Sequence[str]) -> list[str]:

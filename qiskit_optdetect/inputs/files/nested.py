@@ -8,12 +8,13 @@ from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs import mistakes
 from qiskit_optdetect.inputs.conversion import as_numbers, as_reals
-from qiskit_optdetect.inputs.files import headings, variables, words
+from qiskit_optdetect.inputs.files import headings, qubit_data, variables, words
 from qiskit_optdetect.inputs.files.found import Found, Kets
-from qiskit_optdetect.inputs.files.numbers import number
 from qiskit_optdetect.inputs.files.orientation import Orienter, is_density_matrix
+from qiskit_optdetect.inputs.files.tables import Grid
 from qiskit_optdetect.inputs.files.variables import Cells, Variables
 from qiskit_optdetect.inputs.labels import checked_labels
+from qiskit_optdetect.inputs.numbers import number
 
 _LABEL_KEYS = ("labels", "label", "names", "name")
 _CONTAINER_KEYS = ("", "states", "state")
@@ -62,9 +63,40 @@ class NestedReader:
         if isinstance(value, list):
             value = variables.with_numbers(value, name or str(self.path))
         array = as_numbers(value, self._place(name))
+        if qubit_data.layouts(name) and not self._is_state(array, name):
+            return qubit_data.of_array(array, name, self._place(name), self.kets)
         if self.kind == ".json" and _ends_in_complex_pairs(array):
             array = array[..., 0] + 1j * array[..., 1]
-        return Orienter(self._place(name), self.kets, self.normalize).of_array(array)
+        return self._orienter(name).of_array(array)
+
+    def _is_state(self, array: Array, name: str) -> bool:
+        """Whether it is plainly a ket or a matrix, whose name only happens to say otherwise."""
+        sizes = set(map(len, qubit_data.layouts(name)))
+        if array.ndim == 2 and is_density_matrix(array) and len(array) != 3:
+            return True
+        is_unit_ket = array.ndim == 1 and mistakes.is_one(float(np.linalg.norm(array)))
+        return is_unit_ket and (len(array) not in sizes or bool(array.imag.any()))
+
+    def _orienter(self, name: str) -> Orienter:
+        has_no_name = not name.partition("[")[0]
+        file_name = self.path.stem if has_no_name else ""
+        return Orienter(self._place(name), self.kets, self.normalize, file_name)
+
+    def _of_components(self, named: Variables, prefix: str) -> Found | None:
+        """The states, if the variables are components such as x, y and z; else None."""
+        if qubit_data.components(list(named)) is None:
+            return None
+        try:
+            columns = [as_numbers(variables.with_numbers(each, ""), "") for each in named.values()]
+        except InvalidInputError:  # They are states with such names.
+            return None
+        if len({column.shape for column in columns}) > 1 or columns[0].squeeze().ndim > 1:
+            return None
+        grid = Grid(np.array([column.ravel() for column in columns]).T, columns=list(named))
+        found = self._orienter(prefix).of_components(grid, "columns")
+        if found is not None and len(found.states) == 1:
+            found.places = [self._place(prefix)]
+        return found
 
     def _are_separate_states(self, items: list[object], name: str) -> bool:
         """Whether a list holds whole states, and is not one array."""
@@ -87,7 +119,8 @@ class NestedReader:
                 place = self._place(_joined(prefix, keys[1]))
                 raise InvalidInputError(f"{place} gives {what} again. Keep one set.")
         others = {key: named[key] for key in named if key not in prior_keys + label_keys}
-        found = self._states_among(others, prefix)
+        is_record = any(isinstance(named[key], str) for key in label_keys)
+        found = self._of_components(others, prefix) or self._states_among(others, prefix, is_record)
         if (label_keys or prior_keys) and not found.states:
             raise InvalidInputError(
                 f"{self._place(prefix)} has a name or a prior, but no state. Add one."
@@ -100,8 +133,11 @@ class NestedReader:
             found.priors = _priors(named[key], self._place(_joined(prefix, key)), found.labels)
         return found
 
-    def _states_among(self, named: Variables, prefix: str) -> Found:
-        """The states in variables that are neither priors nor labels. Others are reported."""
+    def _states_among(self, named: Variables, prefix: str, is_record: bool) -> Found:
+        """The states in variables that are neither priors nor labels. Others are reported.
+
+        In a record, which has the name of its state, a key can only say what its numbers are.
+        """
         found = Found()
         is_json = self.kind == ".json"
         has_container = is_json and any(key.lower() in _CONTAINER_KEYS for key in named)
@@ -111,14 +147,32 @@ class NestedReader:
             if (has_container and not is_container) or _is_remark(value, is_json):
                 found.doubts.append(f"{self._place(name)} is no state, and was left out.")
                 continue
-            if not is_container and _sums_to_one(value):
+            if not is_container and _sums_to_one(value) and not qubit_data.layouts(name):
                 found.doubts.append(
                     f"{self._place(name)} was read as a state, but its entries sum to 1. If they "
                     "are the priors, save them under the name 'priors'."
                 )
             is_nameless = is_container and (prefix or not key)
-            found.add(self.read(value, name), (prefix or self.path.stem) if is_nameless else key)
+            part = self.read(value, name)
+            if not is_container and not isinstance(value, dict) and not qubit_data.layouts(name):
+                part.doubts += self._doubts_about_key(key, name, part, is_record)
+            found.add(part, (prefix or self.path.stem) if is_nameless else key)
         return found
+
+    def _doubts_about_key(self, key: str, name: str, found: Found, is_record: bool) -> list[str]:
+        """A key of a single state is its label. Any other should be one that is known."""
+        arrays = [state for state in found.states if isinstance(state, np.ndarray)]
+        if headings.names_states(key) or self.kets != "auto" or not arrays:
+            return []
+        meaning = headings.other_meaning([key]) if key.isalpha() or is_record else None
+        may_be_bloch = all(each.size in (3, 4) and not each.imag.any() for each in arrays)
+        is_several = len(arrays) > 1 and may_be_bloch and arrays[0].shape[-1] == 1
+        if not (meaning or is_record or is_several):
+            return []
+        return [
+            f"{self._place(name)} was read as amplitudes, but the key {key!r} is not known as "
+            "that. Call it 'state', or else 'bloch', 'stokes', 'pauli' or 'counts'."
+        ]
 
     def _require_same_layout(self, value: object, states: Variables, name: str) -> None:
         """Priors or labels in a matrix go with a cell array of the same shape, by position."""

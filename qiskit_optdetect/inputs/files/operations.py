@@ -8,7 +8,7 @@ from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import Array, is_isometry
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs.conversion import as_numbers, as_reals
-from qiskit_optdetect.inputs.files import brackets, programs, raw, reading, tables, variables
+from qiskit_optdetect.inputs.files import contents, variables
 from qiskit_optdetect.inputs.files.found import Found
 from qiskit_optdetect.inputs.files.headings import NAME, PRIOR
 
@@ -17,22 +17,12 @@ _FORMS = "Give a unitary, a list of unitaries, or for a channel the list of its 
 
 def operations_in(path: Path) -> Found:
     """Each operation in a file, as an item for `ChannelDiscrimination`."""
-    kind, data = raw.load(path)
-    found = Found()
-    if kind in programs.KINDS:
-        found.states = list(programs.read(path, kind, data))
-        found.labels = [None] * len(found.states)
-    elif kind != ".csv":
-        found = _of_variables(path, variables.read(path, kind, data), kind == ".mat")
-    else:
-        text, doubts = brackets.without_pairs(path, reading.text_of(path, data))
-        if brackets.is_bracketed(text):
-            found = _of_variables(path, reading.pasted_arrays(path, text), False)
-        else:
-            grid = tables.read(path, text)
-            found = _of_variables(path, {"": grid.values}, False)
-            doubts += grid.doubts
-        found.doubts += doubts
+    kind, circuits, named, grids, doubts, _ = contents.of(path)
+    found = Found(list(circuits), [None] * len(circuits))
+    if not circuits:
+        matrices = {title: grid.values for title, grid in grids.items()}
+        found = _of_variables(path, named or dict(matrices), kind == ".mat")
+    found.doubts += doubts + [doubt for grid in grids.values() for doubt in grid.doubts]
     if not found.states:
         raise InvalidInputError(f"{path} holds no operations. Check the file.")
     found.places = [str(path)] * len(found.states)

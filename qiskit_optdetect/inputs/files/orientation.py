@@ -1,5 +1,6 @@
 """Which way an array holds its states: as kets in rows or in columns, or as density matrices."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -9,7 +10,7 @@ from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs import mistakes
-from qiskit_optdetect.inputs.files import headings
+from qiskit_optdetect.inputs.files import headings, qubit_data
 from qiskit_optdetect.inputs.files.found import Found, Kets
 from qiskit_optdetect.inputs.files.tables import Grid
 from qiskit_optdetect.inputs.mistakes import misfit
@@ -35,9 +36,11 @@ def is_density_matrix(matrix: Array) -> bool:
 class Orienter:
     """Reads arrays as states, with the user's options."""
 
-    def __init__(self, place: str, kets: Kets, normalize: bool) -> None:
+    def __init__(self, place: str, kets: Kets, normalize: bool, file_name: str = "") -> None:
         #: What messages call the array.
         self.place = place
+        #: The only hint at what its numbers are, if the array has no name of its own.
+        self.file_name = file_name
         self.kets = kets
         self.normalize = normalize
 
@@ -45,6 +48,9 @@ class Orienter:
         """A ket, a density matrix, or a stack of either."""
         if not array.size:
             return Found()
+        hinted = self.of_hint(Grid(array))
+        if hinted is not None:
+            return hinted
         if array.ndim == 2:
             return self.of_matrix(Grid(array))
         if array.ndim != 3:
@@ -56,6 +62,40 @@ class Orienter:
         if array.shape[0] == 1 or squeezed.ndim < 2 or is_one_matrix:
             return self.of_array(squeezed)
         return self._of_kets(Grid(squeezed))
+
+    def of_hint(self, grid: Grid) -> Found | None:
+        """Bloch or Stokes vectors, if the file is called so and its bare numbers fit; else None."""
+        values = grid.values
+        is_named = re.search("(?i)bloch|stokes", self.file_name)
+        sizes = set(map(len, qubit_data.layouts(self.file_name)))
+        fits = values.ndim <= 2 and not values.imag.any() and sizes & set(values.shape)
+        if not (is_named and fits) or self.kets != "auto" or grid.columns or grid.rows:
+            return None
+        if values.ndim == 2 and values.shape[1] == 2 and misfit(values) <= tolerances.REPAIRABLE:
+            return None
+        found = qubit_data.of_array(values, self.file_name, self.place, self.kets)
+        found.doubts.append(
+            f"{found.notes.pop()} Only its name says so. If it holds amplitudes, pass kets='rows' "
+            "or kets='columns'."
+        )
+        return found
+
+    def of_components(self, grid: Grid, way: str) -> Found | None:
+        """A state for each row, if the headings name components such as x, y and z; else None.
+
+        States may have such names too. Kets of norm 1 are taken for that, but in columns only if
+        the rows are not of norm 1 as well.
+        """
+        names, values = qubit_data.components(grid.columns or []), grid.values
+        if names is None or self.kets != "auto" or values.imag.any():
+            return None
+        are_kets = len(values) > 1 and misfit(values.T) <= tolerances.REPAIRABLE
+        if are_kets and (way == "columns" or fits_better(misfit(values.T), misfit(values))):
+            return None
+        if way == "columns" and self.normalize and len(values) == 2 and values.min() < 0:
+            return None
+        found = qubit_data.states(names, values.real, self.place, self._places(grid, way))
+        return replace(found, labels=[*grid.rows]) if grid.rows else found
 
     def of_matrix(self, grid: Grid) -> Found:
         """One ket, one density matrix, several kets, or density matrices in a line."""
@@ -87,17 +127,18 @@ class Orienter:
         count = len(grid.values)
         order = headings.basis_order(grid.columns or [])
         values = grid.values if order is None else grid.values[:, order]
-        if grid.lines:
-            places = [f"line {line} of {self.place}" for line in grid.lines]
-        else:
-            places = [f"{way[:-1]} {index + 1} of {self.place}" for index in range(count)]
         return Found(
             states=list(values[:, :, None]),  # As columns, which nobody takes for a matrix's rows.
             labels=[*grid.rows] if grid.rows else [None] * count,
-            places=places,
+            places=self._places(grid, way),
             notes=[f"{self.place} was read as {count} kets in {way}."],
             doubts=self._doubts_about_headings(grid, way),
         )
+
+    def _places(self, grid: Grid, way: str) -> list[str]:
+        if grid.lines:
+            return [f"line {line} of {self.place}" for line in grid.lines]
+        return [f"{way[:-1]} {index + 1} of {self.place}" for index in range(len(grid.values))]
 
     def _doubts_about_headings(self, grid: Grid, way: str) -> list[str]:
         """Refuse headings that suggest other numbers than amplitudes, and report unknown ones."""

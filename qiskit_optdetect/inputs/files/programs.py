@@ -17,6 +17,10 @@ _TRANSPILE_FIRST = (
     "Qiskit cannot read its own OpenQASM for initialize and prepare_state. Export "
     "transpile(circuit, basis_gates=['u', 'cx'], optimization_level=0) instead, or use QPY."
 )
+_STANDARD_GATES = (
+    "Correct that line, define an unknown gate with a gate statement, or export the circuit in "
+    "the standard gates."
+)
 
 
 def read(path: Path, kind: str, data: bytes) -> list[QuantumCircuit]:
@@ -37,17 +41,52 @@ def _from_qpy(path: Path, data: bytes) -> list[QuantumCircuit]:
 def _from_qasm(path: Path, data: bytes) -> list[QuantumCircuit]:
     """The circuit in OpenQASM 2 or 3; none if the file is empty."""
     text = raw.decoded(data).text
-    code = re.sub(r"//[^\n]*|/\*.*?\*/", "", text, flags=re.DOTALL)
+    code = _without(r"//[^\n]*|/\*.*?\*/", text)
     if not code.strip():
         return []
-    remedy = _TRANSPILE_FIRST if _PREPARATIONS.search(code) else "Save it again in that format."
     is_version_2 = re.match(r"\s*OPENQASM\s+2", code) or "qelib1.inc" in code
-    with raw.parsing(path, "OpenQASM", remedy):
-        return [_from_qasm2(code, path.parent) if is_version_2 else qasm3.loads(text)]
+    try:
+        return [_from_qasm2(code, path.parent) if is_version_2 else _from_qasm3(code)]
+    except Exception as error:  # The parsers fail on foreign text in several ways.
+        remedy = _TRANSPILE_FIRST if _PREPARATIONS.search(code) else _STANDARD_GATES
+        raise InvalidInputError(
+            f"{path} cannot be read as OpenQASM{_finding(error, code)}. {remedy}"
+        ) from error
+
+
+def _without(pattern: str, code: str) -> str:
+    """The code without those parts. All else stays on its line."""
+    return re.sub(pattern, lambda found: "\n" * found[0].count("\n"), code, flags=re.DOTALL)
+
+
+def _finding(error: BaseException, code: str) -> str:
+    """The line and the word at which a parser stopped, as far as it says."""
+    message = " ".join(str(getattr(error, "message", error)).split())
+    stated = re.search(r"(\d+)[,:]C?(\d+): (.*)", message)
+    if stated:
+        return f": line {stated[1]} has a fault ({stated[3][:200].rstrip('.')})"
+    # The parser of version 3 leaves the place of a syntax error in what caused its exception.
+    causes = getattr(error.__cause__, "args", ())
+    token = next((getattr(cause, "offendingToken", None) for cause in causes), None)
+    if token is not None:
+        line = code.split("\n")[token.line - 1].strip()
+        return f": line {token.line}, {line[:60]!r}, has the unexpected word {token.text!r}"
+    return f" ({message[:200] or 'syntax error'})"
+
+
+def _from_qasm3(code: str) -> QuantumCircuit:
+    """Cirq exports `sxdg`, which stdgates.inc never had."""
+    if re.search(r"\bsxdg\b", code) and not re.search(r"\bgate\s+sxdg\b", code):
+        code = re.sub(
+            r"""(stdgates.inc["']\s*;)""", r"\1 gate sxdg a { inv @ sx a; }", code, count=1
+        )
+    return qasm3.loads(code)
 
 
 def _from_qasm2(code: str, folder: Path) -> QuantumCircuit:
     """Qiskit exports gates that qelib1.inc never had. Each is supplied if the file lacks it."""
+    if not re.search(r"\bgate\s+gphase\b", code):  # PennyLane writes the global phase.
+        code = _without(r"\bgphase\s*\([^;]*;", code)
     legacy = {gate.name: gate for gate in qasm2.LEGACY_CUSTOM_INSTRUCTIONS}
     supplied = [legacy.pop("delay")] if re.search(r"\bopaque\s+delay\b", code) else []
     while True:

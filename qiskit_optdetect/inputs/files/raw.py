@@ -21,9 +21,10 @@ _BINARY = {
 }
 _TEXT = {".json": ".json", ".qasm": ".qasm", ".qasm3": ".qasm"}
 _TABLES = (".csv", ".tsv", ".tab", ".txt", ".dat")
-_WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".numbers")
-ENDINGS = (*_BINARY.values(), *_TEXT, *_TABLES, *_WORKBOOKS)
-WORKBOOK = "is a workbook. Save its sheet as CSV, with File > Save As, and pass that."
+_WORKBOOKS = (".xlsx", ".xlsm")
+_OTHER_WORKBOOKS = (".xlsb", ".xls", ".ods", ".numbers")
+ENDINGS = (*_BINARY.values(), *_TEXT, *_TABLES, *_WORKBOOKS, *_OTHER_WORKBOOKS)
+WORKBOOK = "is a workbook, but no open .xlsx. Save its sheet as CSV or .xlsx, and pass that."
 _REFUSED = {
     (b"\xd0\xcf\x11\xe0",): WORKBOOK,
     (b"MATLAB 7.3", b"\x89HDF"): "is an HDF5 file, such as a version 7.3 .mat. In MATLAB, "
@@ -62,8 +63,8 @@ def _kind(path: Path, head: bytes, ending: str) -> str:
             raise InvalidInputError(f"{path} {advice}")
     for marks, kind in _BINARY.items():
         if head.startswith(marks):
-            return kind
-    if ending in _WORKBOOKS:
+            return ".xlsx" if kind == ".npz" and ending in _WORKBOOKS else kind
+    if ending in _WORKBOOKS + _OTHER_WORKBOOKS:
         raise InvalidInputError(f"{path} {WORKBOOK}")
     # MATLAB's save -ascii writes a table, whatever the name.
     if ending in _BINARY.values() and (ending != ".mat" or b"\0" in head):
@@ -71,7 +72,7 @@ def _kind(path: Path, head: bytes, ending: str) -> str:
     return _TEXT.get(ending, ".csv")
 
 
-def require_size(path: Path, size: int, limit: int) -> None:
+def require_size(path: Path | str, size: int, limit: int) -> None:
     """Refuse a file of more than `limit` bytes."""
     if size > limit:
         remedy = (
@@ -111,7 +112,9 @@ def decoded(data: bytes) -> Decoded:
 
 
 @contextmanager
-def parsing(path: Path, kind: str, remedy: str = "Save it again in that format.") -> Iterator[None]:
+def parsing(
+    path: Path | str, kind: str, remedy: str = "Save it again in that format."
+) -> Iterator[None]:
     """Turn any failure of another package's parser into one line."""
     try:
         yield

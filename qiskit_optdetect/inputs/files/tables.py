@@ -7,7 +7,6 @@ reported. A row that could be a state is never taken for a title.
 import re
 from collections import Counter
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import NoReturn
 
 import numpy as np
@@ -18,7 +17,7 @@ from qiskit_optdetect.inputs import mistakes
 from qiskit_optdetect.inputs.files import cells, raw
 from qiskit_optdetect.inputs.files.cells import Row, Sheet
 from qiskit_optdetect.inputs.files.headings import NAME, PRIOR
-from qiskit_optdetect.inputs.files.numbers import number
+from qiskit_optdetect.inputs.numbers import number
 
 Pattern = tuple[bool, ...]
 """Which columns hold numbers."""
@@ -59,17 +58,21 @@ class Grid:
         return replace(self, values=self.values.T, rows=self.columns, columns=self.rows, lines=None)
 
 
-def read(path: Path, text: str) -> Grid:
-    """The table in `text`, which is the content of `path`."""
+class NoNumbersError(InvalidInputError):
+    """The text holds no table at all."""
+
+
+def read(path: str, text: str, delimiter: str | None = None) -> Grid:
+    """The table in `text`. `path` is what messages call it."""
     with raw.parsing(path, "a table"):
-        sheet = cells.split(text)
+        sheet = cells.split(text, delimiter)
     return _Table(path, sheet).grid()
 
 
 class _Table:
     """Finds the parts of a sheet, one after the other, and reports what is left."""
 
-    def __init__(self, path: Path, sheet: Sheet) -> None:
+    def __init__(self, path: str, sheet: Sheet) -> None:
         self.path = path
         self.sheet = sheet
         self.pattern = self._usual_pattern()
@@ -326,7 +329,7 @@ class _Table:
         raise InvalidInputError(f"Line {row.line} of {self.path} {fault}")
 
     def _refuse_empty(self) -> NoReturn:
-        raise InvalidInputError(f"{self.path} holds no numbers. Put one state on each row.")
+        raise NoNumbersError(f"{self.path} holds no numbers. Put one state on each row.")
 
 
 def _heads_names(row: Row) -> bool:

@@ -7,13 +7,14 @@ import zipfile
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
 from qiskit_optdetect.core.limits import COMPLEX_BYTES
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs.files import headings, raw
-from qiskit_optdetect.inputs.files.numbers import number
+from qiskit_optdetect.inputs.numbers import number
 
 Variables = dict[str, object]
 """By name. What a file holds without a name has the empty one."""
@@ -80,13 +81,19 @@ def _require_distinct(path: Path, names: list[str]) -> None:
             raise InvalidInputError(f"{path} has the name {name!r} {count} times. Keep one.")
 
 
+def _array(stream: IO[bytes]) -> object:
+    """The next array, or if it has named fields, an array for each."""
+    array = np.lib.format.read_array(stream, allow_pickle=False)
+    return {name: array[name] for name in array.dtype.names} if array.dtype.names else array
+
+
 def _npy(path: Path, data: bytes) -> Variables:
     """Every array, for `numpy.save` may have been called several times on one open file."""
     stream = io.BytesIO(data)
     arrays: list[object] = []
     with raw.parsing(path, "a .npy array", _PLAIN_ARRAYS):
         while not arrays or stream.tell() < len(data):
-            arrays.append(np.lib.format.read_array(stream, allow_pickle=False))
+            arrays.append(_array(stream))
     if len(arrays) == 1:
         return {"": arrays[0]}
     return {f"{path.stem}[{index}]": array for index, array in enumerate(arrays)}
@@ -102,8 +109,7 @@ def _npz(path: Path, data: bytes) -> Variables:
         raw.require_size(path, sum(member.file_size for member in members), raw.MAX_BINARY)
         pairs: list[tuple[str, object]] = []
         for member in members:
-            array = np.lib.format.read_array(archive.open(member), allow_pickle=False)
-            pairs.append((member.filename.removesuffix(".npy"), array))
+            pairs.append((member.filename.removesuffix(".npy"), _array(archive.open(member))))
         return named_once(path, pairs)
 
 

@@ -3,27 +3,21 @@
 import re
 
 import numpy as np
-from qiskit.quantum_info import Statevector
 
+from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError
-from qiskit_optdetect.inputs import preparations
-from qiskit_optdetect.inputs.conversion import StateLike, is_label
+from qiskit_optdetect.inputs import notation
+from qiskit_optdetect.inputs.conversion import StateLike
 from qiskit_optdetect.inputs.files.cells import split_at_spaces
-from qiskit_optdetect.inputs.files.numbers import PLAIN_SIGNS, number
-
-_KET = re.compile(r"\|\s*([^|>⟩〉\s]+)\s*[>⟩〉]")
+from qiskit_optdetect.inputs.numbers import PLAIN_SIGNS, number
 
 
 def state(word: str) -> tuple[StateLike, str] | None:
     """A label, a ket, a sum of kets or a list of amplitudes, with its name. Else None."""
     text = word.translate(PLAIN_SIGNS).strip()
-    if is_label(text):
-        return text, text
-    *parts, rest = _KET.split(text)
-    if parts:
-        factors, labels = parts[::2], parts[1::2]
-        name = labels[0] if len(labels) == 1 else text
-        return _superposition(word, factors, labels, rest), name
+    ket = text if notation.is_label(text) else notation.ket(text, f"The state {word!r}")
+    if ket is not None:
+        return ket, ket if isinstance(ket, str) else text
 
     is_enclosed = text[:1] + text[-1:] in ("[]", "()", "{}") and text[1:2] != "("
     inner = text[1:-1] if is_enclosed else text
@@ -40,26 +34,12 @@ def state(word: str) -> tuple[StateLike, str] | None:
     return np.array(values)[:, None], text
 
 
-def _superposition(word: str, factors: list[str], labels: list[str], rest: str) -> StateLike:
-    """The sum of each factor times the ket of its label. `rest` is the text after the last."""
-    weights = [_weight(factor) for factor in factors]
-    has_signs = all(factor.strip()[:1] in ("+", "-") for factor in factors[1:])
-    are_labels = all(is_label(label) and len(label) == len(labels[0]) for label in labels)
-    if rest or None in weights or not has_signs or not are_labels:
-        raise InvalidInputError(
-            f"The state {word!r} is no ket. Write it as |0+> or 0.6|0>+0.8i|1>, with labels of "
-            "0 1 + - r l that have one length."
-        )
-    if weights == [1]:
-        return labels[0]
-    preparations.require_ket_memory(len(labels[0]), repr(word))
-    kets = np.array([Statevector.from_label(label).data for label in labels])
-    return (np.array(weights) @ kets)[:, None]
-
-
-def _weight(factor: str) -> complex | None:
-    bare = re.sub(r"\s|\*$", "", factor).removeprefix("+")
-    return {"": 1, "-": -1}.get(bare) or number(bare)
+def listed(text: str) -> Array:
+    """The numbers in a word such as `0,1,0.5+0.5j`."""
+    values = [number(cell) for cell in _cells(text)]
+    if None in values:
+        raise InvalidInputError(f"{text!r} is no list of numbers. Write it as 0,0.6,0.8.")
+    return np.array(values)
 
 
 def priors(words: list[str]) -> list[float]:

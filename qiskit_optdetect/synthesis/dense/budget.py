@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qiskit_optdetect.core import tolerances
+from qiskit_optdetect.core import progress, tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, dagger, padded, qubits_for
 from qiskit_optdetect.synthesis.coupling import Edges, among
@@ -44,6 +44,8 @@ class BudgetSearch:
         """The circuit and its table. The search stops at `MAX_GATES`, whatever the budget."""
         budget = min(budget, MAX_GATES)
         while len(self._best_by_count) <= budget:
+            count = len(self._best_by_count)
+            progress.say(f"searching circuits with {count} of {budget} gates", count / (budget + 1))
             self._add_a_gate()
         ansatz = self._best_by_count[budget][0]
         return ansatz, self._payoffs(ansatz).argmax(axis=1)

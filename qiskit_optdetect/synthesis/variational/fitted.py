@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from qiskit_optdetect.core import tolerances
+from qiskit_optdetect.core import progress, tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, bits_for, dagger, polar, row_weights
 from qiskit_optdetect.synthesis.coupling import Edges
@@ -64,6 +64,7 @@ def full_fits(
     while count < fewer_than and max_tries > 0:
         for _ in range(_starts_for(count)):
             max_tries -= 1
+            progress.say(f"fitting {count} gates, with {max_tries} tries left")
             start = Ansatz.random(spec.num_qubits, in_turn(edges, count, rng), rng)
             # A shuffled table reads every qubit, so that no gate is wasted on an ignored one.
             shuffled = rng.permutation(table) if has_repeats else table

@@ -2,7 +2,8 @@
 
 import cmath
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
 DECIMAL = r"(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?"
 #: Typographic minus signs become plain ones, and invisible marks go.
@@ -16,7 +17,7 @@ _FUNCTIONS: dict[str, Callable[[complex], complex]] = {
     "tan": cmath.tan,
     "exp": cmath.exp,
 }
-_CONSTANTS = {"pi": cmath.pi, "π": cmath.pi, "i": 1j, "j": 1j}
+_CONSTANTS = {"pi": cmath.pi, "π": cmath.pi, "i": 1j, "j": 1j, "e": cmath.e}
 _RESPELLINGS = [
     (re.compile(r"(?<=[\d.])`[\d.]*"), ""),  # Mathematica's mark of precision.
     (re.compile(r"\*\^"), "e"),  # Its exponent.
@@ -50,26 +51,37 @@ def _spelled_out(text: str) -> complex | None:
     text = text.translate(PLAIN_SIGNS).strip()
     if text in ("I", "J") or text.lower() == "im":  # On their own these are names.
         return None
-    text = text.lower().replace("[", "(").replace("]", ")")
-    for pattern, replacement in _RESPELLINGS:
-        text = pattern.sub(replacement, text)
+    text = _respelled(text)
     if not _PLAIN.fullmatch(text) and not _FORMULA.search(text):
         return None
     try:
         return complex(text)
     except ValueError:
-        pass
+        value: complex | None = evaluated(text)
+        return value
+
+
+def evaluated(formula: str, symbols: Mapping[str, Any] | None = None) -> Any:
+    """The value of a formula, in which each of `symbols` is one character; None if it has none."""
+    tokens = _TOKEN.findall(_respelled(formula).replace("{", "(").replace("}", ")"))
     try:
-        return _Parser(_TOKEN.findall(text)).whole()
-    except (ValueError, ArithmeticError, RecursionError):
+        return _Parser(tokens, symbols or {}).whole()
+    except (ValueError, ArithmeticError, RecursionError, TypeError, AttributeError):
         return None
+
+
+def _respelled(text: str) -> str:
+    text = text.lower().replace("[", "(").replace("]", ")")
+    for pattern, replacement in _RESPELLINGS:
+        text = pattern.sub(replacement, text)
+    return text
 
 
 class _Parser:
     """Recursive descent, from sums down to single values. A mistake raises `ValueError`."""
 
-    def __init__(self, tokens: list[str]) -> None:
-        self._tokens = tokens[::-1]
+    def __init__(self, tokens: list[str], symbols: Mapping[str, Any]) -> None:
+        self._tokens, self._symbols = tokens[::-1], symbols
 
     def whole(self) -> complex:
         value = self._sum()
@@ -82,13 +94,11 @@ class _Parser:
         return self._tokens.pop() if self._tokens and self._tokens[-1] in wanted else None
 
     def _sum(self) -> complex:
-        value = 0j
-        sign = self._take("+", "-") or "+"
-        while sign:
-            term = self._product()
-            value = value - term if sign == "-" else value + term
-            sign = self._take("+", "-") or ""
-        return value
+        # Adding to 0 would refuse a ket.
+        value = -self._product() if self._take("+", "-") == "-" else self._product()
+        while sign := self._take("+", "-"):
+            value += -self._product() if sign == "-" else self._product()
+        return value + 0j if isinstance(value, float | complex) else value
 
     def _product(self) -> complex:
         value = self._power()
@@ -97,13 +107,23 @@ class _Parser:
                 value /= 100
             elif self._take("/"):
                 value /= self._power()
-                if self._tokens and self._tokens[-1] in (*_FUNCTIONS, "√", "("):
+                following = self._tokens[-1] if self._tokens else None
+                if following in (*_FUNCTIONS, "√") or (following == "(" and not self._has_symbol()):
                     raise ValueError  # 1/2√2 is read both ways.
             elif self._take("*") or not self._tokens[-1][0].isdigit():
                 value *= self._power()
             else:
                 raise ValueError
         return value
+
+    def _has_symbol(self) -> bool:
+        """Whether the bracket that opens next holds a symbol."""
+        depth = 0
+        for token in reversed(self._tokens):
+            depth += (token == "(") - (token == ")")
+            if token in self._symbols or not depth:
+                break
+        return depth > 0
 
     def _power(self) -> complex:
         base = self._value()
@@ -127,4 +147,7 @@ class _Parser:
             return _FUNCTIONS[token](self._value())
         if token in _CONSTANTS:
             return _CONSTANTS[token]
+        if token in self._symbols:
+            symbol: complex = self._symbols[token]
+            return symbol
         return float(token.replace("d", "e"))

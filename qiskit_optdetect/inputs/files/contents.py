@@ -1,0 +1,74 @@
+"""What a file of any kind holds: circuits, named arrays or tables."""
+
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+from qiskit import QuantumCircuit
+
+from qiskit_optdetect.exceptions import InvalidInputError
+from qiskit_optdetect.inputs.files import brackets, programs, raw, tables, variables, workbooks
+from qiskit_optdetect.inputs.files.tables import Grid
+from qiskit_optdetect.inputs.files.variables import Variables
+
+
+class Contents(NamedTuple):
+    """A file has only one of `circuits`, `named` and `grids`."""
+
+    #: The usual ending for its kind.
+    kind: str
+    circuits: list[QuantumCircuit]
+    named: Variables
+    #: By the title of their sheet, which is empty if there is only one.
+    grids: dict[str, Grid]
+    doubts: list[str]
+    #: Whether it is text whose code page had to be guessed.
+    is_guessed: bool = False
+
+
+def of(path: Path) -> Contents:
+    """Read a file. Nothing is unpickled, and no code is run."""
+    kind, data = raw.load(path)
+    if kind in programs.KINDS:
+        return Contents(kind, programs.read(path, kind, data), {}, {}, [])
+    if kind == ".xlsx" or (kind == ".npz" and workbooks.is_workbook(data)):
+        return _of_workbook(path, data)
+    if kind != ".csv":
+        is_guessed = kind == ".json" and raw.decoded(data).is_guessed
+        return Contents(kind, [], variables.read(path, kind, data), {}, [], is_guessed)
+
+    text, is_guessed = raw.decoded(data)
+    if re.search(r"[\x00-\x08]", text):
+        raise InvalidInputError(f"{path} is not text. Save the states as CSV, .npz or .mat.")
+    text, doubts = brackets.without_pairs(path, text)
+    if brackets.is_bracketed(text):
+        return Contents(kind, [], _pasted_arrays(path, text), {}, doubts, is_guessed)
+    return Contents(kind, [], {}, {"": tables.read(str(path), text)}, doubts, is_guessed)
+
+
+def place_of(path: Path, title: str) -> str:
+    """What messages call one of a file's `grids`."""
+    return f"sheet {title!r} of {path}" if title else str(path)
+
+
+def _of_workbook(path: Path, data: bytes) -> Contents:
+    texts, doubts = workbooks.sheets(path, data)
+    if len(texts) == 1:
+        texts = dict.fromkeys([""], *texts.values())
+    grids = {}
+    for title, text in texts.items():
+        try:
+            grids[title] = tables.read(place_of(path, title), text, "\t")
+        except tables.NoNumbersError:
+            doubts.append(f"The {place_of(path, title)} holds no numbers, and was left out.")
+    return Contents(".xlsx", [], {}, grids, doubts)
+
+
+def _pasted_arrays(path: Path, text: str) -> Variables:
+    """Arrays in brackets, by the names that they are assigned to. Unnamed ones make one list."""
+    arrays = brackets.read(path, text)
+    pairs: list[tuple[str, object]] = [(name, array) for name, array in arrays if name]
+    unnamed = [array for name, array in arrays if not name]
+    if unnamed:
+        pairs.append(("", unnamed[0] if len(unnamed) == 1 else unnamed))
+    return variables.named_once(path, pairs)

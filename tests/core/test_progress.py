@@ -1,0 +1,56 @@
+"""The display of progress appears where somebody watches, and nowhere else."""
+
+import io
+import sys
+import time
+
+import pytest
+
+from qiskit_optdetect import library
+from qiskit_optdetect.core import progress
+from tests.reference import solve
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+Notebook = type("OutStream", (io.StringIO,), {"__module__": "ipykernel.iostream"})
+
+
+def printed(work, stream, monkeypatch, switch="1", patience=0.0):
+    monkeypatch.setenv(progress.SWITCH, switch)
+    monkeypatch.setattr(progress, "_PATIENCE", patience)
+    monkeypatch.setattr(progress, "_REFRESH", 0.002)
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "stderr", stream)
+        work()
+    return stream.getvalue()
+
+
+@progress.shown("outer")
+def nested():
+    with progress.task("inner"):
+        for _ in progress.counted([1, 2], "item"):
+            time.sleep(0.15)
+
+
+@pytest.mark.parametrize("stream", [Terminal, Notebook])
+def test_one_display_serves_nested_tasks(stream, monkeypatch):
+    text = printed(nested, stream(), monkeypatch)
+    assert ("outer" in text, "item 2 of 2" in text, "inner" in text) == (True, True, False)
+
+
+def test_none_in_a_pipe_when_switched_off_or_for_short_work(monkeypatch):
+    assert printed(nested, io.StringIO(), monkeypatch) == ""
+    assert printed(nested, Terminal(), monkeypatch, switch="0") == ""
+    assert printed(nested, Terminal(), monkeypatch, patience=60) == ""
+
+
+@pytest.mark.slow
+def test_searches_and_runs_say_what_they_do(monkeypatch):
+    result = solve(library.random_ensemble(6, 8, seed=1))
+    search = printed(lambda: result.to_circuit(max_two_qubit_gates=5), Terminal(), monkeypatch)
+    assert "searching circuits" in search
+    assert "verifying" in printed(lambda: result.verify(200_000), Terminal(), monkeypatch)
