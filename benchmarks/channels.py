@@ -68,7 +68,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     threadpool_limits(1)
     os.environ["OMP_NUM_THREADS"] = "1"  # For the child processes.
-    heading("qubits, Kraus rank", "ours", "fastest peer", "lead", "other peers", "values differ by")
+    heading("qubits, Kraus rank", "ours", "fastest peer", "lead", "toqito", "values differ by")
     for qubits, rank in CASES:
         pairs = [pair(qubits, rank, seed) for seed in range(3)]
         mine = [partial(ours, *each) for each in pairs]

@@ -1,10 +1,11 @@
 """One-way protocols up to the size limit, and symmetric extensions beside toqito's."""
 
 import time
+from functools import partial
 
 from qiskit.quantum_info import DensityMatrix, Pauli, Statevector, random_density_matrix
 
-from benchmarks.report import duration, heading, row
+from benchmarks.report import capped, duration, heading, row
 from qiskit_optdetect import OptimalDiscrimination, library
 from qiskit_optdetect.strategies import MinimumError, OneWayLOCC
 
@@ -42,10 +43,13 @@ def extensions():
         result, ours = timed(problem.solve)
         matrices = [DensityMatrix(state).data for state in states]
         matrices = [each if each.imag.any() else each.real for each in matrices]
-        value, theirs = timed(symmetric_extension_hierarchy, matrices, level=level)
         proof = result.certificate
-        figures = f"{proof.upper_bound:.7f}", f"{proof.gap:.0e}", duration(ours), f"{value:.7f}"
-        row(name, level, *figures, duration(theirs), f"{theirs / ours:.1f}x")
+        cells = name, level, f"{proof.upper_bound:.7f}", f"{proof.gap:.0e}", duration(ours)
+        trial = capped(partial(symmetric_extension_hierarchy, matrices, level=level), 240)
+        if trial is None:
+            row(*cells, "", "capped", "")
+        else:
+            row(*cells, f"{trial[1]:.7f}", duration(trial[0]), f"{trial[0] / ours:.0f}x")
 
 
 if __name__ == "__main__":

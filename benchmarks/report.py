@@ -1,7 +1,9 @@
 """Timing and printing that the benchmarks share."""
 
+import math
 import multiprocessing
 import statistics
+import sys
 import time
 import warnings
 
@@ -19,7 +21,7 @@ def median_time(function, seconds=1.0, least=3):
     return statistics.median(times), value
 
 
-def _capped(function, cap):
+def capped(function, cap):
     """The time and the value of one call in a child process; None if it runs into the cap."""
     context = multiprocessing.get_context("spawn")
     receiver, sender = context.Pipe(duplex=False)
@@ -38,12 +40,12 @@ def _trial(function, sender):
 
 
 def race(mine, theirs, cap=CAP):
-    """Cells for our time, the fastest peer's, the lead, the others, and the values' difference.
+    """Cells for our time, the fastest peer's, the lead, toqito's, and the values' difference.
 
     `mine`, and each of `theirs`, is one function for each problem. We take turns with every
     peer that comes near the fastest, so that a busy machine slows both alike.
     """
-    trials = {name: _capped(functions[0], cap) for name, functions in theirs.items()}
+    trials = {name: capped(functions[0], cap) for name, functions in theirs.items()}
     finished = {name: trial for name, trial in trials.items() if trial}
     least = min(seconds for seconds, _ in finished.values())
     results = []
@@ -60,18 +62,17 @@ def race(mine, theirs, cap=CAP):
         lead = statistics.median(b / a for a, b in zip(ours, peers))
         results.append((lead, name, statistics.median(ours), statistics.median(peers)))
     lead, best, own_time, peer_time = min(results)
-    others = (
-        f"{name} {duration(trial[0]) if trial else 'capped'}"
-        for name, trial in trials.items()
-        if name != best
-    )
+    times = {name: duration(trial[0]) if trial else "capped" for name, trial in trials.items()}
+    print(times, file=sys.stderr)  # All peers would make the table too wide.
+    toqito = [name for name in trials if name.startswith("toqito")]
+    quickest = min(toqito, key=lambda name: (trials[name] or [math.inf])[0], default=None)
     difference = max(abs(value - mine[0]()) for _, value in finished.values())
     figure = f"{lead:.1f}x" if lead < 20 else f"{lead:.0f}x"
     return (
         duration(own_time),
         f"{best} {duration(peer_time)}",
         figure,
-        "; ".join(others),
+        times.get(quickest, "–"),
         f"{difference:.0e}",
     )
 

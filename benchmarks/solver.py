@@ -60,7 +60,7 @@ def against_peers():
         "ours",
         "fastest peer",
         "lead",
-        "other peers",
+        "toqito",
         "values differ by",
     )
     for strategy, size in PEER_CASES:
