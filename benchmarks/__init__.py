@@ -1,1 +1,1 @@
-"""The figures in docs/benchmarks.md. Run each as `python -m benchmarks.NAME`."""
+"""The figures in docs/explanation/benchmarks.md. Run each as `python -m benchmarks.NAME`."""

@@ -21,7 +21,7 @@ from qiskit_optdetect.core.limits import generator, whole_number
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.devices.runner import Runner
 from qiskit_optdetect.exceptions import InvalidInputError
-from qiskit_optdetect.execution import channel_experiment, jobs
+from qiskit_optdetect.execution import channel_experiment, counting, jobs
 from qiskit_optdetect.execution.verification import Verification
 from qiskit_optdetect.inputs.channels import read_channels, read_probe
 from qiskit_optdetect.inputs.conversion import StateLike
@@ -250,7 +250,7 @@ class ChannelResult:
         """
         runner = Runner.resolve(backend, sampler)
         build = partial(channel_experiment.build, self._solved, self._circuits, shots)
-        return jobs.verify(build, runner, generator(seed))
+        return jobs.verify(build, runner, generator(seed), "channel")
 
     @progress.shown("building the pubs")
     def verification_pubs(
@@ -287,7 +287,9 @@ class ChannelResult:
             >>> ChannelDiscrimination(["I", "S"]).solve().analyze([[85, 15], [14, 86]]).consistent
             True
         """
-        return self.detector.analyze(job_result)
+        tally = counting.count(self._solved.detector, job_result)
+        tally.item = "channel"
+        return Verification(tally)
 
     def to_dict(self) -> Plain:
         """The figures as plain values, for JSON and pandas.

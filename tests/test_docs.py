@@ -22,7 +22,7 @@ from qiskit_optdetect.cli import main
 ROOT = Path(__file__).parent.parent
 PAGES = [
     *sorted(ROOT.glob("*.md")),
-    *sorted(ROOT.glob("docs/*.md")),
+    *sorted(ROOT.glob("docs/**/*.md")),
     *ROOT.glob("tutorials/**/*.md"),
 ]
 EXTRAS = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
@@ -38,6 +38,10 @@ def test_pages(page, tmp_path, monkeypatch):
     text = page.read_text(encoding="utf-8")
     for link in re.findall(r"\]\((?!https?:)([^)#]+)", text):
         assert (page.parent / link).exists(), link
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#([^)]+)", text):
+        linked = (page.parent / target).read_text(encoding="utf-8") if target else text
+        titles = re.findall(r"^#+ (.*)", linked, re.MULTILINE)
+        assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
     blocks = BLOCK.findall(text)
     assert {language for language, _, _ in blocks} <= {"python", "sh"}
     for line in "".join(code for language, code, _ in blocks if language == "sh").splitlines():

@@ -1,4 +1,4 @@
-"""What all stored formats share. docs/formats.md describes them."""
+"""What all stored formats share. docs/reference/formats.md describes them."""
 
 from typing import Any
 

@@ -8,7 +8,7 @@ those counts, and L_i(k) the probability of one value with these counts if state
 where w(k) is the number of such values. If there are too many k to list, N of them are drawn from
 a mixture Q of the states, and w(k) = 1 / (N Q(k)). Each draw then serves every state.
 
-See "Reading each qubit alone" in docs/mathematics.md.
+See "Reading each qubit alone" in docs/explanation/mathematics.md.
 """
 
 import math

@@ -36,6 +36,8 @@ class Tally:
         self.prediction = prediction
         self.counts: Array = np.zeros(prediction.ideal.shape, int)
         self.job_ids: list[str] = []
+        #: What each row stands for.
+        self.item = "state"
         self._streams: list[Array] = []
         self._first_of_pair: Array | None = None
 

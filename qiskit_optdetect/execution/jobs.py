@@ -32,10 +32,18 @@ _Answer = TypeVar("_Answer")
 
 
 def verify(
-    build: Callable[[Runner], Experiment], runner: Runner, rng: np.random.Generator
+    build: Callable[[Runner], Experiment],
+    runner: Runner,
+    rng: np.random.Generator,
+    item: str = "state",
 ) -> Verification:
-    """Run the one experiment that `build` makes for a runner."""
-    return run(lambda each: [build(each)], runner, rng, Tally, lambda found: Verification(*found))
+    """Run the one experiment that `build` makes for a runner. It sends one `item` in each row."""
+
+    def conclude(tallies: list[Tally]) -> Verification:
+        tallies[0].item = item
+        return Verification(tallies[0])
+
+    return run(lambda each: [build(each)], runner, rng, Tally, conclude)
 
 
 def pubs(experiment: Experiment, runner: Runner) -> list[Pub]:

@@ -2,7 +2,7 @@
 
 Each choice starts from what is best without noise, and leaves it only on evidence: a difference of
 several standard errors. G[i, j] is the gain of the answer j for the state i, prior included. Shots
-come as arrays of states by shots by bits. See "Tuning" in docs/mathematics.md.
+come as arrays of states by shots by bits. See "Tuning" in docs/explanation/mathematics.md.
 """
 
 from dataclasses import replace

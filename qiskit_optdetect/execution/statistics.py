@@ -1,7 +1,8 @@
 """Intervals and tests for counts by state and outcome.
 
 A *figure* is a linear function ⟨weights, frequencies⟩ of the table. Where `weights` has several,
-on its first axis, the least of them is meant. See "Reading a verification" in docs/running.md.
+on its first axis, the least of them is meant. See "Reading a verification" in
+docs/reference/running.md.
 """
 
 from itertools import pairwise

@@ -2,7 +2,7 @@
 
 For two states it is ξ = −ln min Q(s) over 0 ≤ s ≤ 1, with Q(s) = Tr ρ^s σ^(1−s). In their
 eigenbases, Q(s) = Σ λ_a^s μ_b^(1−s) |⟨a|b⟩|², which is convex. Among several states, the closest
-pair decides. See "Copies of mixed qubits" in docs/mathematics.md.
+pair decides. See "Copies of mixed qubits" in docs/explanation/mathematics.md.
 """
 
 import math

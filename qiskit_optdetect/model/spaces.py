@@ -29,7 +29,7 @@ _MAX_HIDDEN_BOND = 32  # Of an MPS that is looked for in amplitudes.
 
 
 class Stored(NamedTuple):
-    """What a saved result holds of a space. See docs/formats.md."""
+    """What a saved result holds of a space. See docs/reference/formats.md."""
 
     header: dict[str, Any]
     arrays: dict[str, Array]

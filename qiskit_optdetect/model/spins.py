@@ -3,7 +3,8 @@
 Let a qubit have the eigenvalues λ₊ ≥ λ₋ and the Bloch direction n. Then k copies are a direct sum
 over j = k/2, k/2 − 1, … Block j has the eigenvectors of n·J with the weights λ₊^(k/2+m) λ₋^(k/2−m).
 It occurs equally often for every state, so one block with that many times the weight stands for
-all. Within a block, m runs from j down to −j. See "Copies of mixed qubits" in docs/mathematics.md.
+all. Within a block, m runs from j down to −j. See "Copies of mixed qubits" in
+docs/explanation/mathematics.md.
 """
 
 import math

@@ -8,7 +8,7 @@ cuts each bond.
 
 There the singular values are Schmidt values, so a cut moves the state by exactly the norm of what
 it drops. Gates keep norms, and the sum of those norms therefore bounds the distance from the true
-state. See "Matrix-product states" in docs/mathematics.md.
+state. See "Matrix-product states" in docs/explanation/mathematics.md.
 """
 
 from functools import lru_cache

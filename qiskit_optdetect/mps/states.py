@@ -6,7 +6,7 @@ An MPS is a list with a tensor A[left bond, 2, right bond] for each qubit, from 
 
 A single state is kept right-canonical. Several states share one left-canonical MPS whose last
 bond is left open. That MPS is an isometry from the last bond into the qubits, so each state is a
-short ket in that bond. See "Matrix-product states" in docs/mathematics.md.
+short ket in that bond. See "Matrix-product states" in docs/explanation/mathematics.md.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""What a solution for two distant parties adds to a saved result. docs/formats.md lists it."""
+"""What a solution for two distant parties adds to a saved result."""
 
 import numpy as np
 

@@ -202,7 +202,7 @@ def of_run(tally: Tally) -> Summary:
         verdict = "there is no exact noisy prediction at this size, so the ideal one is shown"
     most = int(tally.counts.sum(axis=1).max())
     shots = f"{tally.shots:,} to {most:,}" if most > tally.shots else f"{most:,}"
-    return Summary(f"{shots} shots for each state: {verdict}", [shortened(table, total)])
+    return Summary(f"{shots} shots for each {tally.item}: {verdict}", [shortened(table, total)])
 
 
 def of_decoder(decoder: Decoder, labels: tuple[str, ...]) -> Summary:

@@ -6,7 +6,7 @@ leave the *face* on which the problem lives, where it is an ordinary one.
 Take multipliers λ, a number c_i for each state, and a table D with ⟨D, P⟩ = 0 for all operators,
 as equal states give. If Z = λ·weights + c + D has no negative entry and λ·bounds + Σ c ≤ 0, then
 ⟨Z, P⟩ ≤ 0, so P is 0 wherever Z is not. A linear program finds such a Z with the most entries. See
-"Problems without an interior" in docs/mathematics.md.
+"Problems without an interior" in docs/explanation/mathematics.md.
 """
 
 from collections.abc import Sequence

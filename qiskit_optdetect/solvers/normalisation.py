@@ -6,7 +6,8 @@ systems in, out, …, in, out. Let R_s replace the last s of them by the normali
     F = R_1 − R_2 + … − R_2k
 
 is an orthogonal projection, and the combs are the positive W = 1/d_in + F(W), where d_in is the
-dimension of all inputs. For one use they are σ ⊗ 1. See "Channels" in docs/mathematics.md.
+dimension of all inputs. For one use they are σ ⊗ 1. See "Channels" in
+docs/explanation/mathematics.md.
 """
 
 import math

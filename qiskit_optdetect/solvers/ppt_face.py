@@ -4,7 +4,7 @@ They are the positive Π inside a support K whose partial transpose Π^Γ is pos
 a Q ≥ 0 with Q^Γ ≤ 0 on K, such as a product vector of a forbidden state. Then Tr(Q Π^Γ) = 0, so Π^Γ
 lies in the kernel of Q and Π in that of Q^Γ. Those two subspaces are the *face*. An *interior*
 operator S is positive definite on both, so adding a little of it mends any small violation. See
-"Problems without an interior" in docs/mathematics.md.
+"Problems without an interior" in docs/explanation/mathematics.md.
 """
 
 from dataclasses import dataclass

@@ -9,7 +9,7 @@ and a witness Q_j ≥ 0 for each partial transpose. Let C_j = Σ_i (μ·gains �
 X ≥ C_j + Q_j^Γ on each support, no POVM beats Tr X + λ·bounds. If the problem has no interior,
 the dual point also proves on which face it lives, and is feasible only there.
 
-See "Other criteria" in docs/mathematics.md.
+See "Other criteria" in docs/explanation/mathematics.md.
 """
 
 from collections.abc import Sequence

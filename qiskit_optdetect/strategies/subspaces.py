@@ -2,7 +2,7 @@
 
 A *support* is the subspace that an outcome's operator may occupy, given as orthonormal rows. It
 depends on which directions the states leave exactly empty, so each kind of support can also name a
-tiny eigenvalue that decided it. See "Other criteria" in docs/mathematics.md.
+tiny eigenvalue that decided it. See "Other criteria" in docs/explanation/mathematics.md.
 """
 
 import math

@@ -1,6 +1,6 @@
 """A `MeasurementCircuit` as the dict that users' circuits carry, and back; and `decode_counts`.
 
-docs/formats.md lists the keys. No other module knows them.
+docs/reference/formats.md lists the keys. No other module knows them.
 """
 
 from __future__ import annotations

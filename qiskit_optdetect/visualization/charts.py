@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from qiskit.providers import BackendV2
 
+from qiskit_optdetect.channels import ChannelResult
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.limits import whole_number
 from qiskit_optdetect.core.linalg import Array
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_ROWS = {"state": "state sent", "channel": "channel in the box"}
 _MAX_ANNOTATED = 17
 _SMALLEST_FONT = 0.6  # As a share of font.size.
 _FAINTEST = 1e-3  # A colour scale that went lower would flatten the large values.
@@ -96,7 +98,7 @@ def plot_verification(verification: Verification, *, ax: "Axes | None" = None) -
         name, remark = "success probability", ""
         if len(kinds) > 1:
             name, remark = "probability", f"(bars: {basis})"
-        axes.set(xlabel="state sent", ylim=(0, None))
+        axes.set(xlabel=_ROWS[tally.item], ylim=(0, None))
         add_legend(axes)
         label_ticks(axes.xaxis, labels)
         axes.set_ylabel(_wrapped(name, axes, remark))
@@ -115,8 +117,10 @@ def plot_confusion_matrix(source: Result | Verification, *, ax: "Axes | None" = 
     if isinstance(source, Verification):
         tally = tally_of(source)
         matrix, solved, meaning = tally.observed, tally.solved, "observed frequency"
+        item = tally.item
     else:
         solved, matrix, meaning = of_states(source)._solved, source.confusion_matrix, "probability"
+        item = "channel" if isinstance(source, ChannelResult) else "state"
     side, room = min(8, 3 + 0.33 * max(matrix.shape)), room_for(solved.scoring.outcome_labels())
     with canvas(ax, (side + 1 + room_for(solved.source.labels), side + 0.75 * room)) as axes:
         from matplotlib import colormaps
@@ -129,7 +133,7 @@ def plot_confusion_matrix(source: Result | Verification, *, ax: "Axes | None" = 
         shades = colormaps["Blues"](np.linspace(0.1, 1, 256))  # The faintest is not yet white.
         shown = np.ma.masked_array(matrix, ~occurs)
         image = axes.imshow(shown, cmap=ListedColormap(shades), norm=norm, aspect="auto")
-        axes.set(xlabel="outcome", ylabel="state sent")
+        axes.set(xlabel="outcome", ylabel=_ROWS[item])
         bar = axes.figure.colorbar(image, ax=axes, format="%g")
         for _ in range(2):  # Each of these takes room from the others.
             label_ticks(axes.xaxis, solved.scoring.outcome_labels())

@@ -9,7 +9,7 @@ such *trial* also gives a POVM, whose slacks are the gradient of h.
 2. Where answers tie, h has a kink, and no single POVM meets the constraints. A linear program then
    mixes the trials, and its dual is the next one to make (Dantzig–Wolfe column generation).
 
-See "Blocks" in docs/mathematics.md.
+See "Blocks" in docs/explanation/mathematics.md.
 """
 
 from collections.abc import Sequence

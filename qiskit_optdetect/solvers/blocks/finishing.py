@@ -1,7 +1,8 @@
 """Make POVMs in several blocks exactly feasible, with the pieces that they have.
 
 The constraints apply to the sum over the blocks. So all blocks take one Newton step of least norm
-together, each along the rows V that keep V†V = 1. See "Finishing" in docs/mathematics.md.
+together, each along the rows V that keep V†V = 1. See "Finishing" in
+docs/explanation/mathematics.md.
 """
 
 from collections.abc import Iterator, Sequence

@@ -2,7 +2,7 @@
 
 A comb is W = W_k ⊗ 1 on the last output, and tracing the last input out of W_t leaves W_(t−1) ⊗ 1.
 Let W_t = A_t†A_t, with a row for each basis state of the reference. Then A_1 is the probe, and the
-step after use t takes A_t ⊗ 1 to A_(t+1). See "Adaptive uses" in docs/mathematics.md.
+step after use t takes A_t ⊗ 1 to A_(t+1). See "Adaptive uses" in docs/explanation/mathematics.md.
 """
 
 from collections.abc import Iterator

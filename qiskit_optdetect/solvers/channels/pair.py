@@ -3,7 +3,7 @@
 For Δ = C_0 − C_1, the probe σ = A†A has the bias f(σ) = ‖(A ⊗ 1) Δ (A ⊗ 1)†‖₁. That is concave,
 and smooth while σ is positive. Its gradient is Tr_out Z for a Z ≥ ±Δ, so every step has its own
 dual point Y = (C_0 + C_1 + Z)/2. Newton's method maximises f + μ log det σ while μ shrinks. See
-"Channels" in docs/mathematics.md.
+"Channels" in docs/explanation/mathematics.md.
 """
 
 from contextlib import suppress

@@ -1,7 +1,8 @@
 """Turn a solver's probe into one with few reference qubits.
 
 A probe is a matrix A of norm 1, as reference by input. Only σ = A†A matters for the success, and
-the rank of σ is the dimension that the reference needs. See "Channels" in docs/mathematics.md.
+the rank of σ is the dimension that the reference needs. See "Channels" in
+docs/explanation/mathematics.md.
 """
 
 from collections.abc import Iterator

@@ -5,7 +5,7 @@ With C_i = p_i J_i for Choi matrices J_i: maximise Σ Tr(C_i T_i) over *testers*
 with σ = A†A, which has a row for each basis state of the reference.
 
 Some best Y lies on the span of the Kraus operators, so all is done in coordinates on that. See
-"Channels" in docs/mathematics.md.
+"Channels" in docs/explanation/mathematics.md.
 """
 
 from contextlib import suppress

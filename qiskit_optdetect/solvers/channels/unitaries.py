@@ -3,7 +3,7 @@
 Any experiment ends in two pure states, and the less they overlap, the better under every strategy.
 Let θ be the shortest arc that holds the eigenphases. One use adds at most θ to the *angle*
 2 arccos |overlap|, so k uses reach min(kθ, π), side by side or in turn. In turn that needs no
-reference: undo U after each use. See "Adaptive uses" in docs/mathematics.md.
+reference: undo U after each use. See "Adaptive uses" in docs/explanation/mathematics.md.
 """
 
 import math

@@ -3,7 +3,7 @@
 In the terms of `min_error.factored`, the optimum for the operators w_j C_j has A_j = w_j Z_j with
 Z_j = V_j F_j†. So the size of a priced block is steered by its constraint, and its price
 w_j = |A_j| / |Z_j| is read off. That iteration climbs no function, and Anderson's method takes the
-place of BFGS. See "Other criteria" in docs/mathematics.md.
+place of BFGS. See "Other criteria" in docs/explanation/mathematics.md.
 """
 
 import math

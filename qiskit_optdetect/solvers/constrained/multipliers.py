@@ -4,7 +4,7 @@ For fixed λ, the gains g − λ·w pose a problem without constraints. Its opti
 bound h(λ). That is convex, and its gradient is what the best POVM leaves of each bound b. L-BFGS
 minimises it. The inner problems keep the low ranks of the states, and each starts from the last.
 Where ties make h kinked, the search stalls, and the next method runs. See "Faster cases" in
-docs/mathematics.md.
+docs/explanation/mathematics.md.
 """
 
 from dataclasses import replace

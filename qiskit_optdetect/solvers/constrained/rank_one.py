@@ -8,7 +8,7 @@ That is `Unambiguous` for independent pure states, and `MaximumConfidence` for m
 
 It is solved by a primal-dual interior-point method in the HKM direction, with Mehrotra's corrector.
 Unlike the scaling in `general.interior_point`, that needs no eigenvectors, which would double the
-time. See "Other criteria" in docs/mathematics.md.
+time. See "Other criteria" in docs/explanation/mathematics.md.
 """
 
 from collections.abc import Iterator

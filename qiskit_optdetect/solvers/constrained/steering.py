@@ -5,7 +5,7 @@ state. The other two add the mean state as a further outcome, "don't know", and 
 (Nakahira, Usuda and Kato, arXiv:1510.05202). A criterion here says how a priced outcome has to grow
 to meet its constraint, and what bounds a point gives. Throughout, `shares` are the Tr(C_j Π_j).
 
-See "Other criteria" in docs/mathematics.md.
+See "Other criteria" in docs/explanation/mathematics.md.
 """
 
 import math

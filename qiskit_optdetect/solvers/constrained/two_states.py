@@ -6,7 +6,7 @@ it is the mean state with b = 1/2, which makes the two successes equal.
 For a multiplier λ, the best Q projects on the positive part of ρ_1 − λN. Its *cost* Tr(N Q) falls
 as λ grows: smoothly as the eigenvectors turn, and by a jump where an eigenvalue passes 0. Newton's
 method on a model with both finds the λ that spends b. A direction that is tied there is shared
-between the outcomes. See "Faster cases" in docs/mathematics.md.
+between the outcomes. See "Faster cases" in docs/explanation/mathematics.md.
 """
 
 import math

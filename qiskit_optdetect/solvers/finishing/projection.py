@@ -1,7 +1,8 @@
 """Move nearly feasible rows V onto the constraints, without raising any rank.
 
 The equations are V†V = 1 and the active linear constraints, with each outcome's rows inside its
-support. They are solved by Newton steps of least norm. See "Finishing" in docs/mathematics.md.
+support. They are solved by Newton steps of least norm. See "Finishing" in
+docs/explanation/mathematics.md.
 """
 
 import numpy as np

@@ -2,7 +2,7 @@
 
 A piece is one row of an outcome's factor, along an eigenvector of its operator. Each piece needs a
 bit pattern in the circuit, so a solver's nearly zero ones have to go. See "Finishing" in
-docs/mathematics.md.
+docs/explanation/mathematics.md.
 """
 
 from collections.abc import Callable, Iterable, Iterator

@@ -5,7 +5,7 @@ S = Aᵀy − C is positive. Its step count hardly depends on ties, margins or c
 `StandardForm` supplies A, and solves the linear system of a step as its structure allows.
 
 Each step works in the *scaled* basis G, in which B = G diag(v) G† and G† S G = diag(v). The gap is
-then Σ v². See "The interior-point method" in docs/mathematics.md.
+then Σ v². See "The interior-point method" in docs/explanation/mathematics.md.
 """
 
 from typing import NamedTuple, Protocol

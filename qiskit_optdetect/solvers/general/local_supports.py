@@ -2,7 +2,7 @@
 
 A partial transpose cannot be restricted to the span of the states. But it commutes with a product
 E = E_A ⊗ E_B of local isometries, and the projector on what E leaves out is itself a sum of
-products. So nothing is lost on E. See "The splitting method" in docs/mathematics.md.
+products. So nothing is lost on E. See "The splitting method" in docs/explanation/mathematics.md.
 """
 
 from dataclasses import dataclass, replace

@@ -1,6 +1,6 @@
 """The paper's route: solve the dual for X, then find each Π_i in the null space of X − C_i.
 
-See "The paper's route" in docs/mathematics.md.
+See "The paper's route" in docs/explanation/mathematics.md.
 """
 
 from collections.abc import Iterator

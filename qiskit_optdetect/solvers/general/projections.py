@@ -2,7 +2,7 @@
 
 A point is one real vector. It holds each operator T_j, packed; with `ppt` a copy of each that
 stands for T_j^Γ; and some numbers: a slack for each inequality, and the least of several
-objectives. See "The splitting method" in docs/mathematics.md.
+objectives. See "The splitting method" in docs/explanation/mathematics.md.
 """
 
 from typing import NamedTuple

@@ -6,7 +6,7 @@ It maximises ⟨C, x⟩ over the x in a cone K of positive blocks and in an affi
 
 which costs one eigendecomposition for each block. At a fixed point x = y is optimal, and (x − z)/γ
 is the dual slack S. The step length γ is adapted so that x and γS move about equally. See "The
-splitting method" in docs/mathematics.md.
+splitting method" in docs/explanation/mathematics.md.
 """
 
 import math

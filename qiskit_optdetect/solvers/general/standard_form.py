@@ -6,7 +6,7 @@ Q_j^Γ.
 
 An inequality gets a slack number. Several objectives become the inequalities t ≤ objective, and t
 is maximised. Those numbers form a second stack of blocks, of size 1. See "The interior-point
-method" in docs/mathematics.md.
+method" in docs/explanation/mathematics.md.
 """
 
 import numpy as np

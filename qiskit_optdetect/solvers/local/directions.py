@@ -3,7 +3,7 @@
 Let f(r) be the second party's best gain after the first has found the direction r. Any
 Y_r ≥ ⟨r|p_j ρ_j|r⟩ for all j proves f(r) ≤ Tr Y_r. Let ⟨r|X|r⟩ ≥ Tr Y_r on a net of directions,
 whose hull holds a ball of radius 1/s. Then 2s/(1 + s) · Tr X bounds every protocol. See "Local
-measurements" in docs/mathematics.md.
+measurements" in docs/explanation/mathematics.md.
 """
 
 from dataclasses import dataclass

@@ -6,7 +6,7 @@ on one copy is Π_j. Every separable POVM has such X_j, and level 1 is PPT.
 
 The dual has an operator Y, and a witness W_jl ≥ 0 for each image. If the slack of j is the lift of
 Y − p_j ρ_j less its pulled-back witnesses, then Tr Y + d·(the most negative slack) is a bound.
-See "Local measurements" in docs/mathematics.md.
+See "Local measurements" in docs/explanation/mathematics.md.
 """
 
 import math

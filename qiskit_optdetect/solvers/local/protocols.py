@@ -4,7 +4,7 @@ The first party's outcomes have rank one, with the bras a_k. After the outcome k
 holds σ_kj = ⟨a_k|p_j ρ_j|a_k⟩ and answers j with the operator B_kj† B_kj. The value is the sum of
 Tr(B_kj σ_kj B_kj†). It is convex in either party's factors, so stepping to the isometry nearest to
 the gradient never lowers it. Many starts take such steps in one batch, and L-BFGS finishes the
-best. See "Local measurements" in docs/mathematics.md.
+best. See "Local measurements" in docs/explanation/mathematics.md.
 """
 
 from typing import NamedTuple

@@ -1,7 +1,7 @@
 """The main method for minimum error: preconditioned BFGS ascent on the function f of `factored`.
 
 It runs in rounds. Between two rounds it computes a bound, and renews the preconditioner. See "A
-bound at every step" in docs/mathematics.md.
+bound at every step" in docs/explanation/mathematics.md.
 """
 
 import numpy as np

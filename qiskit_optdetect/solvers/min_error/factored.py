@@ -8,7 +8,7 @@ The rows V = G X⁻¹ are a POVM. Half the gradient is A_i (K_i − 1) with K_i 
 unit step is the Ježek–Řeháček–Fiurášek iteration. K_i is the *ratio* of C_i to X: the condition
 X ≥ C_i is K_i ≤ 1, so X times the largest eigenvalue of any K_i is dual feasible.
 
-See "A problem without constraints" in docs/mathematics.md.
+See "A problem without constraints" in docs/explanation/mathematics.md.
 """
 
 from dataclasses import dataclass

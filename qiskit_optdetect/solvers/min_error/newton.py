@@ -4,7 +4,7 @@ It maximises the function f of `factored`, whose blocks are then numbers a_i. Wi
 in the eigenbasis of X = diag(s), half the Hessian is −diag(1 − k) − 2 a_i a_j H_ij, where
 k_i = Σ |φ_ia|² / s_a and H_ij = Σ φ*_ia φ_ib φ_ja φ*_jb / (s_a s_b (s_a + s_b)).
 
-See "Which method runs" in docs/mathematics.md.
+See "Which method runs" in docs/explanation/mathematics.md.
 """
 
 import numpy as np

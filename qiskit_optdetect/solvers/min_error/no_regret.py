@@ -3,7 +3,7 @@
 Large problems of `Exclusion` mostly have one, and very many, which slows the ascent down. It needs
 an isometry V whose rows for outcome j are orthogonal to every state that regrets j. Projecting on
 those two conditions in turn finds one quickly if there is room. The dual point is then the sum of
-each state times its best gain. See "Faster cases" in docs/mathematics.md.
+each state times its best gain. See "Faster cases" in docs/explanation/mathematics.md.
 """
 
 import numpy as np

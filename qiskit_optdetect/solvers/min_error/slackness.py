@@ -3,7 +3,7 @@
 The ascent's own X is as far off as its POVM, say by e, while the POVM's value is off by only e².
 If X − C_i vanishes exactly on the support of each Π_i, its negative eigenvalues are of order e²
 too. That halves the digits that the ascent has to find. See "A sharper bound" in
-docs/mathematics.md.
+docs/explanation/mathematics.md.
 """
 
 import numpy as np

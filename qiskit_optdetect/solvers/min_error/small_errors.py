@@ -3,7 +3,7 @@
 For pure states, each outcome has one row. Two rows can be turned into each other without
 disturbing the rest, and the best angle is Helstrom's for those two states. It is computed from
 the small amplitudes themselves, so nothing is subtracted from 1. See "Tiny errors" in
-docs/mathematics.md.
+docs/explanation/mathematics.md.
 """
 
 from typing import NamedTuple

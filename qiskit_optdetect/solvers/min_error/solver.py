@@ -1,7 +1,7 @@
 """Maximise Σ Tr(C_i Π_i) over POVMs: choose the method, and finish its result.
 
 The C_i are positive, and given as factors. The dual is to minimise Tr X over X ≥ C_i. See "Which
-method runs" in docs/mathematics.md.
+method runs" in docs/explanation/mathematics.md.
 """
 
 from dataclasses import replace

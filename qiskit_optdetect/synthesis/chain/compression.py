@@ -3,7 +3,7 @@
 A *memory* of qubits holds the bond. After the next qubit has joined it, the oldest is turned to 0
 and released (Blume-Kohout, Croke and Zwolak, arXiv:1201.6625). Any unitary on the others will do,
 and the next step starts from whatever they have become. Throughout, `columns` are the basis states
-of the bond, as vectors on the memory. See "Circuits" in docs/mathematics.md.
+of the bond, as vectors on the memory. See "Circuits" in docs/explanation/mathematics.md.
 """
 
 from collections import defaultdict

@@ -1,7 +1,7 @@
 """Optimal measurements on an MPS that read each qubit by itself, or adapt to the one before it.
 
 These are guesses. The caller's check rejects one that does not equal the POVM. See "How the circuit
-works" in docs/many-qubits.md.
+works" in docs/reference/many-qubits.md.
 """
 
 from collections.abc import Iterator

@@ -2,7 +2,7 @@
 
 Each bit pattern is read as the outcome that gains most from it, so the objective is a function of
 the gates alone. Damped Newton steps with its exact Hessian climb it from several starts. See
-"Circuits" in docs/mathematics.md.
+"Circuits" in docs/explanation/mathematics.md.
 """
 
 from collections.abc import Iterator

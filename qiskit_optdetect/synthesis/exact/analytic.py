@@ -2,7 +2,8 @@
 
 Cosine-sine decompositions empty the system qubits that the span does not need, one by one, and
 fill ancillas in the same way. Between the two stands one Shannon decomposition. Each part is made
-only up to a diagonal Δ, which the next part absorbs. See "Circuits" in docs/mathematics.md.
+only up to a diagonal Δ, which the next part absorbs. See "Circuits" in
+docs/explanation/mathematics.md.
 """
 
 import numpy as np

@@ -2,7 +2,7 @@
 
 A function that returns a diagonal Δ has applied Δ times what was asked. Its caller folds Δ into
 the next gate, and the measurement at the end does not see it. See "Circuits" in
-docs/mathematics.md.
+docs/explanation/mathematics.md.
 """
 
 from itertools import pairwise

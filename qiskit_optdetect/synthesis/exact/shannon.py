@@ -2,7 +2,7 @@
 
 A unitary is three multiplexers, between Hadamard gates on the top qubit. Each multiplexer A ⊕ B is
 V e^(iφZ) W, with smaller unitaries V and W on the lower qubits and a multiplexed phase. See
-"Circuits" in docs/mathematics.md.
+"Circuits" in docs/explanation/mathematics.md.
 """
 
 import numpy as np

@@ -4,7 +4,8 @@ A qubit with the Bloch vector r, read along the axis a, gives 1 with the chance 
 before any readout error. The answer is the outcome of least expected regret, so the *risk*
 R = E[regret] depends on the axes alone. Its derivative by the chance of a group of n bits with k
 ones is E[regret · (k − n c)] / (c (1 − c)). Adam's method follows that downhill, because it copes
-with gradients that are drawn at random. See "Reading each qubit alone" in docs/mathematics.md.
+with gradients that are drawn at random. See "Reading each qubit alone" in
+docs/explanation/mathematics.md.
 """
 
 from collections.abc import Iterator

@@ -2,7 +2,7 @@
 
 The circuit's unitary U depends on two parameters for each one-qubit gate. Parameter p changes it at
 the rate i·U·G_p, with a Hermitian generator G_p. A cost supplies its derivatives from those, and
-Levenberg–Marquardt steps lower it. See "Circuits" in docs/mathematics.md.
+Levenberg–Marquardt steps lower it. See "Circuits" in docs/explanation/mathematics.md.
 """
 
 from collections.abc import Callable

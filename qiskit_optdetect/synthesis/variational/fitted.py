@@ -2,7 +2,7 @@
 
 The circuit's rows U·inputs have to equal the POVM's, up to a unitary among the rows of each
 outcome. That unitary is solved for at each step, and the rest is a least-squares problem. See
-"Circuits" in docs/mathematics.md.
+"Circuits" in docs/explanation/mathematics.md.
 """
 
 import math

@@ -12,7 +12,7 @@ from sphinx.transforms import SphinxTransform
 from sphinx.util.inspect import TypeAliasForwardRef
 
 MODULES = [f"qiskit_optdetect{end}" for end in ("", ".strategies", ".library", ".visualization")]
-FOLDER = "docs/api"
+FOLDER = "docs/reference/api"
 COLON = "\N{RATIO}"
 
 
@@ -43,7 +43,7 @@ def remove_pages(app, error):
 
 
 def add_overview(app, page, source):
-    """Below the text of docs/api.md: each name with the first line of its docstring."""
+    """Below the text of api.md: each name with the first line of its docstring."""
     if page != FOLDER:
         return
     for module in MODULES:
