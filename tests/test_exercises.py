@@ -16,17 +16,24 @@ WRONG = {
     "skewed_circuit": [
         "circuit(1, ('ry', -np.arctan(1 / 9), 0))",
         "circuit(1, ('ry', np.pi / 4, 0))",
+        "circuit(1, ('ry', np.arctan(1 / 9) / 2, 0))",
+        "circuit(1, ('ry', np.arctan(1 / 9) + np.pi, 0))",
+        "circuit(1, ('ry', 6.3, 0))",
         "circuit(1, ('u', np.arctan(1 / 9), 0, 0, 0))",
     ],
     "fewest_copies": ["4", "10", "7.97"],
-    "noisy_povm": [Z_BASIS, "q.POVM(list(noisy_povm)[::-1])"],
+    "noisy_povm": [
+        Z_BASIS,
+        "q.POVM(list(noisy_povm)[::-1])",
+        "q.OptimalDiscrimination(photons).solve().povm",
+    ],
     "my_povm": ["q.square_root_measurement(ensemble)", "q.POVM([my_povm[i] for i in (0, 2, 1)])"],
     "threshold": ["0.1", "0.9 / (1 / threshold - 1)"],
     "ceiling": ["lambda m, d: 1 - d / m", "lambda m, d: 0.5", "lambda m, d: 1 / m"],
     "tetrahedron_povm": [Z_BASIS, "q.POVM(list(tetrahedron_povm)[::-1])"],
     "bb84_circuit": [
         "q.OptimalDiscrimination(q.library.bb84()).solve().povm.to_circuit()",
-        "circuit(1, ('h', 0))",
+        "circuit(1, ('rx', np.pi / 2, 0))",
     ],
     "never_povm": ["result.povm", "q.POVM(list(never_povm)[::-1])"],
     "skewed_povm": ["solve(photons, Unambiguous()).povm", Z_BASIS],
@@ -58,7 +65,25 @@ WRONG = {
     "silent": ["4 / 9", "8 / 9", "0.933"],
     "awkward": ['["00", "10", "+1", "-1"]', '["00", "01", "10", "11"]', "q.library.bell()"],
 }
+# Each wrong answer to these has a hint of its own.
+DISTINCT = {
+    "skewed_circuit",
+    "noisy_povm",
+    "my_povm",
+    "photons_needed",
+    "x_or_h",
+    "silent",
+    "awkward",
+}
 ALSO_RIGHT = {
+    "skewed_circuit": "circuit(1, ('ry', np.radians(6.3), 0))",
+    "noisy_povm": "q.POVM.from_vectors(np.array([[1, -0.24], [0.24, 1]]) / np.hypot(1, 0.24))",
+    "bb84_circuit": "circuit(1, ('h', 0))",
+    "threshold": "round(threshold, 2)",
+    "best_confidence": "0.67",
+    "photons_needed": "np.round(photons_needed, 1)",
+    "break_even": "0.13",
+    "x_or_h": "0.85",
     "shared_basis": 'q.POVM.from_vectors(["r", "l"])',
     "silent": "0.67",
     "fewest_copies": "np.ceil(7.96)",
@@ -102,9 +127,13 @@ def test_checks(path, capsys):
         checked.append(name)
         assert (cell in code_of(path), printed[:4]) == (True, "True"), name
         solution = names[name]
+        verdicts = []
         for answer in [*WRONG[name], ALSO_RIGHT.get(name, name)]:
             names[name] = eval(answer, names)
             is_wrong = answer in WRONG[name]
-            assert re.match(r"Not yet\. .{20}" if is_wrong else "True", verdict(cell)), answer
+            verdicts.append(verdict(cell))
+            assert re.match(r"Not yet\. .{20}" if is_wrong else "True", verdicts[-1]), answer
             names[name] = solution
+        wordings = {re.sub(r"[\d.]", "", each) for each in verdicts}
+        assert name not in DISTINCT or len(wordings) == len(verdicts), verdicts
     assert len(checked) == 3

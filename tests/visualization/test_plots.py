@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from matplotlib.text import Text
 
-from qiskit_optdetect import POVM, InvalidInputError, OptDetectError, library
+from qiskit_optdetect import POVM, ChannelDiscrimination, InvalidInputError, OptDetectError, library
 from qiskit_optdetect import visualization as plots
 from qiskit_optdetect.strategies import Unambiguous
 from tests.reference import solve
@@ -174,3 +174,11 @@ def test_a_journals_column(plot, source, font_size):
     assert all(text.get_fontsize() <= font_size for text in ax.texts)
     if source is ROTATED:
         assert "over-rotated" in {text.get_text() for text in figure.findobj(Text)}
+
+
+def test_plots_of_channels_do_not_speak_of_states():
+    result = ChannelDiscrimination(["I", "S"]).solve()
+    for run in (result.verify(50), result.analyze([[40, 10], [10, 40]])):
+        assert plots.plot_verification(run).axes[0].get_xlabel() == "channel in the box"
+        assert "for each channel" in str(run)
+    assert plots.plot_confusion_matrix(result).axes[0].get_ylabel() == "channel in the box"
