@@ -34,6 +34,7 @@ def compare(name, size, problem, accuracy, with_scs, others):
     runs = {name: once_or_more(rival) for name, rival in rivals.items()}
     best = min(runs, key=lambda name: runs[name][0])
     quick, rough = min(once_or_more(partial(peer, None)) for peer in with_scs.values())
+    print({name: duration(run[0]) for name, run in runs.items()}, file=sys.stderr)
     row(
         name,
         size,
@@ -41,7 +42,6 @@ def compare(name, size, problem, accuracy, with_scs, others):
         duration(own_time),
         f"{best} {duration(runs[best][0])}",
         f"{runs[best][0] / own_time:.1f}x",
-        "; ".join(f"{name} {duration(run[0])}" for name, run in runs.items() if name != best),
         f"{duration(quick)}, off by {abs(rough - value):.0e}",
         f"{max(abs(found - value) for _, found in runs.values()):.0e}",
     )
@@ -103,7 +103,7 @@ def channels():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     threadpool_limits(1)
-    columns = "accuracy", "ours", "fastest peer", "lead", "other peers", "SCS at its default"
+    columns = "accuracy", "ours", "fastest peer", "lead", "SCS at its default"
     heading("problem", "dimension, states, rank", *columns, "values differ by")
     channels()
     states()
