@@ -115,7 +115,7 @@ CHANNEL_FAMILIES = {
 
 
 def cross_qsd(priors, alpha=0.1, beta=0.1):
-    """The recipe in docs/strategies.md."""
+    """The recipe in docs/reference/strategies.md."""
     count = len(priors)
     sent, answer = np.eye(count), np.eye(count + 1)
     limits = []

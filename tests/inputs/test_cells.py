@@ -99,7 +99,11 @@ def test_titles_and_comments_are_logged(caplog):
     ("content", "name", "message"),
     [
         ("foo,bar\n1,0\n0.6,0.8\n-0.28,0.96", "a.csv", "not understood: 'foo', 'bar'"),
-        ("# Stokes parameters, run 2, cold\n1,0\n0.6,0.8\n-0.28,0.96", "a.csv", "like Bloch or Stokes"),
+        (
+            "# Stokes parameters, run 2, cold\n1,0\n0.6,0.8\n-0.28,0.96",
+            "a.csv",
+            "like Bloch or Stokes",
+        ),
         ("[(1,0), (0.6,0.8), (-0.28,0.96)]", "a.txt", "read as real kets"),
         (",a,b\n0.5,1,0\n1.5,0.6,0.8\n2.5,-0.28,0.96", "a.csv", "read as names"),
         (
