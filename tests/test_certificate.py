@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from qiskit import QuantumCircuit
 from qiskit.circuit.library import RZGate
 from qiskit.quantum_info import random_quantum_channel
 
@@ -19,7 +20,7 @@ from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.model.spaces import Space
 from qiskit_optdetect.solvers.channels.bounds import AngleBound
 from qiskit_optdetect.solvers.sdp import Face
-from qiskit_optdetect.strategies import Custom, ErrorMargin, MinimumError, Unambiguous
+from qiskit_optdetect.strategies import Custom, ErrorMargin, MinimumError, OneWayLOCC, Unambiguous
 from tests import structured_ensembles as structured
 from tests.reference import random_problem, solve
 
@@ -39,6 +40,8 @@ PROBLEMS = {
     "pure copies": lambda: solve(Ensemble(["0", [0.96, 0.28]]).copies(20)),
     "wide": lambda: solve(["0" * 14, "0" * 13 + "+"]),
     "bins": lambda: solve(list(map(np.diag, np.random.default_rng(0).dirichlet([1] * 64, 3)))),
+    "one way": lambda: solve(*random_problem(4, 3), strategy=OneWayLOCC([0])),
+    "extended": lambda: solve(*random_problem(4, 3), strategy=MinimumError(ppt=[0], extension=2)),
     "channels": lambda: ChannelDiscrimination(CHANNELS).solve(),
     "tester": lambda: ChannelDiscrimination(CHANNELS, strategy="minimax").solve(),
     "in turn": lambda: ChannelDiscrimination(["I", RZGate(0.3)], uses=3, adaptive=True).solve(),
@@ -146,6 +149,10 @@ def with_half_the_shares(record):
     return changed(record, "solution.operators.0", times(1 - 1e-8))
 
 
+def with_an_unused_step(steps):
+    return (*steps, changed(steps[0], "repeats", become(0)))
+
+
 def turned(operators):
     turn = np.eye(4) + 1e-7 * (np.eye(4, k=1) - np.eye(4, k=-1))
     return turn @ operators @ turn.T
@@ -154,12 +161,26 @@ def turned(operators):
 FORGERIES = [
     # The states
     ("plain", "problem.source.states.ranks", plus(1), "ranks do not fit"),
+    ("plain", "problem.source.states.ranks", times(1.0), "ranks do not fit"),
+    ("plain", "problem.source.states.ranks", become(np.array([3, -1, 1])), "ranks do not fit"),
+    ("plain", "problem.source.states.rows", lambda rows: rows[:, :, None], "ranks do not fit"),
+    ("plain", "problem.source.labels", become((0, 1, 2)), "one label"),
+    ("plain", "problem.source.circuits", become((QuantumCircuit(3),) * 3), "another width"),
+    ("plain", "problem.source.space", become(Space((-2, -2))), "subsystems"),
     ("plain", "problem.source.space", become(Space((3,))), "subsystems"),
     ("plain", "problem.source.labels", without_last, "one label"),
     ("plain", "problem.source.errors", plus(-1e-3), "state errors"),
     ("plain", "problem.source.priors", times(1.001), "priors sum"),
     ("plain", "problem.source.states.rows", times(1.001), "trace"),
     ("wide", "problem.source.space.dims", without_last, "tensors"),
+    ("wide", "problem.source.states.rows", lambda rows: np.pad(rows, [(0, 0), (0, 1)]), "tensors"),
+    ("pure copies", "problem.source.space.count", times(1.0), "not described"),
+    (
+        "pure copies",
+        "problem.source.states",
+        lambda states: Factors.from_blocks(states.blocks()[:1]),
+        "not described",
+    ),
     ("pure copies", "problem.source.space.count", plus(1), "overlaps of the copies"),
     ("pure copies", "problem.source.space.count", become(0), "not described"),
     # The spans
@@ -167,6 +188,12 @@ FORGERIES = [
     ("plain", "problem.spans.0.basis", times(1 + 1e-9), "not orthonormal"),
     ("plain", "problem.spans.0.states.rows", times(1 - 1e-9), "other states"),
     ("plain", "problem.spans.0.states.ranks", become(np.array([2, 0, 1])), "other states"),
+    (
+        "plain",
+        "problem.spans.0.basis",
+        lambda basis: np.pad(basis, [(0, 0), (0, 1)]),
+        "other states",
+    ),
     ("copies", "problem.spans", without_last, "one span for each block"),
     ("bins", "problem.groups", lambda groups: np.append(-1, groups[1:]), "these blocks"),
     # The POVM
@@ -210,8 +237,26 @@ FORGERIES = [
     ("plain", "solution.prices.face", become(Face(np.eye(3, dtype=bool))), "imply"),
     ("ppt face", "solution.prices.face.exposers", turned, "dual point is infeasible"),
     ("ppt face", "solution.prices.face.interiors", times(-1), "dual point is infeasible"),
+    # Two parties
+    ("one way", "problem.source.priors", times(1.001), "priors sum"),
+    ("one way", "problem.spans.0.states.rows", times(1 - 1e-9), "other states"),
+    ("one way", "solution.povms.0.rows", times(1 + 1e-9), "sum to the identity"),
+    ("one way", "", claiming("primal_value", plus(1e-9)), "does not reach"),
+    ("one way", "", claiming("dual_bound", plus(-1e-9)), "does not prove"),
+    ("one way", "origin.first.ranks", plus(1), "no POVM of its party"),
+    ("one way", "origin.second", without_last, "no POVM of its party"),
+    ("one way", "origin.second.0.rows", times(1.001), "no POVM of its party"),
+    ("one way", "origin.second", lambda povms: povms[::-1], "not what the parties measure"),
+    ("one way", "origin", lambda _: solved("extended").origin, "no protocol"),
+    ("extended", "origin.operators", skewed, "not positive"),
+    ("extended", "origin.operators", plus(-1e-6 * np.eye(6)), "not positive"),
+    ("extended", "origin.operators", without_last, "not what the parties measure"),
+    ("extended", "proof", lambda _: solved("one way").proof, "narrower kind"),
+    ("extended", "proof.witnesses", times(2), "narrower kind"),
     # Channels
     ("channels", "channels.uses", become(0), "number of uses"),
+    ("channels", "channels.uses", times(1.0), "number of uses"),
+    ("channels", "channels.kraus", without_last, "one channel"),
     ("channels", "channels.adaptive", become(None), "adaptive"),
     ("channels", "channels.errors", plus(-1e-3), "one error"),
     ("channels", "channels.outputs", become((3,)), "subsystems"),
@@ -227,6 +272,7 @@ FORGERIES = [
     ("tester", "bound.dual.operator", times(1 - 1e-6), "does not prove"),
     ("tester", "bound", lambda _: solved("channels").bound, "does not prove"),
     ("in turn", "scheme.steps", become(()), "one step between"),
+    ("in turn", "scheme.steps", with_an_unused_step, "one step between"),
     ("in turn", "scheme.steps.0.isometry", times(1.01), "no isometry"),
 ]
 
@@ -254,6 +300,19 @@ def test_a_povm_far_above_its_bound_fails(monkeypatch):
     """Weak duality rules that out, so it is the net under any fault that the other checks miss."""
     monkeypatch.setattr("qiskit_optdetect.solvers.solved.dual_fault", lambda *_: None)
     assert_fails(changed(solved("plain"), "solution.operators.0", times(0.9)), "exceeds the bound")
+
+
+def test_a_bound_for_uses_side_by_side_proves_nothing_in_turn():
+    record = ChannelDiscrimination(CHANNELS, uses=2).solve()._solved
+    assert record.bound.recomputed(record.channels, record.detector) < 1 + 1e-8
+    in_turn = replace(record.channels, adaptive=True)
+    assert record.bound.recomputed(in_turn, record.detector) == np.inf
+
+
+def test_a_span_of_channels_must_be_orthonormal():
+    record = solved("channels")
+    stretched = changed(record.bound, "span", times(2))
+    assert stretched.recomputed(record.channels, record.detector) == np.inf
 
 
 def test_a_dropped_spectrum_enters_the_bound():

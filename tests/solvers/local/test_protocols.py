@@ -17,13 +17,11 @@ from qiskit_optdetect import (
     ChannelDiscrimination,
     DiscriminationResult,
     InvalidInputError,
-    OptDetectError,
     OptimalDiscrimination,
     library,
 )
-from qiskit_optdetect.certificate import Certificate
 from qiskit_optdetect.solvers.local.directions import DirectionProof
-from qiskit_optdetect.strategies import MinimumError, OneWayLOCC
+from qiskit_optdetect.strategies import OneWayLOCC
 from tests.reference import solve
 
 
@@ -136,26 +134,8 @@ def test_saving_pickling_and_the_seed(trines, tmp_path):
         assert each.certificate.check()
 
 
-def test_the_check_can_fail(trines):
+def test_a_weaker_dual_point_never_proves_more(trines):
     solved = trines._solved
-    ordinary = solve(
-        library.trine().copies(2), strategy=MinimumError(ppt=[0])
-    )._solved.solution.povms[0]
-    first = solved.origin.first
-    forgeries = {
-        "not what the parties": {"solution": solved.solution._replace(povms=(ordinary,))},
-        "no POVM of its party": {
-            "origin": solved.origin._replace(first=first.scaled(np.full(3, 1.1)))
-        },
-    }
-    for message, fields in forgeries.items():
-        with pytest.raises(OptDetectError, match=message):
-            Certificate(replace(solved, **fields)).check()
-    overstated = replace(solved)
-    vars(overstated)["dual_bound"] = solved.dual_bound - 1e-5
-    with pytest.raises(OptDetectError, match="does not prove"):
-        Certificate(overstated).check()
-    # A weaker dual point proves less, never more.
     shrunk = replace(solved, proof=DirectionProof(0.9 * solved.proof.duals))
     lowered = replace(
         solved, solution=solved.solution._replace(operators=(0.9 * solved.dense_dual(),))
