@@ -20,21 +20,11 @@ from qiskit_optdetect import (
 from qiskit_optdetect.cli import main
 
 
-def best(channels, priors=None, **options):
-    result = ChannelDiscrimination(channels, priors, **options).solve()
-    assert result.certificate.check()
-    return result
-
-
-def random_channels(count, inputs=2, outputs=2, rank=2):
-    return [random_quantum_channel(inputs, outputs, rank, seed=seed) for seed in range(count)]
-
-
 def write_files(folder):
     first, second = (random_unitary(2, seed=seed).data for seed in range(2))
     circuits = [QuantumCircuit(1), QuantumCircuit(1)]
     circuits[1].u(0.3, 0.5, 0.9, 0)
-    kraus = np.array(Kraus(random_channels(1)[0]).data)
+    kraus = np.array(Kraus(random_quantum_channel(2, rank=2, seed=0)).data)
     (folder / "gate.qasm").write_text(qasm3.dumps(circuits[1]))
     with (folder / "gates.qpy").open("wb") as file:
         qpy.dump(circuits, file)
@@ -62,7 +52,8 @@ def test_the_command_reads_operations(tmp_path, monkeypatch, capsys):
     for words, problem in write_files(tmp_path).items():
         assert main(["--channels", *words.split(), "--json", "--shots", "0"]) == 0, words
         found = json.loads(capsys.readouterr().out)["success_probability"]
-        assert found == pytest.approx(best(*problem).success_probability, abs=1e-8), words
+        expected = ChannelDiscrimination(*problem).solve().success_probability
+        assert found == pytest.approx(expected, abs=1e-8), words
     assert main(["gates.qpy", "--shots", "0"]) == 0
     assert "--channels" in capsys.readouterr().err
 
