@@ -188,7 +188,8 @@ def test_the_wrong_job_is_refused():
         (SIX, results[1:], "missing"),
         (SIX, results + results[-1:], "repeated"),
         (SIX, [], "missing"),
-        (SIX, {"00": 5}, "does not come from"),
+        (SIX, {"00": 5}, "under each state's label"),
+        (SIX, [object()], "does not come from"),
         (SIX, short, "10 shots instead of 50"),
     ]:
         with pytest.raises(InvalidInputError, match=message):

@@ -21,6 +21,7 @@ from qiskit_optdetect import (
     DiscriminationResult,
     Ensemble,
     InvalidInputError,
+    OptDetectWarning,
     decode_counts,
     library,
     square_root_measurement,
@@ -303,7 +304,8 @@ def test_a_damaged_wide_circuit_is_caught():
 @pytest.mark.slow
 def test_the_chain_lies_on_a_path_of_the_device():
     backend, result = FakeFez(), solve(products(100, 2))
-    circuit = result.to_circuit(backend=backend)
+    with pytest.warns(OptDetectWarning, match="over half of its advantage"):
+        circuit = result.to_circuit(backend=backend)
     for pub, _, _ in result.verification_pubs(backend=backend, circuit=circuit):
         assert pub.count_ops()["cz"] == cx_count(circuit) == 99
 
