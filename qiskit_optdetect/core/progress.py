@@ -12,7 +12,10 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import wraps
-from typing import ParamSpec, TypeVar
+from typing import TYPE_CHECKING, NoReturn, ParamSpec, TypeVar
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 #: Setting this environment variable to 0 turns the display off.
 SWITCH = "OPTDETECT_PROGRESS"
@@ -24,31 +27,73 @@ _Item = TypeVar("_Item")
 _Arguments = ParamSpec("_Arguments")
 
 
-class _Display(threading.Thread):
+class _Display:
     def __init__(self, title: str, is_asked_for: bool) -> None:
-        super().__init__(daemon=True)
         self._title, self._is_asked_for = title, is_asked_for
         self._start_time = time.time()
-        self.is_over = threading.Event()
+        self._bar: tqdm[NoReturn] | None = None
         #: What is being done, and the share of that which is done, if that is known.
         self.state: tuple[str, float | None] = "", None
 
-    def run(self) -> None:
-        if not self._is_asked_for and self.is_over.wait(_PATIENCE):
+    def draw(self) -> None:
+        if not self._is_asked_for and time.time() - self._start_time < _PATIENCE:
             return
-        from tqdm import tqdm
+        if self._bar is None:
+            from tqdm import tqdm
 
-        keeps = self._is_asked_for
-        with tqdm(total=1, desc=self._title, bar_format=_WITHOUT_BAR, leave=keeps) as bar:
-            bar.start_t = self._start_time
-            is_over = False
-            while not is_over:
-                is_over = self.is_over.wait(_REFRESH)
-                text, share = self.state
-                bar.bar_format, bar.n = _WITHOUT_BAR if share is None else _WITH_BAR, share or 0
-                bar.set_postfix_str(text)
+            keeps = self._is_asked_for
+            self._bar = tqdm(total=1, desc=self._title, bar_format=_WITHOUT_BAR, leave=keeps)
+            self._bar.start_t = self._start_time
+        text, share = self.state
+        self._bar.bar_format = _WITHOUT_BAR if share is None else _WITH_BAR
+        self._bar.n = share or 0
+        self._bar.set_postfix_str(text)
+
+    def close(self) -> None:
+        if self._is_asked_for:
+            self.draw()
+        if self._bar is not None:
+            self._bar.close()
 
 
+class _Painter:
+    """One thread for all displays, because starting one takes longer than a small solve."""
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self._lock = threading.Lock()
+        self._displays: set[_Display] = set()
+        self._is_running = False
+
+    def add(self, display: _Display) -> None:
+        with self._lock:
+            self._displays.add(display)
+            if not self._is_running:
+                threading.Thread(target=self._run, daemon=True).start()
+                self._is_running = True
+
+    def remove(self, display: _Display) -> None:
+        with self._lock:
+            self._displays.discard(display)
+        display.close()
+
+    def _run(self) -> None:
+        while True:
+            time.sleep(_REFRESH)
+            with self._lock:
+                self._is_running = False  # Also if drawing fails.
+                if not self._displays:
+                    return
+                for display in self._displays:
+                    display.draw()
+                self._is_running = True
+
+
+_painter = _Painter()
+if hasattr(os, "register_at_fork"):  # A forked process has no thread, and perhaps a held lock.
+    os.register_at_fork(after_in_child=_painter.reset)
 _display: ContextVar[_Display | None] = ContextVar("display", default=None)
 
 
@@ -60,13 +105,12 @@ def task(title: str, *, at_once: bool = False) -> Iterator[None]:
         return
     display = _Display(title, at_once)
     token = _display.set(display)
-    display.start()
     try:
+        _painter.add(display)
         yield
     finally:
         _display.reset(token)
-        display.is_over.set()
-        display.join()
+        _painter.remove(display)
 
 
 def shown(title: str) -> Callable[[Callable[_Arguments, _Item]], Callable[_Arguments, _Item]]:

@@ -2,6 +2,7 @@
 
 import io
 import sys
+import threading
 import time
 
 import pytest
@@ -54,3 +55,11 @@ def test_searches_and_runs_say_what_they_do(monkeypatch):
     search = printed(lambda: result.to_circuit(max_two_qubit_gates=5), Terminal(), monkeypatch)
     assert "searching circuits" in search
     assert "verifying" in printed(lambda: result.verify(200_000), Terminal(), monkeypatch)
+
+
+def test_short_tasks_share_one_thread(monkeypatch):
+    started = []
+    monkeypatch.setattr(progress, "_painter", progress._Painter())
+    monkeypatch.setattr(threading.Thread, "start", lambda thread: started.append(thread))
+    printed(lambda: [solve(["0", "+"]) for _ in range(5)], Terminal(), monkeypatch, patience=60)
+    assert len(started) == 1
