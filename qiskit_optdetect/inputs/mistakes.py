@@ -23,7 +23,7 @@ CLEARLY = 10  # One reading is the intended one if it fits this many times bette
 
 def is_one(value: float | Array) -> bool:
     """Whether every number is 1, but for a slip."""
-    return bool(np.all(np.abs(value - 1) <= tolerances.REPAIRABLE))
+    return bool((np.abs(value - 1) <= tolerances.REPAIRABLE).all())
 
 
 def misfit(rows: Array) -> float:

@@ -5,6 +5,7 @@ of those points whose residual, extrapolated linearly, is least.
 """
 
 import numpy as np
+from scipy.linalg import lapack
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import Array
@@ -38,7 +39,9 @@ class AndersonHistory:
         gram = self._gram[: self._count, : self._count]
         # Where the residual hardly changes, as on an infeasible problem, the mix must stay tame.
         damping = tolerances.ANDERSON_DAMPING * (gram.trace() + residual @ residual)
-        damped = gram + (damping + tolerances.ERROR_FLOOR**2) * np.eye(len(gram))
-        weights = np.linalg.solve(damped, self._residual_changes[: self._count] @ residual)
+        damped = gram.copy()
+        damped.flat[:: len(gram) + 1] += damping + tolerances.ERROR_FLOOR**2
+        # On so small a system, NumPy's checks would take longer than LAPACK's work.
+        _, _, weights, _ = lapack.dgesv(damped, self._residual_changes[: self._count] @ residual)
         move: Array = residual - weights @ self._moves[: self._count]
         return move

@@ -127,7 +127,7 @@ class Objective:
 
     def value_of(self, confusion: Array) -> float:
         """The objective for that confusion matrix."""
-        return float(np.tensordot(full_gains(self.gains), confusion).min())
+        return float((full_gains(self.gains).reshape(-1, confusion.size) @ confusion.ravel()).min())
 
     def constraint_fault(self, confusion: Array) -> str | None:
         """The first constraint that this confusion matrix misses; None if it meets all."""
