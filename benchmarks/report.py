@@ -9,6 +9,7 @@ import warnings
 
 CAP = 15  # Seconds for a peer's imports, warm-up and one run, in the trial that finds the fastest.
 ROUNDS = 7
+NEAR = 5  # In its trial, in a fresh process, QICS can take four times as long as it does later.
 
 
 def median_time(function, seconds=1.0, least=3):
@@ -49,7 +50,7 @@ def race(mine, theirs, cap=CAP):
     finished = {name: trial for name, trial in trials.items() if trial}
     least = min(seconds for seconds, _ in finished.values())
     results = []
-    for name in (name for name, (seconds, _) in finished.items() if seconds < 1.5 * least):
+    for name in (name for name, (seconds, _) in finished.items() if seconds < NEAR * least):
         theirs[name][0]()
         ours, peers = [], []
         for own, other in zip(mine, theirs[name]):
