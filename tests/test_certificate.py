@@ -323,6 +323,7 @@ def test_a_dropped_spectrum_enters_the_bound():
     assert result.certificate.upper_bound >= 0.5 + faint.sum() / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", [None, "error-margin:0.1"])
 @pytest.mark.filterwarnings("ignore:The certified gap")
 def test_skipped_rows_enter_both_bounds(strategy, monkeypatch):

@@ -279,6 +279,7 @@ def test_a_closed_pipe_is_quiet():
     assert (finished.returncode, finished.stderr) == (141, b"")
 
 
+@pytest.mark.slow
 def test_openqasm_reads_no_bit_before_it_is_written(tmp_path):
     states, path = tmp_path / "states.npy", tmp_path / "tree.qasm"
     np.save(states, [state.data for state in library.symmetric(9, [1, 2]).states])

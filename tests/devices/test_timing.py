@@ -2,6 +2,9 @@
 
 import numpy as np
 import pytest
+
+pytest.importorskip("qiskit_ibm_runtime.executor_sampler")
+
 from qiskit import QuantumCircuit
 from qiskit.circuit.library import RXGate, RZGate
 from qiskit.primitives import BackendSamplerV2

@@ -2,6 +2,9 @@
 
 import numpy as np
 import pytest
+
+pytest.importorskip("qiskit_ibm_runtime.executor_sampler")
+
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit.classical import expr
 from qiskit.circuit.library import CZGate, IGate, RXGate, XGate
@@ -10,6 +13,7 @@ from qiskit.transpiler import CouplingMap
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, pauli_error
 from qiskit_ibm_runtime import SamplerV2
+from qiskit_ibm_runtime.circuit import MidCircuitMeasure
 from qiskit_ibm_runtime.fake_provider import FakeBoston, FakeManilaV2
 
 from qiskit_optdetect import (
@@ -24,7 +28,6 @@ from tests.devices.ibm_stand_in import connect
 from tests.reference import solve
 
 pytestmark = pytest.mark.slow
-MidCircuitMeasure = pytest.importorskip("qiskit_ibm_runtime.circuit").MidCircuitMeasure
 
 
 def repeated(gate, count, barriers=True):
