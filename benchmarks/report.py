@@ -9,7 +9,7 @@ import warnings
 
 CAP = 15  # Seconds for a peer's imports, warm-up and one run, in the trial that finds the fastest.
 ROUNDS = 7
-NEAR = 5  # In its trial, in a fresh process, QICS can take four times as long as it does later.
+NEAR = 2  # A peer whose trial is within this factor of the fastest is raced too.
 
 
 def median_time(function, seconds=1.0, least=3):
