@@ -41,6 +41,7 @@ PROBLEMS = {
     "wide": lambda: solve(["0" * 14, "0" * 13 + "+"]),
     "bins": lambda: solve(list(map(np.diag, np.random.default_rng(0).dirichlet([1] * 64, 3)))),
     "one way": lambda: solve(*random_problem(4, 3), strategy=OneWayLOCC([0])),
+    "qutrit first": lambda: solve(structured.tiles()[:2], strategy=OneWayLOCC([0])),
     "extended": lambda: solve(*random_problem(4, 3), strategy=MinimumError(ppt=[0], extension=2)),
     "channels": lambda: ChannelDiscrimination(CHANNELS).solve(),
     "tester": lambda: ChannelDiscrimination(CHANNELS, strategy="minimax").solve(),
@@ -252,6 +253,7 @@ FORGERIES = [
     ("extended", "origin.operators", plus(-1e-6 * np.eye(6)), "not positive"),
     ("extended", "origin.operators", without_last, "not what the parties measure"),
     ("extended", "proof", lambda _: solved("one way").proof, "narrower kind"),
+    ("qutrit first", "proof", lambda _: solved("one way").proof, "narrower kind"),
     ("extended", "proof.witnesses", times(2), "narrower kind"),
     # Channels
     ("channels", "channels.uses", become(0), "number of uses"),
