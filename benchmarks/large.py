@@ -58,8 +58,10 @@ def once_or_more(function):
 def states():
     cases = [
         ("`MinimumError(ppt=[0])`", size, lambda _: MinimumError(ppt=[0]), 1e-7)
-        for size in [(32, 4, 1), (64, 4, 1), (32, 4, 8), (32, 4, 32), (16, 16, 1)]
+        for size in [(32, 4, 1), (64, 4, 1), (32, 4, 8), (32, 4, 32)]
     ]
+    # Making each of 16 operators exactly PPT can cost more than the usual aim.
+    cases.append(("`MinimumError(ppt=[0])`", (16, 16, 1), lambda _: MinimumError(ppt=[0]), 2e-7))
     cases.append(("`Custom`", (64, 4, 16), each_error_at_most, 1e-9))
     cases.append(("`Unambiguous`", (64, 3, 24), lambda _: Unambiguous(), 1e-9))
     for name, size, make, accuracy in cases:
