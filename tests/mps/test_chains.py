@@ -29,6 +29,7 @@ from qiskit_optdetect import (
 )
 from qiskit_optdetect.inputs import mps_states
 from tests.reference import assert_drawn_from, cx_count, solve
+from tests.test_combinations import ensemble_after
 from tests.wide_states import ghz, products
 
 
@@ -320,3 +321,15 @@ def test_noise_without_a_prediction_is_not_called_a_mismatch():
     assert (run.noisy, run.success_rate < run.ideal - 0.02) == (None, True)
     assert "no exact noisy prediction" in str(run)
     assert "NOT" not in str(run)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::qiskit_optdetect.OptDetectWarning")
+def test_a_qubit_that_says_nothing_does_not_spoil_an_unambiguous_answer():
+    """One outcome has rank 2, so the last measurement leaves a qubit unread that is not in 0."""
+    states, _ = ensemble_after("wide circuits", ["merged"], np.random.default_rng(541070642))
+    result = solve(states, strategy="unambiguous")
+    circuit = result.to_circuit("analytic")
+    achieved = result.evaluate(circuit).confusion_matrix
+    np.testing.assert_allclose(achieved, result.confusion_matrix, atol=1e-8)
+    assert result.verify(1000, circuit=circuit, seed=1).consistent

@@ -1,6 +1,7 @@
 """The chain circuit for a POVM on an MPS: the cheapest draft that passes the check."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -56,9 +57,12 @@ def synthesize(
     for draft in _drafts(spec, effort, edges is not None, fewer_than):
         if not _is_exact(draft, spec):
             continue
-        circuit, decoder, _ = draft
+        circuit, decoder = draft.circuit, draft.decoder
         if circuit.num_qubits <= _MAX_TABULATED_QUBITS:
             circuit, decoder = _with_a_bit_for_each_qubit(draft)
+            with suppress(contraction.TooWideError):  # The new table is checked too, if it can be.
+                if not _is_exact(ChainDraft(circuit, decoder), spec):
+                    continue
         if decoder.parities is None and "if_else" not in circuit.count_ops():
             circuit, decoder = _tidied(circuit, decoder, spec)
         circuit = coupling.routed(circuit, edges)
@@ -121,7 +125,8 @@ def _compressed_and_measured(spec: MPSSpecification, effort: Effort, on_line: bo
     gates.append_to(circuit)
     circuit.compose(end.circuit, qubits, range(circuit.num_clbits), inplace=True)
     decoder = TableDecoder(end.decoder.full_table(), len(spec.povm))
-    return ChainDraft(circuit, decoder, spec.inconclusive)
+    zeros = tuple(qubit for qubit in released if qubit not in qubits)
+    return ChainDraft(circuit, decoder, zeros, spec.inconclusive)
 
 
 def _tidied(
@@ -143,7 +148,7 @@ def _tidied(
 
 def _with_a_bit_for_each_qubit(draft: ChainDraft) -> tuple[QuantumCircuit, TableDecoder]:
     """A static circuit reads every qubit into its bit. A dynamic one goes on using bit 0."""
-    circuit, decoder, if_not_zero = draft
+    circuit, decoder, zeros, if_not_zero = draft
     size = circuit.num_qubits
     wider = empty_circuit(circuit.qregs[0].size, size, size)
     values = np.arange(2**size)
@@ -159,8 +164,8 @@ def _with_a_bit_for_each_qubit(draft: ChainDraft) -> tuple[QuantumCircuit, Table
         old_bits[:, bit] = values >> qubit & 1
     table = decoder.decode(old_bits)
     if if_not_zero is not None:
-        read_before = sum(1 << qubit for qubit in qubit_of.values())
-        table[values & ~read_before > 0] = if_not_zero
+        mask = sum(1 << qubit for qubit in zeros)
+        table[values & mask > 0] = if_not_zero
     return wider, TableDecoder(table, decoder.num_outcomes)
 
 

@@ -29,7 +29,8 @@ class ChainDraft(NamedTuple):
 
     circuit: QuantumCircuit
     decoder: TableDecoder
-    #: The outcome if a qubit that need not be read turns out not to be 0.
+    #: The unread qubits that end in 0, and the outcome if noise leaves one of them in 1.
+    zeros: tuple[int, ...] = ()
     if_not_zero: int | None = None
 
 
