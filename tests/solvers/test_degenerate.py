@@ -8,7 +8,7 @@ from qiskit.quantum_info import DensityMatrix, random_quantum_channel
 from qiskit_aer.noise import amplitude_damping_error
 from scipy.linalg import null_space
 
-from qiskit_optdetect import ChannelDiscrimination, DiscriminationResult
+from qiskit_optdetect import ChannelDiscrimination, DiscriminationResult, Ensemble
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.solvers.min_error import slackness
 from qiskit_optdetect.strategies import BayesCost, Custom, MinimumError, Unambiguous
@@ -130,3 +130,17 @@ def test_nearly_orthogonal_outputs_keep_their_unambiguous_answer():
     found = ChannelDiscrimination([structured.damping(0.5), gate], uses=2, strategy="unambiguous")
     states = [DensityMatrix(state) for state in found.solve().detector.ensemble]
     assert solve(states, strategy="unambiguous").certificate.gap <= 1e-6
+
+
+@lenient
+def test_an_answer_that_can_never_be_trusted_enough_does_not_spoil_the_other():
+    """No result makes the pure state 90% likely, so its outcome is 0 for no linear reason."""
+    priors, mixed = np.array([0.3732, 0.6268]), np.array([0.0804, -0.7952, -0.0336])
+    pure = np.array([0.9497, -0.298, -0.0952])
+    pure /= np.linalg.norm(pure)
+    states = Ensemble.from_bloch([mixed, pure], priors)
+    result = solve(states, strategy=structured.cross_qsd(priors))
+    # Only the direction that the pure state lacks can name the mixed one.
+    expected = priors[0] * (1 - mixed @ pure) / 2
+    assert result.success_probability == pytest.approx(expected, abs=1e-5)
+    assert result.certificate.check()

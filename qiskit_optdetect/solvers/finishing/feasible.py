@@ -5,9 +5,11 @@ from itertools import chain
 
 import numpy as np
 
+from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
-from qiskit_optdetect.core.linalg import polar
+from qiskit_optdetect.core.linalg import dagger, polar
 from qiskit_optdetect.solvers.finishing.pruning import first_within, made_complete, prunings
+from qiskit_optdetect.solvers.implied_zeros import within_kernels
 from qiskit_optdetect.solvers.sdp import SDP, Dual
 
 
@@ -48,10 +50,19 @@ def _last_resorts(rough: Factors, sdp: SDP) -> Iterator[Factors]:
     """Let the last outcome absorb what is off; or give one answer, at times or always."""
     count = len(rough)
     constants = (Factors.always(outcome, count, rough.dim) for outcome in reversed(range(count)))
-    mended = map(sdp.mended, prunings(rough))
+    mended = map(sdp.mended, chain(prunings(rough), _without_faint_entries(rough, sdp)))
     for povm in chain(mended, _mixtures_on_the_equality(rough, sdp), constants):
         if not sdp.primal_fault(povm):
             yield povm
+
+
+def _without_faint_entries(rough: Factors, sdp: SDP) -> Iterator[Factors]:
+    """Make exact the zeros of the confusion matrix that no linear argument has proved."""
+    if not sdp.constraints:
+        return
+    is_faint = sdp.states.overlaps(rough) < tolerances.CONIC_WARNING
+    pairs = zip(rough.blocks(), within_kernels(sdp.states, sdp.all_supports(), is_faint))
+    yield Factors.from_blocks([block @ dagger(support) @ support for block, support in pairs])
 
 
 def _mixtures_on_the_equality(rough: Factors, sdp: SDP) -> Iterator[Factors]:
