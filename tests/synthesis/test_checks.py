@@ -68,7 +68,7 @@ def test_a_wrong_circuit_for_two_parties_is_refused(monkeypatch):
         solve(["00", "10", "+1", "-1"], strategy=OneWayLOCC([0])).to_circuit()
 
 
-def test_a_wrong_table_for_a_bit_on_each_qubit_is_passed_over(monkeypatch):
+def test_a_wrong_table_for_a_bit_on_each_qubit_is_refused(monkeypatch):
     honest = chain._with_a_bit_for_each_qubit
 
     def faulty(draft):
@@ -76,6 +76,5 @@ def test_a_wrong_table_for_a_bit_on_each_qubit_is_passed_over(monkeypatch):
         return circuit, type(decoder)(0 * decoder.table, decoder.num_outcomes)
 
     monkeypatch.setattr(chain, "_with_a_bit_for_each_qubit", faulty)
-    result = solve(["0" * 8, "+" * 8])
-    achieved = result.evaluate(result.to_circuit()).confusion_matrix
-    np.testing.assert_allclose(achieved, result.confusion_matrix, atol=1e-9)
+    with pytest.raises(OptDetectError, match="No circuit from this method matched"):
+        solve(["0" * 8, "+" * 8]).to_circuit()
