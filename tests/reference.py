@@ -4,6 +4,7 @@ import warnings
 
 import cvxpy as cp
 import numpy as np
+from qiskit import QuantumCircuit
 from qiskit.quantum_info import DensityMatrix, Operator
 from scipy.stats import unitary_group
 
@@ -97,3 +98,10 @@ def ancilla_count(circuit):
 
 def cx_count(circuit):
     return circuit.count_ops().get("cx", 0)
+
+
+def rotation(angle, qubits=1):
+    circuit = QuantumCircuit(qubits, 1)
+    circuit.ry(angle, 0)
+    circuit.measure(0, 0)
+    return circuit

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from qiskit import QuantumCircuit, transpile
+from qiskit import transpile
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_optdetect import (
@@ -10,16 +10,9 @@ from qiskit_optdetect import (
     square_root_measurement,
     strategies,
 )
-from tests.reference import born, random_problem, solve
+from tests.reference import born, random_problem, rotation, solve
 
 TWO = solve(["0", "+"])
-
-
-def rotation(angle, qubits=1):
-    circuit = QuantumCircuit(qubits, 1)
-    circuit.ry(angle, 0)
-    circuit.measure(0, 0)
-    return circuit
 
 
 def test_homework_is_graded():

@@ -12,16 +12,9 @@ from qiskit_optdetect import (
     decode_counts,
     library,
 )
-from tests.reference import assert_drawn_from, solve
+from tests.reference import assert_drawn_from, rotation, solve
 
 TWO = solve(["0", "+"])
-
-
-def rotation(angle, qubits=1):
-    circuit = QuantumCircuit(qubits, 1)
-    circuit.ry(angle, 0)
-    circuit.measure(0, 0)
-    return circuit
 
 
 @pytest.mark.slow
