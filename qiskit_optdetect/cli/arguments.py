@@ -71,7 +71,8 @@ def _parser() -> ArgumentParser:
 def asks_for_experiment(options: Namespace) -> bool:
     """Whether the user has asked for a circuit or a run, and not only left them switched on."""
     names = "circuit", "method", "max_two_qubit_gates", "shots"
-    return any(getattr(options, name) != _parser().get_default(name) for name in names)
+    parser = _parser()
+    return any(getattr(options, name) != parser.get_default(name) for name in names)
 
 
 def parse(argv: list[str]) -> Namespace:
