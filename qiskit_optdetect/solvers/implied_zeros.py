@@ -64,7 +64,7 @@ def _relations(blocks: Sequence[tuple[Factors, list[Array]]], outcome: int) -> A
     count = len(blocks[0][0])
     triangle = np.zeros((count, count))
     for states, supports in blocks:
-        densities = states.with_rows(states.rows @ dagger(supports[outcome])).dense()
+        densities = states.on_basis(supports[outcome]).dense()
         entries = (densities.real + densities.imag).reshape(count, densities[0].size)
         triangle = np.asarray(np.linalg.qr(np.vstack([triangle, entries.T]), mode="r"))
     _, values, right = np.linalg.svd(triangle)

@@ -14,7 +14,7 @@ from qiskit import QuantumCircuit
 
 from qiskit_optdetect.core import simulation, tolerances
 from qiskit_optdetect.core.factors import Factors
-from qiskit_optdetect.core.linalg import Array, dagger
+from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.devices.inputs import Input
 from qiskit_optdetect.devices.noisy_simulation import NoisySimulation
 from qiskit_optdetect.mps import contraction
@@ -155,7 +155,7 @@ class Family:
                 if spec is not None:
                     reading = decoder.table, decoder.flips(), decoder.num_outcomes
                     found = contraction.measured(circuit, spec.mps, *reading)
-                    return Measured.of(solved, found.with_rows(found.rows @ dagger(spec.columns)))
+                    return Measured.of(solved, found.on_basis(spec.columns))
 
         can_write_out = space.has_amplitudes and circuit.num_qubits <= _MAX_WRITTEN_QUBITS
         if not space.is_dense and not can_write_out:

@@ -54,7 +54,7 @@ class SpanBound:
         if self.span is not None:
             if not is_isometry(dagger(self.span)):
                 return np.inf
-            inside = choi.with_rows(choi.rows @ dagger(self.span))
+            inside = choi.on_basis(self.span)
             discarded = np.sqrt(choi.totals(row_weights(choi.rows - inside.rows @ self.span)))
         sdp = ChannelSDP.of(inside.scaled(channels.priors), self.span, channels.shape)
         return self.of(channels, sdp, self.span, discarded, hermitian_part(self.dual)).value

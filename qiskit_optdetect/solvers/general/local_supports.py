@@ -48,7 +48,7 @@ class LocalProblem:
         if sdp.supports is not None:  # Each contains all that E leaves out.
             parts = [support @ dagger(basis) for support in sdp.supports]
             supports = [unit_rows(root_rows(dagger(part) @ part, 0.5)) for part in parts]
-        states = sdp.states.with_rows(sdp.states.rows @ dagger(basis))
+        states = sdp.states.on_basis(basis)
         cone = Cone(indices.swapaxes(0, 2).ravel())
         part = replace(sdp, states=states, supports=supports, cones=(cone,))
         return cls(sdp, part, basis)
