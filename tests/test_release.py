@@ -14,11 +14,8 @@ from qiskit_optdetect import ChannelResult, DiscriminationResult, decode_counts
 from qiskit_optdetect.cli import arguments, main
 
 DATA = Path(__file__).parent / "data"
-FIRST, SECOND, THIRD = "release-0.1", "release-daa2b0c", "release-41064f7"
-PROMISES = {
-    release: json.loads((DATA / release / "promises.json").read_text())
-    for release in (FIRST, SECOND, THIRD)
-}
+RELEASES = "release-0.1", "release-daa2b0c", "release-41064f7", "release-5d2e7bd"
+PROMISES = {each: json.loads((DATA / each / "promises.json").read_text()) for each in RELEASES}
 
 # Older versions of Qiskit cannot read the QPY inside some saved results.
 pytestmark = pytest.mark.filterwarnings("ignore:This Qiskit cannot read")
@@ -109,7 +106,9 @@ def test_stored_circuits_decode_and_verify_as_before(release, name):
     assert decode_counts(circuit, dict(promised["counts"])).tolist() == promised["decoded"]
     result = DiscriminationResult.load(DATA / release / f"{name}.npz")
     if circuit.metadata["exact"]:
-        assert result.evaluate(circuit).is_optimal
+        score = result.evaluate(circuit)
+        assert score.feasible
+        assert score.shortfall <= 1e-7
     else:
         success = result.evaluate(circuit).success_probability
         assert success == pytest.approx(promised["success_probability"], abs=1e-12)
@@ -119,7 +118,7 @@ def test_stored_circuits_decode_and_verify_as_before(release, name):
 @pytest.mark.parametrize(
     ("release", "result", "pubs"),
     [
-        (FIRST, "error-margin", "pubs"),
+        (RELEASES[0], "error-margin", "pubs"),
         *((release, name, f"{name}-pubs") for release, name in promised_items("circuits")),
     ],
 )
