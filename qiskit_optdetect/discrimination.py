@@ -56,7 +56,7 @@ class OptimalDiscrimination:
         self._ensemble = Ensemble(states, priors, labels=labels, normalize=normalize)
         self._source = self._ensemble._source
         self._strategy = as_strategy(strategy, self._source.labels)
-        self._scoring = self._strategy._scoring(self._source)
+        self._scoring = self._strategy._for_solving(self._source)
         labels = self._source.labels
         if len(set(labels)) < len(labels) and not isinstance(self._strategy, BayesCost | Custom):
             warn(

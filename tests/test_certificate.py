@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
+from itertools import product
 
 import numpy as np
 import pytest
@@ -12,9 +13,11 @@ from qiskit.quantum_info import random_quantum_channel
 from qiskit_optdetect import (
     Certificate,
     ChannelDiscrimination,
+    DiscriminationResult,
     Ensemble,
     OptDetectError,
     OptDetectWarning,
+    library,
 )
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.model.spaces import Space
@@ -362,3 +365,98 @@ def test_a_gap_that_hides_the_answer_warns():
         result = penalised(1e12)
     assert result.certificate.upper_bound >= 1 - 0.5**0.5
     assert not result.evaluate([0 * np.eye(2), 0 * np.eye(2), np.eye(2)]).is_optimal
+
+
+def redundant_equalities():
+    """Multipliers of opposite sign cancel, however large they are."""
+    rate = np.outer([0.5, 0.5], [0, 0, 1])
+    return Custom(np.eye(2, 3) / 2, equal=[(rate, 0.3), (rate, 0.3)], inconclusive=True)
+
+
+PROBLEMS["twice the same"] = lambda: solve(["0", "+"], strategy=redundant_equalities())
+PROOF_PARTS = {
+    "plain": ["solution.operators.0"],
+    "minimax": ["solution.operators.0", "solution.prices.mixture"],
+    "twice the same": ["solution.operators.0", "solution.prices.multipliers"],
+    "copies with a margin": ["solution.operators.1", "solution.prices.multipliers"],
+    "ppt": ["solution.operators.0", "solution.prices.witnesses"],
+    "ppt face": ["solution.prices.witnesses", "solution.prices.face.exposers"],
+    "one way": ["solution.operators.0", "proof.duals"],
+    "extended": ["solution.operators.0", "proof.witnesses.0"],
+    "channels": ["bound.dual"],
+    "tester": ["bound.dual.operator", "bound.dual.mixture"],
+}
+
+
+def enormous(size, alternates):
+    """A multiple of the identity, or of a row of ones, perhaps with every other sign flipped."""
+
+    def change(part):
+        signs = (-1.0 if alternates else 1.0) ** np.arange(part.shape[-1])
+        return np.zeros(part.shape) + size * (signs if part.ndim == 1 else np.diag(signs))
+
+    return change
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("name", PROOF_PARTS)
+def test_huge_and_non_finite_entries_prove_no_false_bound(name):
+    """Each forgery may be refused or accepted, but an accepted one still bounds the optimum."""
+    honest, paths = solved(name), PROOF_PARTS[name]
+    optimum = Certificate(honest).lower_bound
+    changes = [lambda part: part, times(0.5)] + [
+        enormous(sign * size, alternates)
+        for size in (1e13, 1e20, 1e308, np.inf, np.nan)
+        for sign, alternates in ((1, False), (-1, False), (1, True))
+    ]
+    refused = 0
+    for chosen in product(changes, repeat=len(paths)):
+        record = honest
+        for path, change in zip(paths, chosen):
+            record = changed(record, path, change)
+        try:
+            if hasattr(record, "bound"):  # A forger states the lowest bound that passes.
+                value = record.bound.recomputed(record.channels, record.detector)
+                record = changed(record, "bound.value", become(value))
+                proved = Certificate(record).check() and record.dual_bound
+            else:
+                # With a poor POVM, nothing but the proof would hold the bound up.
+                Certificate(record).check()
+                proved = claiming("primal_value", become(-np.inf))(record).dual_bound
+            assert proved >= optimum - 1e-9
+        except (OptDetectError, np.linalg.LinAlgError):
+            refused += 1
+    assert refused
+
+
+def test_huge_directions_cannot_cancel_to_a_low_bound(tmp_path):
+    result = solve(library.trine().copies(2), strategy=OneWayLOCC([0]))
+    always = Factors.always(0, 3, 2)
+    protocol = result._solved.origin._replace(
+        first=Factors(np.eye(2), np.ones(2, int)), second=(always, always)
+    )
+    record = replace(result._solved, origin=protocol)
+    record = changed(record, "solution.povms.0", become(Factors.always(0, 3, 4)))
+    record = changed(record, "solution.operators.0", become(np.eye(2) / 6.01))
+    record = changed(record, "proof.duals", enormous(-1e20, False))
+    DiscriminationResult(record).save(tmp_path / "forged")
+    certificate = DiscriminationResult.load(tmp_path / "forged").certificate
+    assert certificate.lower_bound == pytest.approx(1 / 3)
+    assert certificate.upper_bound >= result.success_probability
+
+
+def test_huge_multipliers_cannot_hide_an_infeasible_operator():
+    record = changed(solved("twice the same"), "solution.prices.multipliers", enormous(1e20, True))
+    record = changed(record, "solution.operators.0", times(0))
+    assert (
+        claiming("primal_value", become(0))(record).dual_bound >= solved("twice the same").objective
+    )
+
+
+def test_a_negative_witness_of_an_extension_lowers_no_bound():
+    """It would lower what Y has to dominate, so that a smaller Y looked feasible."""
+    record = solved("extended")
+    forged = changed(record, "proof.witnesses.0", lambda w: w - 0.01 * np.eye(w.shape[-1]))
+    forged = changed(forged, "solution.operators.0", plus(-0.01 * np.eye(4)))
+    assert claiming("primal_value", become(0))(forged).dual_bound >= record.primal_value

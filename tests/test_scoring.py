@@ -1,5 +1,7 @@
 """Scoring a measurement that the user has built."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pytest
 from qiskit import transpile
@@ -7,10 +9,14 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_optdetect import (
     POVM,
+    DiscriminationResult,
     square_root_measurement,
     strategies,
 )
-from tests.reference import born, random_problem, rotation, solve
+from qiskit_optdetect.reporting import storage
+from qiskit_optdetect.strategies.objective import Constraint
+from qiskit_optdetect.strategies.scoring import Form, Scoring
+from tests.reference import born, primal_optimum, random_problem, rotation, solve, success
 
 TWO = solve(["0", "+"])
 
@@ -69,3 +75,54 @@ def test_scores_on_many_qubits():
     assert result.evaluate(rotation(np.pi / 4, qubits=40)).is_optimal
     assert result.evaluate(square_root_measurement(states)).is_optimal
     assert result.evaluate(result.to_circuit()).is_optimal
+
+
+@dataclass(frozen=True)
+class WeightedMargin(strategies.Strategy):
+    """A contributor's strategy: `ErrorMargin`, but one error may count more than the other."""
+
+    weight: float
+    bound: float
+
+    def _scoring(self, source):
+        errors = source.priors[:, None] * np.array([[0, self.weight, 0], [1, 0, 0]])
+        gains = source.priors[:, None] * np.eye(2, 3)
+        limit = Constraint(errors, self.bound)
+        return Scoring(gains[None], source.labels, inconclusive=True, constraints=(limit,))
+
+
+@pytest.mark.parametrize(
+    ("weight", "bound", "form"),
+    [(1, 0.02, Form.ERROR_MARGIN), (5, 0.02, Form.GENERAL), (5, 0, Form.GENERAL)],
+)
+def test_the_form_follows_from_the_weights(weight, bound, form, monkeypatch, tmp_path):
+    states, priors = random_problem(2, 2)
+    result = solve(states, priors, strategy=WeightedMargin(weight, bound))
+    assert result._solved.scoring.form is form
+    expected = solve(states, priors, strategy="unambiguous").objective_value
+    if bound:
+        expected = primal_optimum(
+            states,
+            3,
+            success(priors),
+            lambda table, _: [weight * priors[0] * table[0, 1] + priors[1] * table[1, 0] <= bound],
+        )
+    assert result.objective_value == pytest.approx(expected, abs=1e-6)
+    monkeypatch.setitem(storage._STRATEGIES, "WeightedMargin", WeightedMargin)
+    result.save(tmp_path / "saved")
+    assert DiscriminationResult.load(tmp_path / "saved").certificate.check()
+
+
+@pytest.mark.parametrize(
+    ("strategy", "form"),
+    [
+        ("minimax", Form.MINIMAX),
+        ("fixed-inconclusive:0.2", Form.FIXED_INCONCLUSIVE),
+        ("fixed-inconclusive:0", Form.UNCONSTRAINED),
+        ("error-margin:0.1", Form.ERROR_MARGIN),
+        ("neyman-pearson:0.1", Form.NEYMAN_PEARSON),
+        ("neyman-pearson:0", Form.GENERAL),
+    ],
+)
+def test_each_named_strategy_finds_its_own_method(strategy, form):
+    assert solve(*random_problem(2, 2), strategy=strategy)._solved.scoring.form is form

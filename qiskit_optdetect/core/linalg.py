@@ -1,6 +1,6 @@
 """Small matrix helpers. Those that can, work on stacks of matrices too."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any, TypeAlias
 
@@ -153,6 +153,23 @@ def is_isometry(matrix: Array, tolerance: float = tolerances.ROUNDING) -> bool:
 def is_non_negative(values: Array, count: int) -> bool:
     """Whether `values` are `count` real numbers, none of them negative or NaN."""
     return values.shape == (count,) and values.dtype.kind in "fi" and bool((values >= 0).all())
+
+
+def hidden_by_rounding(dim: int, parts: Iterable[Array], scale: float = 1.0) -> float:
+    """What rounding can hide in a trace and a least eigenvalue that are computed from `parts`.
+
+    A proof with huge entries can cancel to any bound, so the bound has to pay for them. The result
+    is 0 for entries of an ordinary size, and infinite for NaN.
+
+    Args:
+        dim: The dimension of the operators.
+        parts: The arrays that the proof consists of.
+        scale: The range of the objective, against which an entry counts as huge.
+    """
+    size = sum(float(np.abs(part).max(initial=0)) for part in parts)
+    if size <= tolerances.ORDINARY_ENTRY * scale:
+        return 0.0
+    return tolerances.TIE * dim**2 * size if size < np.inf else np.inf
 
 
 def bits_for(size: int) -> int:

@@ -85,8 +85,12 @@ DEPENDENT = 1e-6
 PPT = 1e-7
 #: The two operators that prove a face have a product of 0 within this: their own rounding.
 EXPOSER = 1e-14
-#: Their sum has no smaller eigenvalue, so that this rounding cannot turn the face by over 1e-10.
+#: An exposer rules out the directions in which it is larger. Rounding turns those by under 1e-10.
 EXPOSED = 1e-4
+#: An interior operator has more room. On a face without an interior, rounding can give it 1e-7.
+INTERIOR = 1e-6
+#: Conditions on a face that are independent by less are dependent: it is known to about 1e-7.
+ROUGH_FACE = 1e-5
 #: A smaller error loses digits when it is taken from 1, and is summed from its own terms.
 SMALL_ERROR = 1e-5
 #: An error is optimal to several digits once no two outcomes can gain this share of it.
@@ -108,6 +112,8 @@ NORMALISED = 1e-10
 BOUND_SHARE = 1e-3
 #: Rounding in a dual point grows with its multipliers, of which this share is allowed for.
 MULTIPLIER_SHARE = 1e-3
+#: Entries of a proof up to this size round by a tenth of GAP. The bound pays for larger ones.
+ORDINARY_ENTRY = 1e5
 #: A gap above this share of the significant range shows in the answer, whatever the penalties.
 UNRESOLVED = 1e-5
 

@@ -118,7 +118,7 @@ class Evaluation:
         never = max(self._tol**2, tolerances.ROUNDING)
         if isinstance(supports, Kernels):
             allowed = max(never, 2 * (supports.rank_tol or 0))
-            worst = confusion[supports.forbidden].max()
+            worst = confusion[supports.forbidden].max(initial=0)
             yield _Check("a forbidden outcome has probability", worst, allowed)
         elif supports is not None:
             problem, priors = self._solved.problem, self._solved.source.priors[:, None]

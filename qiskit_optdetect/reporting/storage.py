@@ -37,7 +37,7 @@ from qiskit_optdetect.solvers.solved import Certified, Solved
 from qiskit_optdetect.strategies import Strategy
 
 FORMAT = "qiskit-optdetect result"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 CHANNEL_FORMAT = "qiskit-optdetect channel result"
 CHANNEL_FORMAT_VERSION = 3
 _READERS = {FORMAT: "DiscriminationResult", CHANNEL_FORMAT: "ChannelResult"}
@@ -98,11 +98,13 @@ def _contents(solved: Solved) -> tuple[Plain, Plain]:
     space = source.space.stored(source.states)
     needs_second = source.rank_tol is not None or isinstance(strategy, strategies.Custom)
     local = stored_local.entries(solved) if isinstance(solved, SolvedLocally) else {}
-    needs_fourth = local or problem.groups is not None or solved.solution.prices.face.is_proper
+    face = solved.solution.prices.face
+    needs_fourth = local or problem.groups is not None or face.is_proper
+    needed = 5 if face.exposers.any() else 4 if needs_fourth else 2 if needs_second else 1
     header = {
         "format": FORMAT,
         # The lowest that can hold it, so that older releases can read it.
-        "version": 4 if needs_fourth else max(space.version, 2 if needs_second else 1),
+        "version": max(space.version, needed),
         "strategy": type(strategy).__name__,
         "parameters": strategy._parameters(),
         "solver": solved.solution.solver,
@@ -145,10 +147,11 @@ def _loaded(
     try:
         if not all(np.isfinite(array).all() for array in arrays.values()):
             raise ValueError("an array holds NaN or infinity")
-        solved = rebuild(header, arrays)
-        _require_sound(solved.fault())
+        with np.errstate(over="raise", invalid="raise"):
+            solved = rebuild(header, arrays)
+            _require_sound(solved.fault())
         return solved
-    except (OptDetectError, LookupError, TypeError, ValueError) as error:
+    except (OptDetectError, ArithmeticError, LookupError, TypeError, ValueError) as error:
         raise InvalidInputError(
             f"{name} is damaged ({type(error).__name__}: {error}). Restore it, or solve again."
         ) from error
@@ -182,7 +185,9 @@ def _require_sound(fault: str | None) -> None:
 def _rebuilt(header: Plain, arrays: dict[str, Array]) -> Solved:
     strategy = _STRATEGIES[header["strategy"]](**header["parameters"])
     source = _source(header, arrays, strategy)
-    problem, solution = stored_solution.restored(header, arrays, source, strategy._scoring(source))
+    problem, solution = stored_solution.restored(
+        header, arrays, source, strategy._for_solving(source)
+    )
     if problem.scoring.parties is not None:
         return SolvedLocally(problem, strategy, solution, *stored_local.restored(arrays))
     return Solved(problem, strategy, solution)

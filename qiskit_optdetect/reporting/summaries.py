@@ -20,7 +20,7 @@ from qiskit_optdetect.solvers.local.directions import DirectionProof
 from qiskit_optdetect.solvers.local.solved import SolvedLocally
 from qiskit_optdetect.solvers.solved import Solved
 from qiskit_optdetect.strategies import Minimax
-from qiskit_optdetect.strategies.scoring import Kind, Strategy
+from qiskit_optdetect.strategies.scoring import Form, Kind, Strategy
 from qiskit_optdetect.synthesis.decoders import Decoder, TableDecoder
 
 _LONGEST_PARAMETER = 48
@@ -63,6 +63,10 @@ def of_result(solved: Solved) -> Summary:
     overall: Rows = [["", ""], *([name, number(x, 9)] for name, x in figures.items())]
     if solved.is_error_unresolved:
         overall.append(["least possible error", "not resolved by the gap"])
+    if solved.unresolved_failure is not None:
+        name = "miss" if scoring.form is Form.NEYMAN_PEARSON else "failure"
+        overall.append([name, number(solved.unresolved_failure, 9)])
+        overall.append([f"least possible {name}", "not resolved by the gap"])
     overall.append(["certified gap", f"{solved.gap:.1e}"])
     columns = {"prior": source.priors, "success": solved.successes}
     if scoring.inconclusive and scoring.correct is None:
@@ -108,7 +112,7 @@ def of_channels(solved: SolvedChannels) -> Summary:
     channels, scheme = solved.channels, solved.scheme
     overall, (heading, *rows) = of_result(solved.detector).tables
     overall = [
-        *(row for row in overall[:-1] if row[0] != "least possible error"),
+        *(row for row in overall[:-1] if not row[0].startswith("least possible")),
         ["certified gap", f"{solved.gap:.1e}"],
         ["reference qubits", str(scheme.reference_qubits)],
     ]

@@ -2,9 +2,10 @@
 
 They are the positive Π inside a support K whose partial transpose Π^Γ is positive. An *exposer* is
 a Q ≥ 0 with Q^Γ ≤ 0 on K, such as a product vector of a forbidden state. Then Tr(Q Π^Γ) = 0, so Π^Γ
-lies in the kernel of Q and Π in that of Q^Γ. Those two subspaces are the *face*. An *interior*
-operator S is positive definite on both, so adding a little of it mends any small violation. See
-"Problems without an interior" in docs/explanation/mathematics.md.
+lies in the kernel of Q and Π in that of Q^Γ. Within those two subspaces there may be a further
+exposer, and so on. The subspaces that remain are the *face*. An *interior* operator S is positive
+definite on both, so adding a little of it mends any small violation. See "Problems without an
+interior" in docs/explanation/mathematics.md.
 """
 
 from dataclasses import dataclass
@@ -32,20 +33,23 @@ class PPTFace:
     interior: Array
 
     @classmethod
-    def of(cls, cone: Cone, support: Array, exposer: Array, interior: Array) -> "PPTFace":
-        """The face that Q and S prove. If they prove nothing, it is the whole `support`."""
-        whole = cls(cone, support, np.eye(len(exposer)), interior)
-        if not (exposer.any() and interior.any() and len(support)):
+    def of(cls, cone: Cone, support: Array, exposers: Array, interior: Array) -> "PPTFace":
+        """The face that the `exposers`, in turn, and S prove; else the whole `support`."""
+        whole = cls(cone, support, np.eye(len(interior)), interior)
+        if not (exposers.any() and len(support)):
             return whole
-        exposer, unit = (
-            hermitian_part(each) / np.linalg.norm(each) for each in (exposer, interior)
-        )
-        inner_exposer = -support @ cone.image(exposer) @ dagger(support)
-        kernel = _shared_kernel(exposer, cone.image(unit))
-        inner_kernel = _shared_kernel(inner_exposer, support @ unit @ dagger(support))
-        if kernel is None or inner_kernel is None:
-            return whole
-        return cls(cone, inner_kernel @ support, kernel, interior)
+        own, transposed, unit = support, whole.transposed_support, _unit(interior)
+        for exposer in map(_unit, exposers.reshape(-1, *interior.shape)):
+            own_kernel = _kernel(own, -cone.image(exposer), unit)
+            transposed_kernel = _kernel(transposed, exposer, cone.image(unit))
+            if own_kernel is None or transposed_kernel is None:
+                return whole
+            own, transposed = own_kernel, transposed_kernel
+        if not len(own):  # Then Π is 0, and so is its partial transpose.
+            return cls(cone, own, transposed[:0], interior)
+        face = cls(cone, own, transposed, interior)
+        room = face.lowest_eigenvalues(interior).min()
+        return face if room > tolerances.INTERIOR * np.linalg.norm(interior, 2) else whole
 
     @property
     def is_narrowed(self) -> bool:
@@ -106,16 +110,27 @@ class PPTFace:
         return projected * (not failed)
 
 
-def _shared_kernel(exposer: Array, interior: Array) -> Array | None:
-    """The kernel of one positive operator, if that is exactly the support of the other.
+def _unit(operator: Array) -> Array:
+    """The Hermitian part of `operator`, with the norm 1 unless it is 0."""
+    return hermitian_part(operator) / (np.linalg.norm(operator) or 1)
 
-    A product of 0 fixes it to all digits, where positivity alone would fix only half of them.
+
+def _kernel(rows: Array, exposer: Array, interior: Array) -> Array | None:
+    """The kernel of `exposer` within the span of `rows`; None unless it is known to all digits.
+
+    Positivity alone would fix only half of the digits. A product of 0 with `interior` fixes all.
     """
-    is_exact = np.abs(exposer @ interior).max() <= tolerances.EXPOSER
-    if not is_exact or np.linalg.eigvalsh(exposer + interior)[0] < tolerances.EXPOSED:
-        return None
+    exposer, interior = (rows @ each @ dagger(rows) for each in (exposer, interior))
     values, vectors = np.linalg.eigh(interior - exposer)
-    return dagger(vectors[:, values > 0])
+    # In these directions `interior` is too small for the product to show anything.
+    faint = vectors[:, np.abs(values) < tolerances.EXPOSED]
+    products = exposer @ np.hstack([interior, faint])
+    is_exact = np.abs(products).max(initial=0) <= tolerances.EXPOSER
+    is_positive = np.linalg.eigvalsh(exposer + interior).min(initial=0) >= -tolerances.ROUNDING
+    if not (is_exact and is_positive):
+        return None
+    kernel: Array = dagger(vectors[:, values > -tolerances.EXPOSED]) @ rows
+    return kernel
 
 
 def _inside(rows: Array, operator: Array) -> Array:

@@ -26,6 +26,7 @@ from qiskit_optdetect.core.linalg import (
     Array,
     dagger,
     hermitian_part,
+    hidden_by_rounding,
     positive_part,
     root_rows,
     row_weights,
@@ -49,7 +50,7 @@ class Face:
 
     #: The entries of P that the constraints force to 0. See `implied_zeros`.
     zeros: Array = field(default_factory=lambda: np.zeros(0, bool))
-    #: For `ppt` with supports, one of each for every outcome. See `ppt_face`.
+    #: For `ppt` with supports: each outcome's exposers and interior operator. See `ppt_face`.
     exposers: Array = field(default_factory=lambda: np.zeros(0))
     interiors: Array = field(default_factory=lambda: np.zeros(0))
 
@@ -68,6 +69,13 @@ class Dual:
     multipliers: Array = field(default_factory=lambda: np.zeros(0))
     witnesses: Array = field(default_factory=lambda: np.zeros(0))
     face: Face = field(default_factory=Face)
+
+    def hidden_by_rounding(self, objective: Objective) -> float:
+        """What the bound may be too low by, if huge entries of this point cancel."""
+        # The slack of a tiny bound is computed in a basis that takes out its stiffness.
+        multipliers = self.multipliers / (1 + objective.stiffness)
+        parts = self.operator, np.abs(multipliers).sum(), self.witnesses
+        return hidden_by_rounding(len(self.operator), parts, objective.scale)
 
 
 class PrimalDual(NamedTuple):
@@ -140,15 +148,6 @@ class SDP(Objective):
         return replace(dual, operator=operator, multipliers=multipliers, witnesses=witnesses)
 
     # Operators
-
-    @cached_property
-    def stiffness(self) -> Array:
-        """For each constraint, the 1/√bound that its multiplier nears for a tiny bound; else 0."""
-        stiffness = np.zeros(len(self.constraints))
-        for index, constraint in enumerate(self.constraints):
-            if constraint.is_ceiling and constraint.bound < tolerances.STIFF:
-                stiffness[index] = constraint.bound**-0.5
-        return stiffness
 
     def all_supports(self) -> list[Array]:
         """The supports, also where they are the whole span."""
@@ -332,9 +331,10 @@ class SDP(Objective):
         pairs = zip(dual.multipliers, self.constraints, strict=True)
         if any(multiplier < -self.rounding and not each.exact for multiplier, each in pairs):
             return False
-        return not self.cones or np.allclose(
-            dual.witnesses, self._positive_witnesses(dual), tolerances.ROUNDING, self.rounding
-        )
+        if not self.cones:
+            return True
+        rounding = self.rounding + tolerances.TIE * self.states.dim * np.abs(dual.witnesses).max()
+        return bool(np.abs(dual.witnesses - self._positive_witnesses(dual)).max() <= rounding)
 
     def _clipped(self, dual: Dual) -> Dual:
         """The nearest point that `has_right_signs`."""
@@ -372,7 +372,7 @@ def dual_fault(blocks: Sequence[SDP], duals: Sequence[Dual]) -> str | None:
         return "the dual point is infeasible: a multiplier has the wrong sign or size"
     if any(np.abs(dual.operator - dagger(dual.operator)).max() > 2 * allowed for dual in duals):
         return "the dual point is infeasible: it is not Hermitian"
-    if sum(sdp.miss(dual) for sdp, dual in pairs) > allowed:
+    if not sum(sdp.miss(dual) for sdp, dual in pairs) <= allowed:
         return "the dual point is infeasible"
     return None
 

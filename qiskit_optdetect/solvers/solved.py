@@ -18,6 +18,7 @@ from qiskit_optdetect.solvers.blocks.problem import BlockProblem, Solution
 from qiskit_optdetect.solvers.min_error import small_errors
 from qiskit_optdetect.solvers.sdp import dual_fault
 from qiskit_optdetect.strategies import Custom
+from qiskit_optdetect.strategies.objective import full_gains
 from qiskit_optdetect.strategies.scoring import Form, Kind, Scoring, Strategy
 
 
@@ -74,6 +75,7 @@ class Solved:
     def dual_bound(self) -> float:
         """The value that no POVM exceeds, as the dual point proves."""
         bound, scoring = self.problem.bound(self.solution), self.scoring
+        bound += sum(dual.hidden_by_rounding(scoring) for dual in self.solution.duals)
         if scoring.rounding > tolerances.GAP * self.significant_range:
             # The rounding that the check allows for would show, so the bound pays for it.
             for sdp, dual in zip(self.problem.sdps, self.solution.duals):
@@ -198,6 +200,20 @@ class Solved:
         return ratios[: len(self.scoring.outcomes)]
 
     @property
+    def unresolved_failure(self) -> float | None:
+        """How often it fails under constraints, if the gap allows the least to be far lower.
+
+        A failure is whatever the objective does not count, such as a miss for `NeymanPearson`.
+        """
+        scoring = self.scoring
+        if not (scoring.inconclusive or scoring.constraints) or scoring.num_objectives > 1:
+            return None
+        (gains,) = full_gains(scoring.gains)
+        failure = float(np.vdot(gains.max(axis=1, keepdims=True) - gains, self.confusion))
+        resolved = 100 * max(self.gap, tolerances.TIE * scoring.scale)
+        return failure if tolerances.ERROR_FLOOR <= failure < resolved else None
+
+    @property
     def is_error_unresolved(self) -> bool:
         """Whether the least error may be far below this one, for all that the gap says."""
         if self.scoring.inconclusive or self.scoring.constraints:
@@ -258,7 +274,7 @@ class Solved:
         ):
             return "the POVM does not reach the stated value"
         bound = problem.bound(solution)
-        if bound > self.dual_bound + rounding:
+        if not bound <= self.dual_bound + rounding:
             return "the dual point does not prove the stated bound"
         if bound < self.primal_value - tolerances.CONIC_WARNING * self.scoring.scale - rounding:
             return "the POVM exceeds the bound"

@@ -16,7 +16,7 @@ from qiskit_optdetect.model.source import Source
 from qiskit_optdetect.strategies.cones import ppt_cones
 from qiskit_optdetect.strategies.objective import Constraint
 from qiskit_optdetect.strategies.parties import Parties, checked_subsystems, require_party
-from qiskit_optdetect.strategies.scoring import Form, Scoring, Strategy, Weights, in_label_order
+from qiskit_optdetect.strategies.scoring import Scoring, Strategy, Weights, in_label_order
 from qiskit_optdetect.strategies.subspaces import Kernels, MostConfident
 
 
@@ -210,7 +210,7 @@ class FixedInconclusive(Strategy):
         limit = Constraint(last, self.rate, exact=True)
         if self.rate == 1:
             limit = Constraint(source.priors[:, None] - last, 0)
-        return _limited(scoring, source, limit, Form.FIXED_INCONCLUSIVE)
+        return replace(scoring, constraints=(limit,))
 
 
 @dataclass(frozen=True)
@@ -236,7 +236,7 @@ class ErrorMargin(Strategy):
     def _scoring(self, source: Source) -> Scoring:
         scoring = _with_inconclusive(source)
         errors = source.priors[:, None] * _wrong(source)
-        return _limited(scoring, source, Constraint(errors, self.max_error), Form.ERROR_MARGIN)
+        return replace(scoring, constraints=(Constraint(errors, self.max_error),))
 
 
 @dataclass(frozen=True)
@@ -275,8 +275,7 @@ class Minimax(Strategy):
     def _scoring(self, source: Source) -> Scoring:
         identity = _identity(source, axes=3)
         gains = identity[:, :, None] * identity[:, None, :]
-        form = Form.MINIMAX if len(source) > 1 else None
-        return Scoring(gains, source.labels, name="worst state's success", special_form=form)
+        return Scoring(gains, source.labels, name="worst state's success")
 
 
 @dataclass(frozen=True)
@@ -304,8 +303,7 @@ class NeymanPearson(Strategy):
                 "states. Pass two, mixing the states of one hypothesis if need be."
             )
         scoring = Scoring(np.diag([0.0, 1.0])[None], source.labels, name="detection probability")
-        limit = Constraint(np.eye(2, k=1), self.false_alarm)
-        return _limited(scoring, source, limit, Form.NEYMAN_PEARSON)
+        return replace(scoring, constraints=(Constraint(np.eye(2, k=1), self.false_alarm),))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -369,10 +367,3 @@ def _wrong(source: Source) -> Array:
 def _with_inconclusive(source: Source) -> Scoring:
     gains = np.pad(_identity(source) * source.priors, [(0, 0), (0, 1)])
     return Scoring(gains[None], source.labels, inconclusive=True)
-
-
-def _limited(scoring: Scoring, source: Source, constraint: Constraint, form: Form) -> Scoring:
-    """Add `constraint`. A bound of zero has no finite multiplier, so it becomes a kernel."""
-    if constraint.bound == 0:
-        return replace(scoring, supports=Kernels(constraint.weights > 0, source.rank_tol))
-    return replace(scoring, constraints=(constraint,), special_form=form)

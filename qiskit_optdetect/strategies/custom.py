@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
@@ -15,7 +15,6 @@ from qiskit_optdetect.inputs.conversion import as_list, as_reals
 from qiskit_optdetect.model.source import Source
 from qiskit_optdetect.strategies.objective import Constraint
 from qiskit_optdetect.strategies.scoring import Scoring, Strategy, Weights, in_label_order
-from qiskit_optdetect.strategies.subspaces import Kernels
 
 
 @dataclass(frozen=True)
@@ -88,7 +87,6 @@ class Custom(Strategy):
                 f"gains has {len(gains)} rows, but there are {len(source)} states. Pass it as "
                 "gains[state][outcome]."
             )
-        constraints, forbidden = self._constraints(gains.shape)
         count = gains.shape[1] - self.inconclusive
         correct = gains == gains[:, :count].max(axis=1, keepdims=True)
         correct[:, count:] = False
@@ -98,23 +96,17 @@ class Custom(Strategy):
             source.labels if names_states else tuple(f"decision {j}" for j in range(count)),
             inconclusive=self.inconclusive,
             correct=None if names_states else correct,
-            constraints=tuple(constraints),
-            supports=Kernels(forbidden, source.rank_tol) if forbidden.any() else None,
+            constraints=tuple(self._constraints()),
             name="gain",
         )
 
-    def _constraints(self, shape: tuple[int, ...]) -> tuple[list[Constraint], Array]:
-        """The constraints with a positive bound, and the entries of P that a bound of 0 forbids."""
-        constraints = []
-        forbidden = np.zeros(shape, bool)
+    def _constraints(self) -> Iterator[Constraint]:
+        """The constraints that some measurement could break."""
         for name, pairs in (("at_most", self.at_most), ("equal", self.equal)):
             for index, (weights, bound) in enumerate(pairs):
                 found = _reduced(np.array(weights), bound, name == "equal", f"{name}[{index}]")
-                if found and found.bound == 0:  # That has no finite multiplier.
-                    forbidden |= found.weights > 0
-                elif found:
-                    constraints.append(found)
-        return constraints, forbidden
+                if found:
+                    yield found
 
 
 def _checked(pair: object, name: str, shape: tuple[int, ...]) -> tuple[ArrayLike, float]:

@@ -27,6 +27,11 @@ class Constraint:
         """Whether it keeps a sum of probabilities small."""
         return not self.exact and bool(self.weights.min() >= 0)
 
+    @property
+    def forbids(self) -> bool:
+        """Whether it says that every entry of P with a weight is 0."""
+        return self.bound == 0 and bool(self.weights.min() >= 0)
+
     def excess(self, confusion: Array) -> float:
         """⟨weights, P⟩ − bound."""
         return float(np.vdot(self.weights, confusion)) - self.bound
@@ -89,6 +94,15 @@ class Objective:
     def has_diagonal_gains(self) -> bool:
         """Whether only outcome i gains for state i, and `gains` holds just those numbers."""
         return self.gains.ndim == 1
+
+    @cached_property
+    def stiffness(self) -> Array:
+        """For each constraint, the 1/√bound that its multiplier nears for a tiny bound; else 0."""
+        stiffness = np.zeros(len(self.constraints))
+        for index, constraint in enumerate(self.constraints):
+            if constraint.is_ceiling and 0 < constraint.bound < tolerances.STIFF:
+                stiffness[index] = constraint.bound**-0.5
+        return stiffness
 
     @cached_property
     def scale(self) -> float:

@@ -1,12 +1,14 @@
 """What a strategy supplies: weights on the confusion matrix, and where operators may lie."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
+from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError
@@ -21,7 +23,7 @@ Kind = Literal["success", "error", "inconclusive"]
 
 
 class Form(Enum):
-    """The kinds of problem that have a method of their own. A strategy says which it states."""
+    """The kinds of problem that have a method of their own. `Scoring.form` recognises them."""
 
     #: One objective and nothing else: minimum error, or a problem that reduces to it.
     UNCONSTRAINED = auto()
@@ -59,22 +61,38 @@ class Scoring(Objective):
     merit: Array | None = None
     #: Why the best measurement may never give an answer, for the warning in that case.
     why_inconclusive: str = ""
-    #: The special form of its constraints or objectives, if they have one.
-    special_form: Form | None = None
     #: Who holds which subsystems, if the operators must be more than PPT.
     parties: Parties | None = None
 
-    @property
+    @cached_property
     def form(self) -> Form:
-        """What kind of problem this is."""
-        if self.special_form is not None:
-            return self.special_form
+        """What kind of problem this is. It follows from the weights, whatever the strategy."""
         if self.parties is not None:
             return Form.LOCAL
         if self.cones:
             return Form.CONIC
-        is_free = not self.constraints and self.supports is None
-        return Form.UNCONSTRAINED if is_free else Form.GENERAL
+        if self.supports is not None or len(self.constraints) > 1:
+            return Form.GENERAL
+        if self.num_objectives > 1:
+            is_minimax = not self.constraints and _is_each_states_success(self.gains)
+            return Form.MINIMAX if is_minimax else Form.GENERAL
+        if self.constraints:
+            return _form_under_one_constraint(full_gains(self.gains)[0], self.constraints[0])
+        return Form.UNCONSTRAINED
+
+    def with_zeros_as_supports(self, rank_tol: float | None) -> "Scoring":
+        """State each constraint that forbids entries of P as a support instead.
+
+        A bound of 0 has no finite multiplier, so the solvers could only approach it.
+        """
+        forbidding = [each for each in self.constraints if each.forbids]
+        if not forbidding or isinstance(self.supports, MostConfident):
+            return self
+        masks = [each.weights > 0 for each in forbidding]
+        if self.supports is not None:
+            masks.append(self.supports.forbidden)
+        others = tuple(each for each in self.constraints if not each.forbids)
+        return replace(self, constraints=others, supports=Kernels(np.any(masks, axis=0), rank_tol))
 
     @property
     def is_one_way(self) -> bool:
@@ -118,6 +136,35 @@ class Scoring(Objective):
         return self.sign * full_gains(self.gains) if self.merit is None else self.merit[None]
 
 
+def _is_each_states_success(gains: Array) -> bool:
+    """Whether objective i is P(i|i), for every state i."""
+    count = len(gains)
+    if gains.shape != (count,) * 3 or np.count_nonzero(gains) != count:
+        return False
+    return bool((np.einsum("iii->i", gains) == 1).all())
+
+
+def _form_under_one_constraint(gains: Array, constraint: Constraint) -> Form:
+    """The special form that those `gains` and that `constraint` have exactly, if any."""
+    weights, count = constraint.weights, len(gains)
+    if constraint.bound <= 0 or (constraint.exact and constraint.bound >= 1):
+        return Form.GENERAL
+    if np.array_equal(gains, np.diag([0, 1])) and np.array_equal(weights, np.eye(2, k=1)):
+        return Form.GENERAL if constraint.exact else Form.NEYMAN_PEARSON
+
+    priors = gains.diagonal()
+    are_priors = priors.min() >= 0 and abs(priors.sum() - 1) <= tolerances.NORMALISED
+    if gains.shape != (count, count + 1) or not are_priors:
+        return Form.GENERAL
+    right, inconclusive = np.eye(count, count + 1), np.arange(count + 1) == count
+    form, counted = Form.ERROR_MARGIN, 1 - right - inconclusive
+    if constraint.exact:
+        form, counted = Form.FIXED_INCONCLUSIVE, 1.0 * inconclusive
+    pairs = (gains, right), (weights, counted)
+    is_special = all(np.array_equal(table, priors[:, None] * mask) for table, mask in pairs)
+    return form if is_special else Form.GENERAL
+
+
 class Weights(tuple[tuple[float, ...], ...]):
     """A frozen matrix of states by outcomes that remembers the headings of a pandas table."""
 
@@ -159,6 +206,10 @@ class Strategy(ABC):
     def _matched(self, labels: tuple[str, ...]) -> "Strategy":
         """Put any table of this criterion that names the states into the order of `labels`."""
         return self
+
+    def _for_solving(self, source: Source) -> Scoring:
+        """The criterion for `source`, in the way that solvers and certificates need it."""
+        return self._scoring(source).with_zeros_as_supports(source.rank_tol)
 
     @abstractmethod
     def _scoring(self, source: Source) -> Scoring:

@@ -9,8 +9,10 @@ from qiskit.primitives import BackendSamplerV2, StatevectorSampler
 from qiskit_ibm_runtime.fake_provider import FakeFez
 
 from qiskit_optdetect import Ensemble, InvalidInputError, decode_counts, library
-from qiskit_optdetect.execution import jobs, statistics
+from qiskit_optdetect.execution import jobs, statistics, tuning
 from qiskit_optdetect.strategies import BayesCost, Exclusion, Unambiguous
+from qiskit_optdetect.synthesis.family import Request
+from qiskit_optdetect.synthesis.placement import Site
 from tests.devices.ibm_stand_in import connect
 from tests.devices.stand_ins import Secretive, awkward_noise, told, true_success
 from tests.reference import solve
@@ -54,6 +56,22 @@ def test_the_measured_figure_is_not_flattered():
             tuned.metadata["measured_success_probability"] - true_success(result, tuned, MODEL)
         )
     assert abs(np.mean(errors)) < 3 * np.std(errors) / 5
+
+
+@pytest.mark.parametrize("held_out", [0, 1])
+def test_the_shots_that_measure_have_no_say_in_the_choice(held_out):
+    """The first two thirds read every bit wrong; the others could outvote that evidence."""
+    selector = solve(["0", "1"])._circuits
+    sent = np.arange(2)[:, None, None]
+    bits = np.where(np.arange(30)[:, None] < 20, 1 - sent, sent ^ held_out)
+    record = selector.candidates(Request(Site()))[-1]
+    assert tuning._chosen(selector, [record], [bits], "").decoder.table.tolist() == [1, 0]
+
+    # Here the first two thirds say nothing, and the others would be overwhelming evidence.
+    bits = np.where(np.arange(300)[:, None] < 200, np.arange(300)[:, None] % 2, sent ^ held_out)
+    chosen = tuning._chosen(selector, [record], [bits], "")
+    assert chosen.decoder.table.tolist() == [0, 1]
+    assert chosen.tuning.success_probability == 1 - held_out
 
 
 def test_verify_sees_drift_also_after_qpy_and_through_pubs():

@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from qiskit.circuit.library import RYGate
-from qiskit.quantum_info import DensityMatrix, random_quantum_channel
+from qiskit.quantum_info import DensityMatrix, random_quantum_channel, random_statevector
 from qiskit_aer.noise import amplitude_damping_error
 from scipy.linalg import null_space
 
@@ -14,7 +14,7 @@ from qiskit_optdetect.solvers.min_error import slackness
 from qiskit_optdetect.strategies import BayesCost, Custom, MinimumError, Unambiguous
 from tests import structured_ensembles as structured
 from tests.hard_ensembles import each_error_at_most
-from tests.reference import random_problem, solve
+from tests.reference import nudged, random_problem, solve
 from tests.solvers.test_splitting import only_interior_point, only_splitting
 
 # Faint eigenvalues and hopeless strategies warn, and the gaps are tested here.
@@ -144,3 +144,57 @@ def test_an_answer_that_can_never_be_trusted_enough_does_not_spoil_the_other():
     expected = priors[0] * (1 - mixed @ pure) / 2
     assert result.success_probability == pytest.approx(expected, abs=1e-5)
     assert result.certificate.check()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(8))
+def test_the_last_digit_does_not_decide_whether_a_narrow_face_is_proved(seed):
+    """Its interior operator has an eigenvalue near 4e-5, whatever is done."""
+    *_, problems = structured.state_problems("Unambiguous, ppt", "zero priors", 16)
+    ensemble, rng = problems[0].ensemble, np.random.default_rng(seed)
+    states = [nudged(state, rng) for state in ensemble]
+    certificate = solve(states, ensemble.priors, strategy=Unambiguous(ppt=[0])).certificate
+    assert certificate.check()
+    assert certificate.gap <= 1e-7
+    assert certificate.lower_bound == pytest.approx(0.1084603, abs=2e-7)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_damped_states_need_two_exposers(seed, tmp_path):
+    """Damping turns |0,a⟩ + |1,b⟩ into a mixture of |0,b⟩ and |0,a⟩ + c|1,b⟩.
+
+    A PPT operator that misses both also misses |0,a⟩ and |1,b⟩, so on two qubits it is a multiple
+    of the projector on |1,b⊥⟩. That leaves a problem about the second qubit alone.
+    """
+    kets = [random_statevector(4, seed=10 * seed + index) for index in range(2)]
+    result = solve(
+        Ensemble(kets).evolve(structured.damping(0.3), [0]), strategy=Unambiguous(ppt=[0])
+    )
+    undamped = np.array([ket.data[1::2] for ket in kets])
+    weights = 0.7 * np.linalg.norm(undamped, axis=1) ** 2 / 2
+    second = solve(undamped, weights, strategy="unambiguous", normalize=True)
+    expected = weights.sum() * second.success_probability
+    assert result.certificate.lower_bound == pytest.approx(expected, abs=1e-6)
+    assert result.certificate.upper_bound == pytest.approx(expected, abs=1e-6)
+    result.save(tmp_path / "saved")
+    assert DiscriminationResult.load(tmp_path / "saved").to_dict() == result.to_dict()
+
+
+@pytest.mark.parametrize(
+    ("strategy", "expected"), [("exclusion", 1), (BayesCost([[0, 1], [1, 0], [2, 2]]), None)]
+)
+def test_a_block_that_gains_nothing_gets_any_answer(strategy, expected):
+    """Only the mixed state reaches the smaller spins, and no answer to it matters."""
+    states = Ensemble.from_bloch([[0, 0, 1], [1, 0, 0], [0, 0.5, 0]], [0.4, 0.6, 0]).copies(5)
+    if strategy != "exclusion":
+        expected = (1 - np.sqrt(1 - 4 * 0.4 * 0.6 / 2**5)) / 2
+    result = solve(states, strategy=strategy)
+    assert result.objective_value == pytest.approx(expected, abs=1e-9)
+    assert result.certificate.check()
+
+
+@pytest.mark.parametrize("strategy", ["unambiguous", "maximum-confidence", "error-margin:0"])
+def test_a_single_state_is_always_named(strategy):
+    result = solve(["0"], strategy=strategy)
+    assert result.success_probability == pytest.approx(1)
+    assert result.evaluate(result.povm).is_optimal

@@ -1,3 +1,5 @@
+import re
+
 import mpmath
 import numpy as np
 import pytest
@@ -84,3 +86,10 @@ def test_copies_keep_a_tiny_angle_inside_the_bound(count):
 )
 def test_a_result_prints_the_point_of_its_strategy(strategy, parts):
     assert all(part in str(solve(["00", "+r"], strategy=strategy)) for part in parts)
+
+
+def test_a_miss_far_below_the_gap_is_marked():
+    states = Ensemble.from_bloch([[0.8, 0, 0], [-0.2, 0, 0]])
+    assert "not resolved" not in str(solve(states.copies(10), strategy="neyman-pearson:0.05"))
+    printed = str(solve(states.copies(150), strategy="neyman-pearson:0.05"))
+    assert re.search("least possible miss +not resolved", printed)

@@ -53,12 +53,14 @@ def _solved(
     traces = states.traces().clip(tolerances.NEGLIGIBLE)
     weighted = table[:, is_possible] * traces[:, None]
     weight = float(np.ptp(weighted, axis=1).sum())
+    # States that do not reach this block cannot make one answer better than another here.
+    is_negligible = weight <= negligible or not np.ptp(weighted[states.ranks > 0], axis=1).any()
 
     has_subspaces = (is_possible != is_free).any()
-    if is_free.any() and (dim == 1 or weight <= negligible or has_subspaces):
+    if is_free.any() and (dim == 1 or is_negligible or has_subspaces):
         best = int(np.where(is_free, traces @ table, -np.inf).argmax())
         operator, gap = _bound_for_constant(sdp, table, best)
-        if dim == 1 or weight <= negligible or gap <= tol:
+        if dim == 1 or is_negligible or gap <= tol:
             return Factors.always(best, sdp.num_outcomes, dim), operator
 
     weight = max(weight, tolerances.NEGLIGIBLE)

@@ -6,7 +6,14 @@ from typing import TypeAlias
 import numpy as np
 
 from qiskit_optdetect.core.limits import COMPLEX_BYTES, require_memory
-from qiskit_optdetect.core.linalg import Array, dagger, hermitian_part, is_isometry, row_weights
+from qiskit_optdetect.core.linalg import (
+    Array,
+    dagger,
+    hermitian_part,
+    hidden_by_rounding,
+    is_isometry,
+    row_weights,
+)
 from qiskit_optdetect.model.channel_set import ChannelSet
 from qiskit_optdetect.solvers.channels import unitaries
 from qiskit_optdetect.solvers.channels.sdp import ChannelSDP
@@ -43,7 +50,8 @@ class SpanBound:
         """
         feasible = dual + sdp.infeasibility(dual) * np.eye(len(dual))
         errors = channels.uses * channels.errors + 2 * discarded + discarded**2
-        return cls(span, feasible, sdp.bound(feasible) + float(channels.priors @ errors))
+        bound = sdp.bound(feasible) + hidden_by_rounding(len(dual), (dual,))
+        return cls(span, feasible, bound + float(channels.priors @ errors))
 
     def recomputed(self, channels: ChannelSet, detector: Solved) -> float:
         """What `dual` proves, from the channels alone."""

@@ -69,7 +69,7 @@ class Problem:
         # A scoring looks only at the priors and the labels.
         count = len(channels)
         source = channels.as_source(Factors(np.ones((count, 1)), np.ones(count, int)), Space((1,)))
-        problem = cls(channels, strategy, strategy._scoring(source), probe)
+        problem = cls(channels, strategy, strategy._for_solving(source), probe)
         affordable_methods(problem)
         return problem
 

@@ -9,7 +9,7 @@ from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.model.channel_set import ChannelSet
 from qiskit_optdetect.model.scheme import Scheme
-from qiskit_optdetect.solvers.channels.bounds import Bound
+from qiskit_optdetect.solvers.channels.bounds import Bound, TesterBound
 from qiskit_optdetect.solvers.solved import Solved
 
 
@@ -25,7 +25,10 @@ class SolvedChannels:
     @property
     def dual_bound(self) -> float:
         """No experiment has a higher value in the SDP."""
-        return max(self.detector.primal_value, self.bound.value)
+        value = self.bound.value
+        if isinstance(self.bound, TesterBound):
+            value += self.bound.dual.hidden_by_rounding(self.detector.scoring)
+        return max(self.detector.primal_value, value)
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -74,6 +77,7 @@ class SolvedChannels:
             allowed += tolerances.CONIC_WARNING * scoring.scale
         if self.detector.primal_value > self.bound.value + allowed:
             return "the experiment exceeds the bound"
-        if self.bound.recomputed(self.channels, self.detector) > self.dual_bound + scoring.rounding:
+        proved = self.bound.recomputed(self.channels, self.detector)
+        if not proved <= max(self.detector.primal_value, self.bound.value) + scoring.rounding:
             return "the dual point does not prove the stated bound"
         return None

@@ -68,7 +68,10 @@ class LocalProblem:
         if not dual.face.interiors.size:
             return dual
         rest = np.eye(basis.shape[1]) - dagger(basis) @ basis
-        interiors = dagger(basis) @ dual.face.interiors @ basis + rest
+        # The rest gets each operator's mean eigenvalue, which leaves its condition number alone.
+        means = dual.face.interiors.trace(axis1=1, axis2=2).real / len(basis)
+        heights = np.where(means > 0, means, 1)[:, None, None]
+        interiors = dagger(basis) @ dual.face.interiors @ basis + heights * rest
         exposers = self._transposes(dual.face.exposers)
         return replace(dual, face=Face(exposers=exposers, interiors=interiors))
 

@@ -14,7 +14,14 @@ from scipy.optimize import linprog
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
-from qiskit_optdetect.core.linalg import Array, dagger, hermitian_part, polar, positive_part
+from qiskit_optdetect.core.linalg import (
+    Array,
+    dagger,
+    hermitian_part,
+    hidden_by_rounding,
+    polar,
+    positive_part,
+)
 from qiskit_optdetect.solvers.local.protocols import conditional_rows
 from qiskit_optdetect.solvers.progress import Report
 from qiskit_optdetect.strategies.parties import Parties
@@ -41,7 +48,8 @@ class DirectionProof:
             worst = np.maximum(worst, np.linalg.eigvalsh(dagger(block) @ block - duals)[:, -1])
         gains = np.trace(duals, axis1=1, axis2=2).real + duals.shape[1] * worst
         covered = np.vecdot(bras, bras @ operator).real
-        return growth * float(operator.trace().real + 2 * max(0, (gains - covered).max()))
+        bound = growth * float(operator.trace().real + 2 * np.maximum(0, gains - covered).max())
+        return bound + hidden_by_rounding(2 * duals.shape[1], (operator, duals))
 
 
 def is_suitable(weighted: Factors, parties: Parties) -> bool:

@@ -22,7 +22,7 @@ from scipy.sparse.linalg import spsolve
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
-from qiskit_optdetect.core.linalg import Array, hermitian_part, positive_part
+from qiskit_optdetect.core.linalg import Array, hermitian_part, hidden_by_rounding, positive_part
 from qiskit_optdetect.strategies.parties import Parties
 
 
@@ -47,7 +47,8 @@ class ExtensionProof:
         for image, witnesses in zip(images, self.witnesses):
             slacks = slacks - _applied(image.T, positive_part(hermitian_part(witnesses)))
         shortfall = max(0, -np.linalg.eigvalsh(slacks).min())
-        return float(operator.trace().real + len(operator) * shortfall)
+        bound = float(operator.trace().real + len(operator) * shortfall)
+        return bound + hidden_by_rounding(slacks.shape[1], (operator, *self.witnesses))
 
 
 class Extensions(NamedTuple):

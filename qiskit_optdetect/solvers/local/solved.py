@@ -80,7 +80,7 @@ class SolvedLocally(Solved):
         if abs(fresh.primal_value - self.primal_value) > tolerances.ROUNDING:
             return "the POVM does not reach the stated value"
         bound = fresh._proved_bound()
-        if bound > self.dual_bound + tolerances.ROUNDING:
+        if not bound <= self.dual_bound + tolerances.ROUNDING:
             return "the dual point does not prove the stated bound"
         return (
             "the POVM exceeds the bound"

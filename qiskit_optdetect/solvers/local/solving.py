@@ -75,7 +75,7 @@ def _one_way(
 def _ordinary(source: Source, parties: Parties, strategy: MinimumError, options: Options) -> _Bound:
     """The bound on all POVMs, or on the PPT ones, as an extension of level 1."""
     solved = solve_whole(
-        source, strategy, strategy._scoring(source), replace(options, minimal=False)
+        source, strategy, strategy._for_solving(source), replace(options, minimal=False)
     )
     operator, witnesses = solved.dense_dual(), solved.solution.prices.witnesses
     if not witnesses.size:

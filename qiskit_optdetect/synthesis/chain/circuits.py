@@ -133,17 +133,17 @@ def _tidied(
     circuit: QuantumCircuit, decoder: TableDecoder, spec: MPSSpecification
 ) -> tuple[QuantumCircuit, TableDecoder]:
     num_patterns = len(decoder.table)
-    try:
-        patterns = _measured(circuit, TableDecoder(np.arange(num_patterns), num_patterns), spec)
-    except contraction.TooWideError:
-        return circuit, decoder
-    occurs = patterns.totals(row_weights(patterns.rows)) > tolerances.SPECTRUM
 
     def error_of(changed: QuantumCircuit, table: Array) -> float:
         return deviation(_measured(changed, TableDecoder(table, len(spec.povm)), spec), spec.povm)
 
-    circuit, table = tidied(circuit, decoder.table, occurs, error_of, 0, may_rewire=True)
-    return circuit, TableDecoder(table, decoder.num_outcomes)
+    try:
+        patterns = _measured(circuit, TableDecoder(np.arange(num_patterns), num_patterns), spec)
+        occurs = patterns.totals(row_weights(patterns.rows)) > tolerances.SPECTRUM
+        tidy, table = tidied(circuit, decoder.table, occurs, error_of, 0, may_rewire=True)
+    except contraction.TooWideError:  # A change that cannot be checked is not made.
+        return circuit, decoder
+    return tidy, TableDecoder(table, decoder.num_outcomes)
 
 
 def _with_a_bit_for_each_qubit(draft: ChainDraft) -> tuple[QuantumCircuit, TableDecoder]:
