@@ -9,3 +9,8 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+if "OPTDETECT_NUDGE" in os.environ:
+    from tests.nudging import nudge_all_random_inputs
+
+    nudge_all_random_inputs(int(os.environ["OPTDETECT_NUDGE"]))

@@ -23,12 +23,6 @@ def random_problem(dim, count, rank=1, seed=0):
     return np.array(states), rng.dirichlet(np.full(count, 4))
 
 
-def nudged(state, rng):
-    """The same state, with each entry changed in its last digit."""
-    noise = rng.normal(size=state.data.shape)
-    return type(state)(state.data * (1 + 2e-16 * (noise + noise.T)), state.dims())
-
-
 def povm_from_rows(rows, ranks=None):
     blocks = np.split(rows, np.cumsum(ranks)[:-1]) if ranks else rows[:, None]
     return POVM([block.conj().T @ block for block in blocks])

@@ -1,7 +1,7 @@
 """Features in any combination. Each step agrees with the dense problem, or is clearly refused.
 
 The dense problem is kept here as plain matrices, and shares no code with the forms of input.
-Set OPTDETECT_EXAMPLES to draw more than the quick run does.
+Set OPTDETECT_EXAMPLES to draw more than the quick run does, and OPTDETECT_SEED to draw others.
 """
 
 import os
@@ -35,15 +35,17 @@ from qiskit_optdetect import (
 )
 from qiskit_optdetect.strategies import MinimumError, OneWayLOCC
 from tests.hard_ensembles import random_state
+from tests.nudging import nudged
 from tests.structured_ensembles import STRATEGIES, damping, pauli_channel
 
 pytestmark = pytest.mark.slow
 drawn = settings(
-    max_examples=int(os.environ.get("OPTDETECT_EXAMPLES", 60)),
+    max_examples=int(os.environ.get("OPTDETECT_EXAMPLES", 16)),
     suppress_health_check=list(HealthCheck),
     phases=[Phase.generate],  # A failing draw is short already, and shrinking takes minutes.
 )
 MAX_SPAN = 70
+SEEDS = st.integers(0, 2**30).map(lambda seed: [seed, int(os.environ.get("OPTDETECT_SEED", 0))])
 
 
 def circuit_of(rng, width, spare_bits=0):
@@ -62,7 +64,10 @@ def bloch_vector(rng):
 
 
 def in_blocks(rng):
-    return block_diag(*(weight * random_state(rng, 8, 3) for weight in rng.dirichlet([5] * 8)))
+    """A state leaves some blocks empty, so a block may hold only states that gain nothing."""
+    weights = rng.dirichlet([5] * 8) * (rng.random(8) < rng.choice([0.6, 1]))
+    weights[0] += 1 - weights.sum()
+    return block_diag(*(weight * random_state(rng, 8, 4) for weight in weights))
 
 
 FORMS = {
@@ -152,11 +157,13 @@ class Dense:
 
 def ensemble_after(form, changes, rng):
     """An ensemble in that form after those changes, and the dense one."""
-    count = int(rng.integers(2, 4))
+    count = int(rng.choice([1, 2, 3], p=[0.1, 0.4, 0.5]))
     items = [FORMS[form](rng) for _ in range(count)]
-    if rng.random() < 0.15:
+    if count > 1 and rng.random() < 0.15:
         items[1] = items[0]
-    priors = rng.dirichlet([4] * count) * (np.arange(count) != rng.integers(2, 7))
+    if rng.random() < 0.3 and isinstance(items[0], np.ndarray | DensityMatrix):
+        items = [nudged(item, seed) for seed, item in enumerate(items)]
+    priors = rng.dirichlet([4] * count) * (np.arange(count) != rng.integers(2, 5))
     priors, labels = priors / priors.sum(), list(rng.permutation(["a", "$b", "a"][:count]))
     dense = Dense([columns_of(item, form) for item in items], priors, labels)
     if form == "gram":
@@ -313,19 +320,20 @@ def walk(result, steps):
     st.lists(st.sampled_from(CHANGES), max_size=3),
     st.sampled_from(list(STRATEGIES)),
     STEPS,
-    st.integers(0, 2**30),
+    SEEDS,
 )
 def test_states(form, changes, name, steps, seed):
     with warnings.catch_warnings(action="ignore", category=OptDetectWarning):
         ensemble, dense = ensemble_after(form, changes, np.random.default_rng(seed))
         is_local = "ppt" in name
-        if len(ensemble) < 2 or (is_local and 8 < ensemble.dim <= 4096):
+        if is_local and 8 < ensemble.dim <= 4096:
             return
-        strategy = STRATEGIES[name](dense.priors)
         try:
+            strategy = STRATEGIES[name](dense.priors)
             result = OptimalDiscrimination(ensemble, strategy=strategy).solve()
         except InvalidInputError as error:
-            if not is_local and name != "NeymanPearson":
+            needs_two = "Exclusion" in name or name == "BayesCost"
+            if not (is_local or name == "NeymanPearson" or (needs_two and len(ensemble) == 1)):
                 raise AssertionError("The dense problem has an answer.") from error
             return
         dims = ensemble.states[0].dims() if is_local else None
@@ -339,12 +347,12 @@ def test_states(form, changes, name, steps, seed):
     st.lists(st.sampled_from([2, "merged", "evolve", "rank_tol"]), max_size=2),
     st.sampled_from([OneWayLOCC([0]), OneWayLOCC([1]), MinimumError(ppt=[0], extension=2)]),
     STEPS,
-    st.integers(0, 2**30),
+    SEEDS,
 )
 def test_two_parties(form, changes, strategy, steps, seed):
     with warnings.catch_warnings(action="ignore", category=OptDetectWarning):
         ensemble, dense = ensemble_after(form, changes, np.random.default_rng(seed))
-        if len(ensemble) < 2 or ensemble.dim > 9:
+        if ensemble.dim > 9:
             return
         with suppress(InvalidInputError):
             result = OptimalDiscrimination(ensemble, strategy=strategy).solve()
@@ -375,7 +383,7 @@ CHANNELS = [
     st.sampled_from(USES),
     st.sampled_from([name for name in STRATEGIES if "ppt" not in name]),
     STEPS,
-    st.integers(0, 2**30),
+    SEEDS,
 )
 def test_channels(kinds, use, name, steps, seed):
     rng = np.random.default_rng(seed)

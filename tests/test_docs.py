@@ -9,11 +9,13 @@ import shlex
 import subprocess
 import sys
 import tomllib
+import warnings
 from pathlib import Path
 
 import nbformat
+import numpy as np
 import pytest
-from nbclient import NotebookClient
+from matplotlib import pyplot as plt
 
 import qiskit_optdetect
 from qiskit_optdetect import library, strategies, visualization
@@ -28,11 +30,14 @@ PAGES = [
 EXTRAS = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.DOTALL | re.MULTILINE)
 END = "<end of block>\n"
+# A probability that comes from shots or from a search is printed after the word "about".
+ABOUT = re.compile(r"about (\d\.\d+)")
+SCATTER = 0.05  # Over four standard deviations, for each such figure in the manual.
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_pages(page, tmp_path, monkeypatch):
+def test_pages(page, tmp_path, monkeypatch, capsys):
     """A page's Python blocks are one program. A text block after one is its output."""
     monkeypatch.chdir(tmp_path)
     text = page.read_text(encoding="utf-8")
@@ -53,12 +58,25 @@ def test_pages(page, tmp_path, monkeypatch):
             assert (program, main(words)) == ("qiskit-optdetect", 0)
 
     python = [(code, output) for language, code, output in blocks if language == "python"]
-    program = "".join(f"{code}print(end={END!r}, flush=True)\n" for code, _ in python)
-    environment = {**os.environ, "PYTHONUTF8": "1"}
-    printed = subprocess.check_output(
-        [sys.executable, "-c", program], env=environment, encoding="utf-8"
-    )
-    assert printed.split(END)[:-1] == [output for _, output in python]
+    printed = outputs_of([code for code, _ in python], capsys)
+    for found, (_, shown) in zip(printed, python, strict=True):
+        assert ABOUT.sub("about", found) == ABOUT.sub("about", shown)
+        for pair in zip(ABOUT.findall(found), ABOUT.findall(shown)):
+            assert float(pair[0]) == pytest.approx(float(pair[1]), abs=SCATTER)
+
+
+def outputs_of(blocks, capsys):
+    """What each block of one program prints."""
+    program = "".join(f"{code}print(end={END!r}, flush=True)\n" for code in blocks)
+    if "Pool" in program:  # Its workers need a main module of their own.
+        environment = {**os.environ, "PYTHONUTF8": "1"}
+        command = [sys.executable, "-c", program]
+        return subprocess.check_output(command, env=environment, encoding="utf-8").split(END)[:-1]
+    capsys.readouterr()
+    with warnings.catch_warnings(action="ignore"), plt.rc_context(), np.printoptions():
+        exec(program, {"__name__": "__main__"})
+    plt.close("all")
+    return capsys.readouterr().out.split(END)[:-1]
 
 
 @pytest.mark.slow
@@ -85,17 +103,11 @@ def test_every_public_class_function_and_method_has_an_example():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("tutorials/*.ipynb")), ids=lambda path: path.stem)
-def test_tutorials(path, tmp_path, monkeypatch):
-    monkeypatch.delenv("MPLBACKEND")
-    notebook = nbformat.read(path, as_version=4)
-
-    def outputs():
-        return [output for cell in notebook.cells for output in cell.get("outputs", [])]
-
-    def pictures():
-        return sum("image/png" in output.get("data", {}) for output in outputs())
-
-    stored = pictures()
-    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
-    assert pictures() == stored > 0
-    assert not [output.text for output in outputs() if output.get("name") == "stderr"]
+def test_tutorials(path, tmp_path):
+    outputs = [each for cell in nbformat.read(path, 4).cells for each in cell.get("outputs", [])]
+    stored = sum("image/png" in output.get("data", {}) for output in outputs)
+    command = [sys.executable, ROOT / "tests/notebooks.py", path]
+    environment = {**os.environ, "PYTHONUTF8": "1"}
+    run = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert (run.returncode, run.stderr) == (0, "")
+    assert int(run.stdout) == stored > 0

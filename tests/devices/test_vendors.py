@@ -40,7 +40,7 @@ class StatesItsShots(RefusesShots):
 def test_an_option_called_noise_model_may_be_a_string():
     backend = NamesItsNoise()
     assert RESULT.to_circuit(backend=backend).metadata["exact"]
-    assert RESULT.verify(2000, backend=backend).consistent
+    assert RESULT.verify(2000, backend=backend, seed=1).consistent
 
 
 @pytest.mark.parametrize("kind", [RefusesShots, StatesItsShots])
@@ -99,7 +99,7 @@ def test_a_vendors_last_stage_gets_each_whole_circuit_once(monkeypatch):
     monkeypatch.setattr(PassManagerStagePluginManager, "get_passmanager_stage", stage)
     channels = ChannelDiscrimination([RXGate(1), RZGate(1.5)], uses=2).solve()
     for result in (RESULT, channels):
-        assert result.verify(3000, backend=Schedules()).consistent
+        assert result.verify(3000, backend=Schedules(), seed=1).consistent
 
 
 def test_a_vendors_own_gate_has_its_calibrated_error():

@@ -72,7 +72,7 @@ def spin_blocks(state, count):
         (TWO, 10, 0.8141843173),
         (TWO, 100, 0.9975422574),
         (THREE, 30, 0.6764025482),
-        (THREE, 100, 0.8658067401),
+        pytest.param(THREE, 100, 0.8658067401, marks=pytest.mark.campaign),
     ],
 )
 def test_known_optima(ensemble, count, optimum):
@@ -271,6 +271,7 @@ def test_merged_copies_are_mixtures_of_copies():
 
 
 @pytest.mark.slow
+@pytest.mark.campaign
 def test_a_margin_for_a_hundred_copies():
     result = solve(THREE.copies(100), strategy="error-margin:0.05")
     assert result.objective_value == pytest.approx(0.6802137, abs=5e-8)

@@ -14,7 +14,8 @@ from qiskit_optdetect.solvers.min_error import slackness
 from qiskit_optdetect.strategies import BayesCost, Custom, MinimumError, Unambiguous
 from tests import structured_ensembles as structured
 from tests.hard_ensembles import each_error_at_most
-from tests.reference import nudged, random_problem, solve
+from tests.nudging import nudged
+from tests.reference import random_problem, solve
 from tests.solvers.test_splitting import only_interior_point, only_splitting
 
 # Faint eigenvalues and hopeless strategies warn, and the gaps are tested here.
@@ -151,9 +152,9 @@ def test_an_answer_that_can_never_be_trusted_enough_does_not_spoil_the_other():
 def test_the_last_digit_does_not_decide_whether_a_narrow_face_is_proved(seed):
     """Its interior operator has an eigenvalue near 4e-5, whatever is done."""
     *_, problems = structured.state_problems("Unambiguous, ppt", "zero priors", 16)
-    ensemble, rng = problems[0].ensemble, np.random.default_rng(seed)
-    states = [nudged(state, rng) for state in ensemble]
-    certificate = solve(states, ensemble.priors, strategy=Unambiguous(ppt=[0])).certificate
+    certificate = solve(
+        nudged(problems[0].ensemble, seed), strategy=Unambiguous(ppt=[0])
+    ).certificate
     assert certificate.check()
     assert certificate.gap <= 1e-7
     assert certificate.lower_bound == pytest.approx(0.1084603, abs=2e-7)
