@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
 
+import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Instruction
 from qiskit.providers import BackendV2
@@ -27,7 +28,7 @@ from qiskit_optdetect.ensemble import Ensemble
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs import measurements
 from qiskit_optdetect.inputs.conversion import StateLike, position
-from qiskit_optdetect.inputs.states import coordinates
+from qiskit_optdetect.inputs.states import read_state
 from qiskit_optdetect.model.measurement import Measurement
 from qiskit_optdetect.reporting import elements, summaries
 from qiskit_optdetect.synthesis import metadata, methods, user_circuits
@@ -243,26 +244,35 @@ class POVM:
             self._measurement.on_whole_space("Dense operators", copies).dense().astype(complex)
         )
 
-    def probabilities(self, state: StateLike | Ensemble) -> Array:
-        """Tr(ρ Π_i) for each outcome, for a state in any form that `Ensemble` takes.
+    def probabilities(self, state: StateLike | Ensemble, *, within_span: bool = False) -> Array:
+        """The probability Tr(ρ Π_i) of each outcome, for any state of the system.
 
-        For a whole `Ensemble` it has a row for each state.
+        A POVM that was solved for copies takes other copies, and one for coherent states takes
+        other coherent states.
+
+        Args:
+            state: A state in any form that `Ensemble` takes. For a whole `Ensemble`, the result
+                has a row for each of its states.
+            within_span: Count only the part of the state that lies in the span of the states
+                that this POVM was solved for. A row may then sum to less than 1. By default the
+                rest goes to one outcome, which would bias a classifier.
 
         Raises:
-            InvalidInputError: `state` is no state of this dimension.
+            InvalidInputError: `state` is no state, or belongs to another system.
 
         Example:
             >>> POVM.from_vectors(["0", "1"]).probabilities([0.6, 0.8j]).round(6)
             array([0.36, 0.64])
         """
+        if not isinstance(within_span, bool | np.bool_):
+            raise InvalidInputError(f"within_span is {within_span!r}. Pass True or False.")
         measurement = self._measurement
-        if not isinstance(state, Ensemble):
-            return measurement.probabilities(coordinates(state, measurement.space))
-        space = state._source.space
-        basis, states, _ = state._source.states.on_span()
-        operators = measurement.restricted(space, basis)
-        measurement.space.require_same_basis(space, "state")
-        return states.overlaps(operators)
+        if isinstance(state, Ensemble):
+            return measurement.probabilities(state._source.states, state._source.space, within_span)
+        row: Array = measurement.probabilities(*read_state(state, measurement.space), within_span)[
+            0
+        ]
+        return row
 
     def describe(self, circuit: QuantumCircuit) -> str:
         """A drawing of a circuit for this POVM, and the answer for each value of its register.
@@ -289,6 +299,8 @@ class POVM:
 
     def tensor(self, other: POVM) -> POVM:
         """The elements Π_i ⊗ Π'_j, as outcome i·len(other) + j. As in Qiskit, `other` has qubit 0.
+
+        A POVM for many copies is first written out on all of them.
 
         Raises:
             InvalidInputError: `other` is no POVM, or the product does not fit in memory.

@@ -193,13 +193,14 @@ class DiscriminationResult:
 
         Args:
             povm_or_circuit: A `POVM` or its elements, or a circuit. The states go on the
-                circuit's first qubits, and further ones are ancillas in 0.
+                circuit's first qubits, and further ones are ancillas in 0. A POVM may have a
+                further outcome labelled "inconclusive", which counts as no right answer.
             table: The outcome for each value of a circuit's bits. By default the circuit's own
                 table if it has one, and else the value itself.
             tol: The shortfall, and the miss of a constraint, that still count as none.
 
         Raises:
-            InvalidInputError: The measurement has other dimensions or outcomes than this problem.
+            InvalidInputError: The measurement is for another system, or has other outcomes.
 
         Example:
             >>> from math import pi
@@ -224,9 +225,7 @@ class DiscriminationResult:
                 "table goes with a circuit. Put a POVM's elements in the order of the outcomes."
             )
         povm = povm_or_circuit if isinstance(povm_or_circuit, POVM) else POVM(povm_or_circuit)
-        operators = povm._measurement.restricted(solved.source.space, solved.measurement.basis)
-        operators = solved.scoring.in_order(operators, povm.labels)
-        return Evaluation(solved, Measured.of(solved, operators), tol)
+        return Evaluation(solved, Measured.of_povm(solved, povm._measurement), tol)
 
     def to_dict(self) -> Plain:
         """The strategy, its parameters and the figures, as plain values for JSON and pandas.

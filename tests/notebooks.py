@@ -28,7 +28,9 @@ def pictures_in(path):
             with capture_output(stderr=False) as captured:
                 outcome = shell.run_cell("".join(cell["source"]))
             outcome.raise_error()
-            count += sum("image/png" in output.data for output in captured.outputs)
+            last_value, _ = shell.display_formatter.format(outcome.result)
+            shown = [last_value, *(output.data for output in captured.outputs)]
+            count += sum("image/png" in formats for formats in shown)
     return count
 
 

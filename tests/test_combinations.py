@@ -155,7 +155,7 @@ class Dense:
         return OptimalDiscrimination(states, self.priors, strategy=strategy)
 
 
-def ensemble_after(form, changes, rng):
+def ensemble_after(form, changes, rng, is_reversed=False):
     """An ensemble in that form after those changes, and the dense one."""
     count = int(rng.choice([1, 2, 3], p=[0.1, 0.4, 0.5]))
     items = [FORMS[form](rng) for _ in range(count)]
@@ -165,6 +165,8 @@ def ensemble_after(form, changes, rng):
         items = [nudged(item, seed) for seed, item in enumerate(items)]
     priors = rng.dirichlet([4] * count) * (np.arange(count) != rng.integers(2, 5))
     priors, labels = priors / priors.sum(), list(rng.permutation(["a", "$b", "a"][:count]))
+    if is_reversed:
+        items, priors, labels = items[::-1], priors[::-1], labels[::-1]
     dense = Dense([columns_of(item, form) for item in items], priors, labels)
     if form == "gram":
         ensemble = Ensemble.from_gram(np.conj(items) @ np.transpose(items), priors, labels=labels)
@@ -338,7 +340,17 @@ def test_states(form, changes, name, steps, seed):
             return
         dims = ensemble.states[0].dims() if is_local else None
         assert_same_optimum(result, dense.problem(strategy, dims).solve())
+        assert_measures_its_states_when_made_anew(result, form, changes, seed)
         walk(result, steps)
+
+
+def assert_measures_its_states_when_made_anew(result, form, changes, seed):
+    """The same states in the reverse order have other stand-ins, but the same probabilities."""
+    if form != "gram" and result.ensemble.dim <= 256:
+        again, _ = ensemble_after(form, changes, np.random.default_rng(seed), is_reversed=True)
+        found = result.povm.probabilities(again)
+        for row in result.confusion_matrix:
+            assert np.abs(found - row).max(axis=1).min() <= 1e-6
 
 
 @settings(drawn, max_examples=drawn.max_examples // 4)

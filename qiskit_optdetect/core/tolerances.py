@@ -18,6 +18,9 @@ SPECTRUM = 1e-14
 TIE = 1e-15
 #: Singular values below this share of the largest are noise, not a direction of the span.
 SPAN = 1e-14
+#: A fainter direction in the span of copies counts as outside it for other states. Overlaps locate
+#: it only to their rounding divided by this, so either choice moves a probability by about this.
+FAINT_SPAN = 1e-8
 #: Schmidt values below this are the rounding of a long circuit, and no part of a bond.
 BOND = 1e-12
 #: A bond is cut to its limit only while all cuts together stay below this small part of GAP.

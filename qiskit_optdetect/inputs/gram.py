@@ -11,7 +11,7 @@ from qiskit_optdetect.inputs.matrices import checked_spectrum, noise_floor
 from qiskit_optdetect.inputs.mistakes import is_one
 from qiskit_optdetect.inputs.repairs import Repairs
 from qiskit_optdetect.model.source import Source
-from qiskit_optdetect.model.spaces import OverlapSpace
+from qiskit_optdetect.model.spaces import OverlapSpace, digest
 
 _MAX_TYPED_DIGITS = 10
 _EXACT_DIGITS = 2  # An overlap such as 0.25 is meant exactly.
@@ -37,7 +37,9 @@ def read_gram(matrix: Array, normalize: bool, repairs: Repairs) -> Source:
             "turn into 0",
             _last_digit(matrix) / 2,
         )
-    return Source.of_kets(OverlapSpace(rows.shape[1:]), rows.conj(), np.zeros(len(rows)))
+    return Source.of_kets(
+        OverlapSpace(rows.shape[1:], digest(rows)), rows.conj(), np.zeros(len(rows))
+    )
 
 
 def _with_unit_diagonal(matrix: Array, normalize: bool, repairs: Repairs) -> Array:

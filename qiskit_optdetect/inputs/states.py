@@ -8,7 +8,7 @@ import numpy as np
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, unit_rows
-from qiskit_optdetect.exceptions import InvalidInputError
+from qiskit_optdetect.exceptions import InvalidInputError, warn
 from qiskit_optdetect.inputs import mistakes, mps_states
 from qiskit_optdetect.inputs.conversion import (
     ChannelAsStateError,
@@ -22,9 +22,11 @@ from qiskit_optdetect.inputs.matrices import factored_state
 from qiskit_optdetect.inputs.preparations import Preparation
 from qiskit_optdetect.inputs.priors import checked_priors
 from qiskit_optdetect.inputs.repairs import Cleaning, Repairs
-from qiskit_optdetect.model.source import Source
+from qiskit_optdetect.model.change_of_basis import share_coordinates
+from qiskit_optdetect.model.source import Source, origin_of
 from qiskit_optdetect.model.spaces import MPSSpace, Space
-from qiskit_optdetect.model.subsystems import require_same_subsystems
+from qiskit_optdetect.model.subsystems import default_dims
+from qiskit_optdetect.mps import states as mps
 
 
 def read_states(items: list[object], cleaning: Cleaning, repairs: Repairs) -> Source:
@@ -102,36 +104,45 @@ def without_noise(source: Source, rank_tol: float) -> Source:
     )
 
 
-def coordinates(state: object, space: Space) -> Array:
-    """One further state ρ = K K†, as columns K of coordinates in `space`."""
+def read_state(state: object, povm_space: Space) -> tuple[Factors, Space]:
+    """One state that a POVM in `povm_space` is to measure, and what its coordinates stand for."""
+    origin = origin_of(state)
+    if origin is not None:
+        return origin
     recipe = as_recipe(state, "state")
     num_qubits = mps_states.num_qubits(recipe)
-    if not space.is_dense and num_qubits == space.num_qubits:
-        mps, _ = mps_states.as_mps(recipe, "state")
-        columns = space.coordinates_of_mps(mps)
-        if columns is not None:
-            return columns
-    if num_qubits > mps_states.DENSE_QUBITS and 2**num_qubits != space.dim:
-        raise InvalidInputError(
-            f"state has {num_qubits} qubits, but the POVM is {space}. Pass a state of the same "
-            "dimension."
-        )
+    if num_qubits > mps_states.DENSE_QUBITS:
+        share_coordinates(povm_space, Space((2,) * num_qubits))  # Before any work is done.
+        if not povm_space.is_dense:
+            found = mps.shared([mps_states.as_mps(recipe, "state")[0]])
+            assert found is not None  # One state has no larger bond than several may share.
+            chain, kets = found[0]
+            return Factors(kets.conj(), np.ones(1, int)), MPSSpace((2,) * num_qubits, chain)
 
     array, dims = as_state_array(recipe, "state")
-    if len(array) != space.dim:
-        raise InvalidInputError(
-            f"state has dimension {len(array)}, but the POVM is {space}. "
-            "Pass a state of the same dimension."
+    space = Space(dims or default_dims(len(array)))
+    may_be_stand_in = (
+        not (num_qubits or povm_space.has_amplitudes) and len(array) == povm_space.size
+    )
+    if may_be_stand_in and not _has_real_dim(povm_space, len(array)):
+        warn(
+            f"The POVM is {povm_space}, so state was taken for one of its stand-ins. For any other "
+            "state, pass an Ensemble that was made like the POVM's own."
         )
-    if num_qubits:  # A label or a circuit is no stand-in.
-        space.require_same_basis(Space(array.shape[:1]), "state")
-    if dims:
-        require_same_subsystems(space.dims, dims, "state")
+        space = povm_space
     repairs = Repairs()
     cleaning = Cleaning(rescaling="divide it by its norm or trace")
     factored = factored_state(array, "state", cleaning, repairs, [])
     repairs.report()
-    return factored.scale * space.coordinates(factored.kets).T
+    return Factors.from_blocks([factored.scale * factored.kets.conj()]), space
+
+
+def _has_real_dim(space: Space, dim: int) -> bool:
+    """Whether the real system of `space` has that dimension."""
+    if space.subsystems is None:
+        return False
+    dims, count = space.subsystems
+    return count <= dim and math.prod(dims) ** count == dim
 
 
 def bloch_state(given: object, name: str, may_shorten: bool, repairs: Repairs) -> Array:

@@ -128,7 +128,8 @@ def _coherent(
     kept = factors[:, :cutoff]
     ensemble = Ensemble(kept @ dagger(kept) if thermal else kept, labels=labels, normalize=True)
     errors = ensemble._source.errors + 2 * np.sqrt(tails[:, cutoff])
-    return Ensemble._around(replace(ensemble._source, errors=errors))
+    space = replace(ensemble._source.space, cutoffs=(cutoff,))
+    return Ensemble._around(replace(ensemble._source, errors=errors, space=space))
 
 
 def _factor(alpha: complex, thermal: float, levels: int) -> Array:

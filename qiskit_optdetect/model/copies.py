@@ -1,26 +1,26 @@
 """The spaces of copies. A few copies have their real amplitudes, and many have stand-ins."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.composite import TensorPower
 from qiskit_optdetect.core.factors import Factors
-from qiskit_optdetect.core.limits import whole_number
 from qiskit_optdetect.core.linalg import Array, dagger
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.model import spaces, spins
 from qiskit_optdetect.model.blocks import Blocks
-from qiskit_optdetect.model.spaces import MPSSpace, OverlapSpace, Space, Stored
+from qiskit_optdetect.model.spaces import Dims, Space, StandInSpace, Stored
 from qiskit_optdetect.model.spins import QubitCopies, SchurBlocks
 from qiskit_optdetect.mps import states as mps_states
-from qiskit_optdetect.mps.states import MPS, SharedMPS
+from qiskit_optdetect.mps.states import SharedMPS
 
 MAX_CIRCUIT_QUBITS = 10_000
 
 
+_MAX_CHECKED_COPIES = 4096  # States, whose whole table of overlaps is compared.
 _MAX_WHOLE_COPIES = 4  # Up to here one matrix is quicker than the blocks of total spin.
 _MAX_WRITTEN_AMPLITUDES = 2 * 10**8  # In all states, on demand: 12 copies of three, or 13 of two.
 
@@ -64,37 +64,22 @@ class WrittenCopiesSpace(_MixedCopiesSpace):
         return Stored(header, spaces.stored_states(self.copies.single), version=4)
 
 
-class _StandInSpace(OverlapSpace):
-    """Stand-ins for states of real qubits."""
-
-    has_qubits = True
-
-    def require_qubits(self, purpose: str) -> None:
-        if self.num_qubits > MAX_CIRCUIT_QUBITS:
-            raise InvalidInputError(
-                f"These copies have {self.num_qubits:,} qubits, and the limit to {purpose} is "
-                f"{MAX_CIRCUIT_QUBITS:,}. Use fewer; the probabilities need only their overlaps."
-            )
-
-    def require_amplitudes(self, purpose: str) -> None:
+def _require_few_qubits(space: Space, purpose: str) -> None:
+    if space.num_qubits > MAX_CIRCUIT_QUBITS:
         raise InvalidInputError(
-            f"So many copies are kept by their overlaps, with no amplitudes to {purpose}. "
-            "Use fewer copies. A channel that acts on each copy can come before copies()."
+            f"These copies have {space.num_qubits:,} qubits, and the limit to {purpose} is "
+            f"{MAX_CIRCUIT_QUBITS:,}. Use fewer; the probabilities need only their overlaps."
         )
 
-    def require_same_basis(self, other: Space, name: str) -> None:
-        if type(other) is not type(self) or not self._has_basis_of(other):
-            raise InvalidInputError(
-                f"{name} has dimension {other.dim}, like the stand-ins for these copies, but the "
-                f"copies are {self.num_qubits:,} qubits. Use all of those; a measurement can be a "
-                "circuit."
-            )
 
-    def _has_basis_of(self, other: Any) -> bool:
-        raise NotImplementedError
+def _no_amplitudes(purpose: str) -> InvalidInputError:
+    return InvalidInputError(
+        f"So many copies are kept by their overlaps, with no amplitudes to {purpose}. "
+        "Use fewer copies. A channel that acts on each copy can come before copies()."
+    )
 
 
-class SpinSpace(_MixedCopiesSpace, _StandInSpace):
+class SpinSpace(_MixedCopiesSpace, StandInSpace):
     """Stand-ins for many such copies, in which each block occurs only once."""
 
     def __str__(self) -> str:
@@ -103,6 +88,27 @@ class SpinSpace(_MixedCopiesSpace, _StandInSpace):
     @property
     def num_qubits(self) -> int:
         return self.copies.num_copies
+
+    @property
+    def has_qubits(self) -> bool:
+        return True
+
+    @property
+    def subsystems(self) -> tuple[Dims, int]:
+        return (2,), self.num_qubits
+
+    def has_basis_of(self, other: Space) -> bool:
+        return isinstance(other, SpinSpace)
+
+    def of_one_state(self, index: int) -> Space:
+        single = Factors.from_blocks([self.copies.single.blocks()[index]])
+        return replace(self, copies=QubitCopies(single, self.num_qubits))
+
+    def require_qubits(self, purpose: str) -> None:
+        _require_few_qubits(self, purpose)
+
+    def require_amplitudes(self, purpose: str) -> None:
+        raise _no_amplitudes(purpose)
 
     def blocks(self, states: Factors, groups: Array | None) -> Blocks:
         copies = self.copies
@@ -127,69 +133,127 @@ class SpinSpace(_MixedCopiesSpace, _StandInSpace):
     def fingerprint(self) -> bytes:
         return str(self.num_qubits).encode()
 
-    def _has_basis_of(self, other: "SpinSpace") -> bool:
-        return other.num_qubits == self.num_qubits
+
+@dataclass(frozen=True, eq=False)
+class _PowerSpace(StandInSpace):
+    """A subspace of `count` copies of the space `single`."""
+
+    single: Space
+    count: int
+
+    def __str__(self) -> str:
+        each = self.single
+        if each.subsystems == ((2,), 1) and not each.cutoffs:
+            return f"on {self.count:,} copies of a qubit"
+        return f"on {self.count:,} copies, each {each.described()}"
+
+    @property
+    def subsystems(self) -> tuple[Dims, int] | None:
+        inner = self.single.subsystems
+        return None if inner is None else (inner[0], inner[1] * self.count)
+
+    @property
+    def single_cutoffs(self) -> Dims:
+        return self.single.single_cutoffs
+
+
+class ProductSpace(_PowerSpace):
+    """All products of the coordinates of `single`. It holds copies of mixtures of stand-ins."""
 
 
 @dataclass(frozen=True, eq=False)
-class CopiesSpace(_StandInSpace):
-    """Stand-ins for `count` copies of each of some pure states of qubits.
+class CopiesSpace(_PowerSpace):
+    """The span of `count` copies of each of some pure states. Mixtures of those lie in it too.
 
     The MPS of all copies is made only for a circuit, so solving costs the same for any count.
     """
 
-    #: One copy of each state.
-    single: SharedMPS
-    count: int
-    #: As rows of kets.
+    #: One copy of each of those states, in the coordinates of `single`.
+    kets: Array
+    #: The coordinates of all copies of each, as rows of kets.
     stand_ins: Array
+    #: One copy of each as an MPS, if these very states can have a circuit.
+    chain: SharedMPS | None = None
+
+    @property
+    def copied(self) -> tuple[Space, Array, int]:
+        """What is copied, and how often."""
+        return self.single, self.kets, self.count
+
+    @cached_property
+    def inverse(self) -> Array:
+        """The pseudo-inverse of the stand-ins: it writes a ket as a sum of the copied states."""
+        return np.linalg.pinv(self.stand_ins, tolerances.FAINT_SPAN)
+
+    @property
+    def has_qubits(self) -> bool:
+        return self.chain is not None
 
     @property
     def num_qubits(self) -> int:
-        return self.count * len(self.single.mps)
+        return self.count * self.single.num_qubits
+
+    def has_basis_of(self, other: Space) -> bool:
+        return (
+            isinstance(other, CopiesSpace)
+            and other.count == self.count
+            and np.array_equal(other.kets, self.kets)
+            and np.array_equal(other.stand_ins, self.stand_ins)
+            and other.single.has_basis_of(self.single)
+        )
+
+    def require_qubits(self, purpose: str) -> None:
+        if self.chain is None:
+            super().require_qubits(purpose)
+        _require_few_qubits(self, purpose)
+
+    def require_amplitudes(self, purpose: str) -> None:
+        if self.subsystems is None:
+            super().require_qubits(purpose)
+        raise _no_amplitudes(purpose)
 
     def of_mixtures(self) -> Space:
-        return OverlapSpace(self.dims)
-
-    def _has_basis_of(self, other: "CopiesSpace") -> bool:
-        return np.array_equal(other.stand_ins, self.stand_ins)
+        return replace(self, chain=None)
 
     def as_mps(self, kets: Array) -> SharedMPS | None:
         """`kets` must be the stand-ins themselves."""
-        mps, single_kets = self.single
+        if self.chain is None:
+            return None
+        mps, single_kets = self.chain
         states = [mps_states.right_canonical(mps, ket) * self.count for ket in single_kets]
         found = mps_states.shared(states)
         return None if found is None else found[0]
 
     def product_marginals(self, states: Factors) -> Array | None:
-        single = spaces.marginals_if_pure(self.single)
+        single = None if self.chain is None else spaces.marginals_if_pure(self.chain)
         return None if single is None else np.tile(single, (1, self.count, 1, 1))
 
-    def coordinates_of_mps(self, mps: MPS) -> Array | None:
-        shared = self.as_mps(self.stand_ins)
-        if shared is None:
-            return None
-        aligned_mps, columns = mps_states.aligned(shared, self.stand_ins)
-        inside: Array = columns @ mps_states.overlaps(aligned_mps, mps)
-        return inside
-
     def single_copy(self, states: Factors) -> tuple[Factors, int]:
-        return states.with_rows(self.single.kets.conj()), self.count
+        if not np.array_equal(states.rows.conj(), self.stand_ins):
+            return states, 1
+        return states.with_rows(self.kets.conj()), self.count
 
     def stored(self, states: Factors) -> Stored:
-        single = {**spaces.stored_mps(self.single.mps), "copied_kets": self.single.kets}
+        if self.chain is None:
+            return super().stored(states)
+        single = {**spaces.stored_mps(self.chain.mps), "copied_kets": self.chain.kets}
         return Stored(
             {**self._header(), "copies": self.count}, spaces.stored_states(states) | single
         )
 
     def fault(self, states: Factors) -> str | None:
-        kets = self.single.kets
-        if not isinstance(self.count, int) or self.count < 1 or len(kets) != len(states):
+        kets, stand_ins = self.kets, self.stand_ins
+        has_one_each = len(kets) == len(stand_ins) and (
+            self.chain is None or len(kets) == len(states)
+        )
+        if not isinstance(self.count, int) or self.count < 1 or not has_one_each:
             return "the copies are not described"
-        if len(kets) <= mps_states.MAX_SHARED_BOND:  # More have no circuit that would use them.
-            overlaps = kets.conj() @ kets.T
+        if kets.shape[1] != self.single.size or stand_ins.shape[1] != self.size:
+            return "the copies do not fit their spaces"
+        if len(kets) <= _MAX_CHECKED_COPIES:
+            overlaps = kets @ dagger(kets)
             overlaps /= np.maximum(1, np.abs(overlaps))
-            error = np.abs(overlaps ** float(self.count) - states.rows @ dagger(states.rows)).max()
+            error = np.abs(overlaps ** float(self.count) - stand_ins @ dagger(stand_ins)).max()
             if error > tolerances.NORMALISED * self.count:
                 return "the stand-ins do not have the overlaps of the copies"
         return super().fault(states)
@@ -198,11 +262,11 @@ class CopiesSpace(_StandInSpace):
 def of_pure_copies(space: Space, count: int, kets: Array, stand_ins: Array) -> Space:
     """The space of `stand_ins`, which have the overlaps of `count` copies of `kets` in `space`."""
     dims = stand_ins.shape[1:]
-    if isinstance(space, CopiesSpace):
+    if isinstance(space, CopiesSpace) and np.array_equal(kets, space.stand_ins):
         return replace(space, dims=dims, count=count * space.count, stand_ins=stand_ins)
     is_one_qubit = space.is_dense and space.dim == 2
-    single = SharedMPS([np.eye(2)[None]], kets) if is_one_qubit else space.as_mps(kets)
-    return OverlapSpace(dims) if single is None else CopiesSpace(dims, single, count, stand_ins)
+    chain = SharedMPS([np.eye(2)[None]], kets) if is_one_qubit else space.as_mps(kets)
+    return CopiesSpace(dims, space, count, kets, stand_ins, chain)
 
 
 def of_mixed_copies(copies: QubitCopies, may_write: bool = True) -> tuple[Space, Factors, Array]:
@@ -219,30 +283,3 @@ def of_mixed_copies(copies: QubitCopies, may_write: bool = True) -> tuple[Space,
         return WrittenCopiesSpace((2,) * count, copies), states, np.zeros(len(states))
     stand_ins, dropped = copies.stand_ins
     return SpinSpace((stand_ins.dim,), copies), stand_ins, dropped
-
-
-def restored(header: dict[str, Any], arrays: dict[str, Array]) -> tuple[Space, Factors]:
-    """The space of a saved result, whatever its kind, and the states in it.
-
-    Raises:
-        ValueError: The entries are damaged.
-    """
-    dims = tuple(header["dims"])
-    states = Factors(arrays["state_rows"], arrays["state_ranks"])
-    if "mixed_copies" in header:
-        count = whole_number(header["mixed_copies"], "mixed_copies", 1)
-        if states.fault() or states.dim != 2 or count > spins.MAX_COPIES:
-            raise ValueError("the copies are not described")
-        if np.abs(states.traces() - 1).max() > tolerances.NORMALISED:
-            raise ValueError("a copied state does not have the trace 1")
-        space, copied, _ = of_mixed_copies(QubitCopies(states, count), not header["overlaps_only"])
-        if space.dims != dims:
-            raise ValueError("the copies do not have the stated subsystems")
-        return space, copied
-    if "chain_bonds" not in arrays:
-        return (OverlapSpace(dims) if header["overlaps_only"] else Space(dims)), states
-    mps = spaces.restored_mps(arrays)
-    if not header["overlaps_only"]:
-        return MPSSpace(dims, mps), states
-    single = SharedMPS(mps, arrays["copied_kets"])
-    return CopiesSpace(dims, single, header["copies"], states.rows.conj()), states

@@ -1,5 +1,6 @@
 """The checked content of a POVM."""
 
+import math
 from dataclasses import dataclass
 from itertools import product
 
@@ -7,11 +8,15 @@ import numpy as np
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
-from qiskit_optdetect.core.limits import COMPLEX_BYTES, require_memory
-from qiskit_optdetect.core.linalg import Array, completed, dagger, root_rows, row_weights
-from qiskit_optdetect.exceptions import InvalidInputError
-from qiskit_optdetect.model.spaces import Space
-from qiskit_optdetect.model.subsystems import require_same_subsystems
+from qiskit_optdetect.core.limits import COMPLEX_BYTES, fits_in_memory, require_memory
+from qiskit_optdetect.core.linalg import Array, completed, dagger, root_rows
+from qiskit_optdetect.exceptions import InvalidInputError, warn
+from qiskit_optdetect.model import born
+from qiskit_optdetect.model.change_of_basis import moved, share_coordinates, written_out
+from qiskit_optdetect.model.copies import SpinSpace
+from qiskit_optdetect.model.spaces import OverlapSpace, Space, digest
+
+_MAX_COUNTED_COPIES = 100  # Far too many to write out already.
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +31,10 @@ class Measurement:
     basis: Array | None = None
     #: The outcome for whatever lies outside the subspace.
     outside_outcome: int = 0
+    #: Rows that span the states that it was made for, if that is less than the subspace.
+    own_span: Array | None = None
+    #: Whether it comes from `tensor`. Then no single outcome takes what lies outside.
+    is_product: bool = False
 
     @property
     def ranks(self) -> tuple[int, ...]:
@@ -34,13 +43,28 @@ class Measurement:
         ranks[self.outside_outcome] += self.space.dim - self.factors.dim
         return tuple(ranks)
 
-    def probabilities(self, columns: Array) -> Array:
-        """Each outcome's probability for the state K K†, whose `columns` K are in `space`."""
-        inside = columns if self.basis is None else self.basis @ columns
-        probabilities = self.factors.totals(row_weights(self.factors.rows @ inside))
-        if self.basis is not None or not self.space.is_dense:
-            probabilities[self.outside_outcome] += max(0, 1 - probabilities.sum())
-        return probabilities
+    def probabilities(self, states: Factors, space: Space, within_span: bool = False) -> Array:
+        """P(j|i) for `states` of the same system, whose coordinates belong to `space`.
+
+        With `within_span`, only their part in the span of this POVM's own states counts.
+        """
+        rows = self.factors.rows if self.basis is None else self.factors.rows @ self.basis
+        if within_span and self.own_span is not None:
+            rows = rows @ dagger(self.own_span) @ self.own_span
+        table = born.table(states, space, self.factors.with_rows(rows), self.space)
+        is_all_inside = self.basis is None and self.space.is_dense and not self.space.cutoffs
+        if not within_span and not is_all_inside:
+            outside = (1 - table.sum(axis=1)).clip(0)
+            self._require_answer(outside.max())
+            table[:, self.outside_outcome] += outside
+        return table
+
+    def _require_answer(self, outside_weight: float) -> None:
+        if self.is_product and outside_weight > tolerances.GAP:
+            raise InvalidInputError(
+                f"The states have the weight {outside_weight:.2g} above the Fock levels of this "
+                "product of POVMs. Make the states of both factors with a higher cutoff."
+            )
 
     def on_subspace(self) -> Factors:
         """The elements without the projector on the rest, as rows of amplitudes."""
@@ -63,25 +87,50 @@ class Measurement:
 
     def tensor(self, other: "Measurement") -> "Measurement":
         """The product measurement, with `other` on the first subsystems and as the faster index."""
-        high = self.on_whole_space("A product", other.space.dim * sum(other.ranks))
-        low = other.on_whole_space("A product", self.space.dim * sum(self.ranks))
-        blocks = [np.kron(first, second) for first, second in product(high.blocks(), low.blocks())]
+        are_real = _can_write_out(self.space, other.space)
+        high, low = (each._written_out() if are_real else each for each in (self, other))
+        high_factors = high.on_whole_space("A product", low.space.dim * sum(low.ranks))
+        low_factors = low.on_whole_space("A product", high.space.dim * sum(high.ranks))
+        pairs = product(high_factors.blocks(), low_factors.blocks())
+        factors = Factors.from_blocks([np.kron(first, second) for first, second in pairs])
         # Labels of one length, such as bits, can be told apart without a separator.
         are_uniform = all(len(set(map(len, each.labels))) == 1 for each in (self, other))
         separator = "" if are_uniform else ", "
         labels = tuple(separator.join(pair) for pair in product(self.labels, other.labels))
-        space = Space(other.space.dims + self.space.dims)
-        return Measurement(Factors.from_blocks(blocks), space, labels)
 
-    def restricted(self, space: Space, basis: Array | None) -> Factors:
-        """The elements on the span of other rows `basis`, in another `space` of the same size."""
-        if self.space.dim != space.dim:
-            raise InvalidInputError(
-                f"The POVM is {self.space}, but the states are {space}. Pass one that fits."
-            )
-        space.require_same_basis(self.space, "The POVM")
-        require_same_subsystems(space.dims, self.space.dims, "The POVM")
-        columns = self.space.columns_from(space, None if basis is None else dagger(basis))
+        dims, cutoffs = low.space.dims + high.space.dims, low.space.cutoffs + high.space.cutoffs
+        space = Space(dims, cutoffs=cutoffs if low.space.cutoffs and high.space.cutoffs else ())
+        if not are_real:
+            space = OverlapSpace(dims, digest(factors.rows))
+        return Measurement(factors, space, labels, is_product=True)
+
+    def _written_out(self) -> "Measurement":
+        """The same measurement on all amplitudes of the real system, if it has stand-ins."""
+        space = self.space
+        if space.has_amplitudes:
+            return self
+        whole = written_out(space)
+        copies = space.qubit_copies()
+        if copies is not None:
+            blocks = self.on_whole_space("A product")
+            return Measurement(copies.written_out(blocks), whole, self.labels)
+        kets = np.eye(space.size) if self.basis is None else self.basis.conj()
+        # Directions that are too faint to locate have lost their length, and are left out.
+        left, lengths, basis = np.linalg.svd(moved(kets, space, whole).conj(), full_matrices=False)
+        factors = self.factors.with_rows(self.factors.rows @ left[:, lengths > 0.5])
+        return Measurement(factors, whole, self.labels, basis[lengths > 0.5], self.outside_outcome)
+
+    def restricted(self, space: Space, basis: Array | None) -> Factors | None:
+        """The elements on the span of the rows `basis`, in another `space` of the same system.
+
+        None if only one of the two spaces has blocks of total spin, for then no such matrix exists.
+        """
+        kets = None if basis is None else basis.conj()
+        if not share_coordinates(self.space, space):
+            if any(isinstance(each, SpinSpace) for each in (space, self.space)):
+                return None
+            kets = moved(np.eye(space.size) if kets is None else kets, space, self.space)
+        columns = None if kets is None else kets.T
         if self.basis is not None:
             columns = self.basis if columns is None else self.basis @ columns
         if columns is None:
@@ -92,3 +141,20 @@ class Measurement:
 
     def _with_outside(self, inside: Factors, outside: Array) -> Factors:
         return inside.extended(outside, np.full(len(outside), self.outside_outcome))
+
+
+def _can_write_out(first: Space, second: Space) -> bool:
+    """Whether a product of POVMs can act on the real systems. Warns if only its size forbids it."""
+    if first.subsystems is None or second.subsystems is None:
+        return False
+    sizes = first.subsystems, second.subsystems
+    dim = math.prod(math.prod(dims) ** min(count, _MAX_COUNTED_COPIES) for dims, count in sizes)
+    if (first.has_amplitudes and second.has_amplitudes) or fits_in_memory(
+        4 * COMPLEX_BYTES * dim**2
+    ):
+        return True
+    warn(
+        f"A product of POVMs {first} and {second} is too large to write out, so it acts only on "
+        "products of their stand-ins. For the real states, multiply the two POVMs' probabilities."
+    )
+    return False

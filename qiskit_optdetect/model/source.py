@@ -14,10 +14,11 @@ from qiskit_optdetect.core.limits import COMPLEX_BYTES, require_memory
 from qiskit_optdetect.core.linalg import Array, dagger, is_non_negative, thin_rows
 from qiskit_optdetect.model import chernoff, copies, tensor_powers
 from qiskit_optdetect.model.blocks import Blocks
-from qiskit_optdetect.model.spaces import OverlapSpace, Space
+from qiskit_optdetect.model.spaces import Space, digest
 from qiskit_optdetect.model.spins import QubitCopies
 from qiskit_optdetect.mps.states import MAX_SHARED_BOND, SharedMPS
 
+_ORIGIN = "_optdetect_origin"  # The attribute by which a Qiskit state remembers its space.
 _MAX_DENSE_COPIES_DIM = 2**10  # Copies of pure states are written out up to here.
 _MAX_COUNTED_COPIES = 100  # Far too many to write out, and an exact size would take long to find.
 
@@ -62,15 +63,21 @@ class Source:
                 f"The stand-ins for {len(self)} states {self.space}",
                 "Look at a single copy instead.",
             )
+        indices = range(len(self)) if only is None else [only]
         if only is not None:
             states = Factors.from_blocks([states.rows[states.owners == only]])
         states = states.with_rows(self.space.amplitudes(states.rows.conj()).conj())
-        return tuple(self._qiskit_state(block) for block in states.blocks())
+        return tuple(map(self._qiskit_state, indices, states.blocks()))
 
-    def _qiskit_state(self, factor: Array) -> Statevector | DensityMatrix:
+    def _qiskit_state(self, index: int, factor: Array) -> Statevector | DensityMatrix:
+        space = self.space
         if len(factor) == 1:
-            return Statevector(np.conjugate(factor[0]), self.space.dims)
-        return DensityMatrix(dagger(factor) @ factor, self.space.dims)
+            state = Statevector(np.conjugate(factor[0]), space.dims)
+        else:
+            state = DensityMatrix(dagger(factor) @ factor, space.dims)
+        if space.cutoffs or not space.has_amplitudes:  # Its numbers alone would not say what it is.
+            setattr(state, _ORIGIN, (digest(state.data), factor, space.of_one_state(index)))
+        return state
 
     def as_mps(self) -> SharedMPS | None:
         """The pure parts of all states in one MPS, if they have little entanglement."""
@@ -91,8 +98,12 @@ class Source:
 
     def with_evolved_states(self, evolved: "Source") -> "Source":
         """Take the `evolved` states, keep the priors and labels, and add both truncation errors."""
+        space = evolved.space
+        if space.is_dense and space.dim == self.space.dim:
+            space = replace(space, cutoffs=self.space.cutoffs)
         return replace(
             evolved,
+            space=space,
             priors=self.priors,
             labels=self.labels,
             errors=self.errors + evolved.errors,
@@ -163,9 +174,9 @@ class Source:
             "Use fewer copies; only pure states and single qubits have a shortcut. For many, "
             "chernoff_exponent() of one copy says how fast the error falls.",
         )
-        space = Space(self.space.dims * count)
+        space = Space(self.space.dims * count, cutoffs=self.space.cutoffs * count)
         if not self.space.is_dense:  # Then these are products of coordinates, not of amplitudes.
-            space = OverlapSpace((self.states.dim**count,))
+            space = copies.ProductSpace((self.states.dim**count,), self.space, count)
         powers = TensorPower(self.states, count)
         return replace(self, states=powers.with_rows(powers.rows), space=space)
 
@@ -190,3 +201,11 @@ class Source:
         if any(self.space.num_qubits % width for width in widths):
             return "a circuit has another width than its state"
         return None
+
+
+def origin_of(state: object) -> tuple[Factors, Space] | None:
+    """The coordinates and the space of a state that an ensemble gave out, unless it has changed."""
+    if not isinstance(state, Statevector | DensityMatrix) or not hasattr(state, _ORIGIN):
+        return None
+    original, factor, space = getattr(state, _ORIGIN)
+    return (Factors.from_blocks([factor]), space) if digest(state.data) == original else None

@@ -1,12 +1,13 @@
 """What the coordinates of an ensemble's states stand for.
 
 Solvers see only coordinates. A space knows the rest: how coordinates embed in real qubits, how
-other states get coordinates, and what a saved result must hold to restore that. Copies have
-their spaces in `copies`.
+large the real system is, and what a saved result must hold to restore that. Copies have their
+spaces in `copies`, and `change_of_basis` leads from one space to another.
 """
 
+import hashlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any, ClassVar, NamedTuple
 
@@ -16,7 +17,7 @@ from qiskit_optdetect.core import simulation, sparsity, tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.limits import COMPLEX_BYTES, require_memory
 from qiskit_optdetect.core.linalg import Array, dagger, is_isometry, qubits_for
-from qiskit_optdetect.exceptions import InvalidInputError, warn
+from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.model.blocks import Blocks
 from qiskit_optdetect.model.spins import QubitCopies
 from qiskit_optdetect.mps import states as mps_states
@@ -42,12 +43,17 @@ class Space:
     """Amplitudes in the computational basis of real subsystems. The base of all other spaces."""
 
     dims: Dims
+    #: If the system consists of optical modes, how many Fock levels are kept of each.
+    cutoffs: Dims = field(default=(), kw_only=True)
     #: Whether the coordinates are the amplitudes themselves.
     is_dense: ClassVar[bool] = True
     #: Whether `amplitudes` are those of the real qubits, and not of stand-ins.
     has_amplitudes: ClassVar[bool] = True
-    #: Whether the states belong to real subsystems, on which a circuit can run.
-    has_qubits: ClassVar[bool] = True
+
+    @property
+    def has_qubits(self) -> bool:
+        """Whether a circuit can run on the real subsystems of the states."""
+        return True
 
     @property
     def dim(self) -> int:
@@ -59,8 +65,47 @@ class Space:
         """How many qubits a circuit has for the states."""
         return qubits_for(self.dim)
 
+    @property
+    def size(self) -> int:
+        """The number of coordinates."""
+        return self.dim
+
     def __str__(self) -> str:
+        if self.cutoffs:
+            return f"on {self.num_modes} optical mode{'s' * (self.num_modes > 1)}"
         return f"in dimension {self.dim}"
+
+    # The real system
+
+    @property
+    def subsystems(self) -> tuple[Dims, int] | None:
+        """The real subsystems of one copy, and the number of copies. None if they are unknown."""
+        return self.dims, 1
+
+    @property
+    def single_cutoffs(self) -> Dims:
+        """The `cutoffs` of that one copy."""
+        return self.cutoffs
+
+    @property
+    def num_modes(self) -> int:
+        """How many optical modes the system has; 0 if it is something else."""
+        return len(self.single_cutoffs) * (self.subsystems[1] if self.subsystems else 0)
+
+    def described(self) -> str:
+        """The system in the user's own terms, for a message."""
+        if self.cutoffs or not self.is_dense or len(set(self.dims)) > 1 or self.dim <= 8:
+            return str(self)
+        if self.dims[0] == 2:
+            return f"on {len(self.dims)} qubits"
+        return (
+            f"on {len(self.dims)} subsystems {Space(self.dims[:1])}" if self.dims[1:] else str(self)
+        )
+
+    def has_basis_of(self, other: "Space") -> bool:
+        """Whether `other`, a space of the same system, has the very same coordinates."""
+        are_cut_alike = self.cutoffs == other.cutoffs or not (self.cutoffs and other.cutoffs)
+        return self is other or (self.is_dense and other.is_dense and are_cut_alike)
 
     # Refusals
 
@@ -71,18 +116,11 @@ class Space:
         """Refuse a `purpose` that needs every amplitude, if there are only stand-ins."""
         self.require_qubits(purpose)
 
-    def require_same_basis(self, other: "Space", name: str) -> None:
-        """Refuse something in an `other` space that has this dimension only by accident."""
-
     # Embedding
 
     def amplitudes(self, kets: Array) -> Array:
         """The amplitudes of the rows `kets`."""
         return kets
-
-    def coordinates(self, amplitudes: Array) -> Array:
-        """The coordinates of rows of `amplitudes`. What lies outside this space is dropped."""
-        return amplitudes
 
     def as_mps(self, kets: Array) -> SharedMPS | None:
         """The rows `kets` in one MPS, if they have little entanglement."""
@@ -91,6 +129,13 @@ class Space:
             return None
         return mps_states.from_amplitudes(kets, _MAX_HIDDEN_BOND)
 
+    def as_one_mps(self, ket: Array) -> list[Array]:
+        """The unit vector `ket` as a right-canonical MPS, which is empty if there is none."""
+        if self.is_dense and self.dim == 2:
+            return [ket.reshape(1, 2, 1)]
+        shared = self.as_mps(ket[None]) if self.has_amplitudes else None
+        return [] if shared is None else mps_states.right_canonical(shared.mps, shared.kets[0])
+
     def product_marginals(self, states: Factors) -> Array | None:
         """Each qubit's density matrix, as states by qubits by 2 by 2, if all are product states."""
         if self.dim != 2**self.num_qubits:
@@ -98,18 +143,12 @@ class Space:
         found = [_marginals_if_product(dagger(block)) for block in states.blocks()]
         return None if any(each is None for each in found) else np.array(found)
 
-    def coordinates_of_mps(self, mps: MPS) -> Array | None:
-        """One state as a column of coordinates. None if it has to be written out instead."""
-        return None
-
-    def columns_from(self, other: "Space", columns: Array | None) -> Array | None:
-        """`columns` of the coordinates of `other`, in these. None stands for the identity."""
-        if not isinstance(other, MPSSpace):
-            return columns
-        return other.amplitudes(other.or_identity(columns).T).T
-
     def of_mixtures(self) -> "Space":
         """The space for mixtures of the states: these coordinates, without their structure."""
+        return self
+
+    def of_one_state(self, index: int) -> "Space":
+        """The space for that state alone, with these coordinates."""
         return self
 
     def qubit_copies(self) -> QubitCopies | None:
@@ -135,7 +174,7 @@ class Space:
     # Storage
 
     def stored(self, states: Factors) -> Stored:
-        """What `copies.restored` needs to make this space and those `states` again."""
+        """What `stored_spaces.restored` needs to make this space and those `states` again."""
         return Stored(self._header(), stored_states(states))
 
     def _header(self) -> dict[str, Any]:
@@ -157,12 +196,15 @@ class Space:
         return None
 
 
-class OverlapSpace(Space):
-    """An arbitrary basis of the span, for states of which only the overlaps are known."""
+class StandInSpace(Space):
+    """The base of the spaces whose coordinates are small stand-ins for the real states."""
 
     is_dense = False
     has_amplitudes = False
-    has_qubits = False
+
+    @property
+    def has_qubits(self) -> bool:
+        return False
 
     def require_qubits(self, purpose: str) -> None:
         raise InvalidInputError(
@@ -170,18 +212,29 @@ class OverlapSpace(Space):
             "Pass the states themselves."
         )
 
-    def require_same_basis(self, other: Space, name: str) -> None:
-        if other.has_amplitudes:
-            warn(
-                f"{name} meets the stand-ins in ensemble.states, whose basis is arbitrary: these "
-                "states are known only by their overlaps."
-            )
-
     def as_mps(self, kets: Array) -> SharedMPS | None:
         return None
 
     def product_marginals(self, states: Factors) -> Array | None:
         return None
+
+
+@dataclass(frozen=True, eq=False)
+class OverlapSpace(StandInSpace):
+    """An arbitrary basis of the span, for states of which only the overlaps are known."""
+
+    #: Tells this basis from others: the `digest` of the states that it was made for.
+    origin: str
+
+    def __str__(self) -> str:
+        return "in the span of a Gram matrix"
+
+    @property
+    def subsystems(self) -> None:
+        return None
+
+    def has_basis_of(self, other: Space) -> bool:
+        return isinstance(other, OverlapSpace) and other.origin == self.origin
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,13 +248,8 @@ class MPSSpace(Space):
         return f"on {len(self.dims)} qubits"
 
     @property
-    def last_bond(self) -> int:
-        """The number of coordinates."""
+    def size(self) -> int:
         return int(self.mps[-1].shape[2])
-
-    def or_identity(self, columns: Array | None) -> Array:
-        """`columns`, or else all coordinates."""
-        return np.eye(self.last_bond) if columns is None else columns
 
     def amplitudes(self, kets: Array) -> Array:
         # The last contractions are the largest, and their bond is that of the first qubits.
@@ -213,10 +261,6 @@ class MPSSpace(Space):
         )
         return mps_states.amplitudes(self.mps, kets)
 
-    def coordinates(self, amplitudes: Array) -> Array:
-        inside: Array = amplitudes @ dagger(self.amplitudes(np.eye(self.last_bond)))
-        return inside
-
     def as_mps(self, kets: Array) -> SharedMPS:
         return SharedMPS(self.mps, kets)
 
@@ -225,16 +269,6 @@ class MPSSpace(Space):
             marginals_if_pure(SharedMPS(self.mps, states.rows.conj())) if states.is_pure else None
         )
 
-    def coordinates_of_mps(self, mps: MPS) -> Array:
-        return mps_states.overlaps(self.mps, mps)
-
-    def columns_from(self, other: Space, columns: Array | None) -> Array:
-        if isinstance(other, MPSSpace):
-            overlaps: Array = mps_states.overlaps(self.mps, other.mps) @ other.or_identity(columns)
-            return overlaps
-        bras = self.amplitudes(np.eye(self.last_bond)).conj()
-        return bras if columns is None else bras @ columns
-
     def stored(self, states: Factors) -> Stored:
         return Stored(self._header(), stored_states(states) | stored_mps(self.mps), version=2)
 
@@ -242,9 +276,14 @@ class MPSSpace(Space):
         return stored_mps(self.mps)["chain_entries"].astype(complex).tobytes()
 
     def fault(self, states: Factors) -> str | None:
-        if self.dims != (2,) * len(self.mps) or states.dim != self.last_bond:
+        if self.dims != (2,) * len(self.mps) or states.dim != self.size:
             return "the states do not fit their tensors"
         return None
+
+
+def digest(rows: Array) -> str:
+    """A short hash of some coordinates."""
+    return hashlib.sha256((rows.astype(complex) + 0).tobytes()).hexdigest()[:16]
 
 
 def _marginals_if_product(columns: Array) -> Array | None:
@@ -270,20 +309,20 @@ def stored_states(states: Factors) -> dict[str, Array]:
     return {"state_rows": states.rows, "state_ranks": states.ranks}
 
 
-def stored_mps(mps: MPS) -> dict[str, Array]:
+def stored_mps(mps: MPS, prefix: str = "") -> dict[str, Array]:
     """The entries of an MPS in a saved result."""
     return {
-        "chain_entries": np.concatenate([tensor.ravel() for tensor in mps]),
-        "chain_bonds": np.array([tensor.shape[2] for tensor in mps]),
+        f"{prefix}chain_entries": np.concatenate([tensor.ravel() for tensor in mps]),
+        f"{prefix}chain_bonds": np.array([tensor.shape[2] for tensor in mps]),
     }
 
 
-def restored_mps(arrays: dict[str, Array]) -> MPS:
+def restored_mps(arrays: dict[str, Array], prefix: str = "") -> MPS:
     """The MPS whose `stored_mps` entries are among `arrays`."""
-    bonds = [1, *arrays["chain_bonds"].tolist()]
+    bonds = [1, *arrays[f"{prefix}chain_bonds"].tolist()]
     shapes = [(left, 2, right) for left, right in pairwise(bonds)]
     ends = np.cumsum(np.prod(shapes, axis=1))
-    parts = np.split(arrays["chain_entries"], ends[:-1])
+    parts = np.split(arrays[f"{prefix}chain_entries"], ends[:-1])
     mps = [part.reshape(shape) for part, shape in zip(parts, shapes)]
     if not all(is_isometry(tensor.reshape(-1, tensor.shape[2])) for tensor in mps):
         raise ValueError("a tensor of the chain is no isometry")

@@ -19,8 +19,9 @@ from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.composite import DirectSum
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.limits import COMPLEX_BYTES, require_memory
-from qiskit_optdetect.core.linalg import Array
+from qiskit_optdetect.core.linalg import Array, row_weights
 from qiskit_optdetect.model.blocks import Blocks
+from qiskit_optdetect.mps.states import SharedMPS, max_bond
 
 MAX_COPIES = 10_000
 _MAX_COMPLETE_DIM = 512  # Up to this dimension of all blocks, no weight is left out.
@@ -89,6 +90,16 @@ class QubitCopies:
         total = dropped + sum(weights.sum() for weights in kept)  # 1, but for rounding.
         return [weights / total for weights in kept], dropped
 
+    def written_out(self, operators: Factors) -> Factors:
+        """Write operators with a block for each spin on all amplitudes, in every occurrence."""
+        rows, owners = [], []
+        for block, vectors in enumerate(self.schur_basis()):
+            pieces = operators.rows[:, self.groups == block]
+            is_here = row_weights(pieces) > 0
+            rows.append((pieces[is_here] @ vectors).reshape(-1, vectors.shape[2]))
+            owners.append(np.tile(operators.owners[is_here], len(vectors)))
+        return Factors.from_rows(np.concatenate(rows), np.concatenate(owners), len(operators))
+
     def schur_basis(self) -> list[Array]:
         """For each block, its vectors in all 2^k dimensions, as occurrence by m by amplitude."""
         blocks = [np.eye(2)[None]]
@@ -119,6 +130,55 @@ class SchurBlocks(Blocks):
     def _embedded(self, rows: Mapping[int, Array]) -> Iterator[Array]:
         vectors = self.copies.schur_basis()
         return (each @ vectors[block] for block, each in rows.items())
+
+
+def pure_copies(kets: Array, count: int, dim: int) -> Array:
+    """The `dim` coordinates of `count` copies of each qubit in `kets`: all in the largest spin."""
+    amplitudes = np.ones((len(kets), 1))
+    for size in range(1, count + 1):
+        down = np.sqrt(np.arange(size + 1) / size)
+        padded = np.pad(amplitudes, [(0, 0), (1, 1)])
+        amplitudes = down[::-1] * padded[:, 1:] * kets[:, :1] + down * padded[:, :-1] * kets[:, 1:]
+    return np.pad(amplitudes, [(0, 0), (0, dim - count - 1)])
+
+
+def overlaps_with_blocks(states: Factors, shared: SharedMPS, operators: Factors) -> Array:
+    """Tr(ρ_i Π_j) for any states of the qubits, and operators that have a block for each spin.
+
+    The qubits are coupled one after another. The way in which a spin was reached does not matter to
+    the operators, so one density matrix on that spin and the bond holds all ways together.
+
+    Args:
+        states: Says which pure parts belong to each ρ_i.
+        shared: Those parts.
+        operators: The Π_j, in the coordinates of the stand-ins.
+    """
+    mps, kets = shared
+    require_memory(
+        4 * COMPLEX_BYTES * len(mps) ** 3 * max_bond(mps) ** 2,
+        "Splitting these states by total spin",
+        "Pass fewer at a time.",
+    )
+    densities = {1: np.ones((1, 1, 1, 1))}  # For each 2j + 1: spin by bond by spin by bond.
+    for tensor in mps:
+        coupled: dict[int, Array] = {}
+        for dim, density in densities.items():
+            for (coupling,) in _with_one_more(np.eye(dim)[None]):
+                if len(coupling):
+                    step = np.einsum("xsm,asb->xbma", coupling.reshape(-1, 2, dim), tensor)
+                    half = np.tensordot(step, density)
+                    grown = np.tensordot(half, step.conj(), ([2, 3], [2, 3]))
+                    coupled[len(coupling)] = coupled.get(len(coupling), 0) + grown
+        densities = coupled
+
+    chances, start = np.zeros((len(operators.rows), len(kets))), 0
+    for dim in sorted(densities, reverse=True):
+        pieces = operators.rows[:, start : start + dim]
+        is_here = row_weights(pieces) > 0
+        parts = np.einsum("manb,ka,kb->kmn", densities[dim], kets, kets.conj(), optimize=True)
+        chances[is_here] += np.vecdot(pieces[is_here], pieces[is_here] @ parts).real.T
+        start += dim
+    return states.totals(operators.totals(chances).T)
 
 
 def _rows(top_bra: Array, dim: int, weights: Array) -> Array:

@@ -53,15 +53,20 @@ class Evaluation:
         return read_only(self._measured.confusion.matrix)
 
     @property
+    def _answers(self) -> Array:
+        """`confusion_matrix` without an inconclusive outcome that the strategy does not have."""
+        return self.confusion_matrix[:, : self._solved.scoring.num_outcomes]
+
+    @property
     def success_probability(self) -> float:
         """The probability of a right answer."""
         weights = self._solved.scoring.weights("success", self._solved.source.priors)
-        return float(np.vdot(weights, self.confusion_matrix))
+        return float(np.vdot(weights, self._answers))
 
     @property
     def objective_value(self) -> float:
         """The strategy's own figure of merit."""
-        return self._solved.scoring.objective(self.confusion_matrix)
+        return self._solved.scoring.objective(self._answers)
 
     @property
     def shortfall(self) -> float:
@@ -70,7 +75,7 @@ class Evaluation:
         It is negative only if the measurement gains by breaking a constraint, or beats the best
         one-way protocol that was found.
         """
-        missing = self._solved.primal_value - self._solved.scoring.value_of(self.confusion_matrix)
+        missing = self._solved.primal_value - self._solved.scoring.value_of(self._answers)
         is_bounded = self.feasible and not self._solved.scoring.is_one_way
         return max(0.0, missing) if is_bounded else missing
 
@@ -109,11 +114,11 @@ class Evaluation:
     def _constraint_checks(self) -> Iterator[_Check]:
         for constraint in self._solved.scoring.constraints:
             allowed = constraint.allowance(max(self._tol, tolerances.SPECTRUM))
-            violation = constraint.violation(self.confusion_matrix)
+            violation = constraint.violation(self._answers)
             yield _Check("a constraint is missed by", violation, allowed)
 
     def _support_checks(self) -> Iterator[_Check]:
-        supports, confusion = self._solved.scoring.supports, self.confusion_matrix
+        supports, confusion = self._solved.scoring.supports, self._answers
         # An angle that is off by `tol` gives a forbidden outcome with the square of that.
         never = max(self._tol**2, tolerances.ROUNDING)
         if isinstance(supports, Kernels):
@@ -156,13 +161,17 @@ class Evaluation:
         verdict = "optimal" if self.is_optimal else "not optimal"
         if is_one_way:
             verdict = "scored, but not tested to be a protocol,"
+        has_no_click = self.confusion_matrix.shape != self._answers.shape
+        if has_no_click:
+            silent = float(solved.source.priors @ self.confusion_matrix[:, -1])
+            figures.insert(2, ["inconclusive", number(silent, 9), number(0, 9)])
         if not self.feasible:
             verdict = "not feasible"
         if self._measured.confusion.draws is not None:
             figures.append(["drawn at random, within", f"{tolerances.DRAWN:g}", ""])
         povm = self._measured.operators
         conditions = []
-        if solved.strategy == MinimumError() and povm is not None:
+        if solved.strategy == MinimumError() and povm is not None and not has_no_click:
             conditions.append(self._conditions(povm))
         return Summary(
             f"The measurement is {verdict} for {type(solved.strategy).__name__}",

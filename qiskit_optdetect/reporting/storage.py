@@ -17,11 +17,10 @@ from qiskit_optdetect.core.formats import Plain, require_version
 from qiskit_optdetect.core.limits import real_number
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError, OptDetectError
-from qiskit_optdetect.model import copies
 from qiskit_optdetect.model.channel_set import ChannelSet
 from qiskit_optdetect.model.scheme import Between, Scheme
 from qiskit_optdetect.model.source import Source
-from qiskit_optdetect.reporting import stored_circuits, stored_local, stored_solution
+from qiskit_optdetect.reporting import stored_circuits, stored_local, stored_solution, stored_spaces
 from qiskit_optdetect.reporting.files import write_atomically
 from qiskit_optdetect.solvers.channels.bounds import (
     AngleBound,
@@ -95,7 +94,7 @@ def _write(path: str | os.PathLike[str], header: Plain, arrays: Plain) -> None:
 
 def _contents(solved: Solved) -> tuple[Plain, Plain]:
     source, strategy, problem = solved.source, solved.strategy, solved.problem
-    space = source.space.stored(source.states)
+    space = stored_spaces.stored(source.space, source.states)
     needs_second = source.rank_tol is not None or isinstance(strategy, strategies.Custom)
     local = stored_local.entries(solved) if isinstance(solved, SolvedLocally) else {}
     face = solved.solution.prices.face
@@ -194,7 +193,7 @@ def _rebuilt(header: Plain, arrays: dict[str, Array]) -> Solved:
 
 
 def _source(header: Plain, arrays: dict[str, Array], strategy: Strategy) -> Source:
-    space, states = copies.restored(header, arrays)
+    space, states = stored_spaces.restored(header, arrays)
     rank_tol = header.get("rank_tol")
     if rank_tol is not None:
         real_number(rank_tol, "rank_tol", 0, 1)

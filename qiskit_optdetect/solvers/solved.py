@@ -123,7 +123,9 @@ class Solved:
         problem, povms = self.problem, self.solution.povms
         basis, povm = problem.blocks.joined(problem.bases, list(povms))
         labels = self.scoring.outcome_labels()
-        return Measurement(povm, self.source.space, labels, basis, problem.outside_outcome(povms))
+        own_span = self.source.states.on_span()[0] if self.scoring.needs_whole_space else None
+        outside = problem.outside_outcome(povms)
+        return Measurement(povm, self.source.space, labels, basis, outside, own_span)
 
     @cached_property
     def states_on_span(self) -> Factors:

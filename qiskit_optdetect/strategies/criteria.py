@@ -153,6 +153,7 @@ class BayesCost(Strategy):
             tuple(f"decision {j}" for j in range(costs.shape[1])),
             correct=costs == costs.min(axis=1, keepdims=True),
             name="mean cost",
+            has_users_gains=True,
             sign=-1,
         )
 

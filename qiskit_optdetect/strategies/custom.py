@@ -98,6 +98,7 @@ class Custom(Strategy):
             correct=None if names_states else correct,
             constraints=tuple(self._constraints()),
             name="gain",
+            has_users_gains=True,
         )
 
     def _constraints(self) -> Iterator[Constraint]:

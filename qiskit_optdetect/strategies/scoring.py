@@ -9,7 +9,6 @@ from typing import Literal
 import numpy as np
 
 from qiskit_optdetect.core import tolerances
-from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs.labels import Headings, matched, order_of, unless_counting
@@ -55,6 +54,8 @@ class Scoring(Objective):
     cones: tuple[Cone, ...] = ()
     #: The name of `objective_value`, where that is not the success probability.
     name: str | None = None
+    #: Whether the user chose the gains, so that an answer that is not listed has no known worth.
+    has_users_gains: bool = False
     #: -1 if the gains are negated costs.
     sign: int = 1
     #: The weights of `objective_value`, if they are not the gains.
@@ -103,20 +104,31 @@ class Scoring(Objective):
         """The name of every outcome."""
         return (*self.outcomes, "inconclusive") if self.inconclusive else self.outcomes
 
-    def in_order(self, povm: Factors, labels: tuple[str, ...]) -> Factors:
-        """A user's `povm`, whose elements have those `labels`, in the order of these outcomes."""
+    def outcomes_of(self, labels: tuple[str, ...]) -> Array:
+        """The outcome that each element of a user's POVM stands for, given their `labels`.
+
+        One element too many is accepted if it is labelled "inconclusive". It stands for this
+        problem's own such outcome, or else for a further one after all others.
+        """
         wanted = self.outcome_labels()
-        if len(povm) not in (len(self.outcomes), len(wanted)):
+        names = [label.casefold() for label in labels]
+        if len(labels) == len(wanted) + 1 and "inconclusive" in names:
+            if self.has_users_gains and not self.inconclusive:
+                raise InvalidInputError(
+                    "The POVM has an inconclusive outcome, but this strategy does not say what "
+                    f"that adds to the {self.name}. Give its table a last column for it."
+                )
+            extra = len(names) - 1 - names[::-1].index("inconclusive")
+            others = self.outcomes_of(labels[:extra] + labels[extra + 1 :])
+            return np.insert(others, extra, len(self.outcomes))
+        if len(labels) not in (len(self.outcomes), len(wanted)):
             raise InvalidInputError(
-                f"The POVM has {len(povm)} outcomes, but this problem has {len(wanted)}. Pass one "
-                "element for each, in their order; an element may be 0."
+                f"The POVM has {len(labels)} outcomes, but this problem has {len(wanted)}. Pass "
+                "one element for each, in their order. An element may be 0, and a further one may "
+                'be labelled "inconclusive".'
             )
-        blocks = povm.blocks()
-        own = wanted[: len(povm)]
-        order = order_of(unless_counting(labels), own, "The POVM")
-        if order is not None:
-            blocks = [blocks[place] for place in order]
-        return Factors.from_blocks(blocks + [povm.rows[:0]] * (len(wanted) - len(own)))
+        order = order_of(unless_counting(labels), wanted[: len(labels)], "The POVM")
+        return np.arange(len(labels)) if order is None else np.argsort(order)
 
     def weights(self, kind: Kind, priors: Array) -> Array:
         """The weights on the confusion matrix that give the probability of that kind of answer."""

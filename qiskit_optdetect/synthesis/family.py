@@ -17,6 +17,7 @@ from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.devices.inputs import Input
 from qiskit_optdetect.devices.noisy_simulation import NoisySimulation
+from qiskit_optdetect.model.measurement import Measurement
 from qiskit_optdetect.mps import contraction
 from qiskit_optdetect.solvers.solved import Solved
 from qiskit_optdetect.synthesis import coupling, state_inputs
@@ -51,13 +52,25 @@ class Measured(NamedTuple):
     """What a circuit's gates do to the states of a problem, without noise."""
 
     confusion: Confusion
-    #: Its POVM on the span; None if it reads each qubit alone, which needs no such matrices.
+    #: Its POVM on the span; None if it has no such matrices, as when it reads each qubit alone.
     operators: Factors | None = None
 
     @classmethod
     def of(cls, solved: Solved, operators: Factors) -> "Measured":
         """What the POVM `operators`, which is on the span, does."""
         return cls(Confusion(solved.states_on_span.overlaps(operators)), operators)
+
+    @classmethod
+    def of_povm(cls, solved: Solved, povm: Measurement) -> "Measured":
+        """What a user's `povm` does. It may add a last outcome that means "no answer"."""
+        source = solved.source
+        operators = povm.restricted(source.space, solved.measurement.basis)
+        outcomes = solved.scoring.outcomes_of(povm.labels)
+        count = max(solved.scoring.num_outcomes, outcomes.max() + 1)
+        if operators is None:
+            table = povm.probabilities(source.states, source.space)
+            return cls(Confusion(table @ np.eye(count)[outcomes]))
+        return cls.of(solved, Factors.from_rows(operators.rows, outcomes[operators.owners], count))
 
 
 class Family:

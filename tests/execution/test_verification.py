@@ -283,9 +283,9 @@ def test_a_job_belongs_to_one_strategy():
 def test_stand_ins_are_no_qubits():
     ensemble = Ensemble(["0", "+"]).copies(11)
     result = solve(ensemble)
-    with pytest.raises(InvalidInputError, match="11 qubits"):
+    with pytest.raises(InvalidInputError, match="11 copies of a qubit"):
         result.evaluate(POVM.from_vectors(["0", "1"]))
-    with pytest.raises(InvalidInputError, match="11 qubits"):
+    with pytest.raises(InvalidInputError, match="11 copies of a qubit"):
         result.povm.probabilities("0")
     assert result.evaluate(square_root_measurement(ensemble)).is_optimal
     with pytest.warns(OptDetectWarning, match="stand-ins"):

@@ -162,7 +162,7 @@ def _polished(state: _Reduction, cone: Cone) -> _Reduction:
             break
         ahead, behind = (_residual(_moved(state, each), cone) for each in (nudges, -nudges))
         slopes = (ahead - behind) / (2 * _DIFFERENCE)
-        damping = max(residual @ residual, tolerances.SPECTRUM)
+        damping = max(float(residual @ residual), tolerances.SPECTRUM)
         step = lu_solver(slopes @ slopes.T + damping * np.eye(count))(slopes @ residual)
         state = _moved(state, -step)
         state = state._replace(own=polar(state.own), transposed=polar(state.transposed))
