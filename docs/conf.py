@@ -9,9 +9,14 @@ import shutil
 import sys
 from pathlib import Path
 
+from pygments.lexers.special import TextLexer
+from sphinx.highlighting import lexers
+
 import qiskit_optdetect
 
 sys.path.append(str(Path(__file__).parent))
+
+lexers["csv"] = TextLexer()
 
 project = "qiskit-optdetect"
 release = qiskit_optdetect.__version__

@@ -16,7 +16,7 @@ from qiskit_optdetect.core.linalg import Array, read_only
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs import transmission
 from qiskit_optdetect.inputs.conversion import StateLike, as_named, as_numbers, position
-from qiskit_optdetect.inputs.files import reading
+from qiskit_optdetect.inputs.files import frames, reading
 from qiskit_optdetect.inputs.files.found import Found, Kets
 from qiskit_optdetect.inputs.gram import read_gram
 from qiskit_optdetect.inputs.labels import aligned
@@ -31,8 +31,8 @@ class Ensemble:
 
     Args:
         states: Any mix of `Statevector`, `DensityMatrix`, `StabilizerState`, `QuantumCircuit`,
-            Qiskit labels such as ``"0+"``, kets such as ``"(|0>+|1>)/sqrt(2)"``, vectors, square
-            matrices and QuTiP objects.
+            Qiskit labels such as ``"0+"``, polarisations such as ``"H"``, kets such as
+            ``"(|0>+|1>)/sqrt(2)"``, vectors, square matrices and QuTiP objects.
             In a dict, the keys are their labels. For an `Ensemble`, its priors and labels are
             the defaults. Three real numbers are a qutrit; see `from_bloch` for Bloch vectors.
         priors: One probability for each state. Equal by default.
@@ -42,7 +42,8 @@ class Ensemble:
         rank_tol: Eigenvalues up to this are noise, and are dropped. Criteria that allow no error
             also take a direction as empty where the states have no more weight than this.
         project: Replace each matrix by the nearest state in Frobenius norm, however negative
-            its eigenvalues are. This suits estimates from tomography.
+            its eigenvalues are. This suits estimates from tomography. A warning says how far
+            the states moved.
 
     Raises:
         InvalidInputError: An item is no state, or the items don't fit together.
@@ -144,8 +145,8 @@ class Ensemble:
         labels = aligned(labels, vectors)
         items, keys = as_named(vectors, "vectors")
         repairs = Repairs()
-        shortens = normalize or project
-        states = [bloch_state(v, f"vectors[{i}]", shortens, repairs) for i, v in enumerate(items)]
+        cleaning = Cleaning(normalize, project=project)
+        states = [bloch_state(v, f"vectors[{i}]", cleaning, repairs) for i, v in enumerate(items)]
         repairs.report()
         typed = [Statevector(each) if each.ndim == 1 else each for each in states]
         names = keys if labels is None else labels
@@ -190,6 +191,48 @@ class Ensemble:
         cleaning = Cleaning.of(normalize, rank_tol, project)
         found = Found()
         found.add(reading.states_in(Path(path), kets, normalize), Path(path).stem)
+        return cls._around(reading.source_of(found, priors, labels, cleaning))
+
+    @classmethod
+    @progress.shown("reading the states")
+    def from_table(
+        cls,
+        table: object,
+        priors: ArrayLike | None = None,
+        *,
+        labels: Iterable[object] | None = None,
+        kets: Kets = "auto",
+        normalize: bool = False,
+        rank_tol: float | None = None,
+        project: bool = False,
+    ) -> Ensemble:
+        """The states in a table, which is read by its headings as a table in a file is.
+
+        Args:
+            table: A pandas `DataFrame`, or a dict of columns. Its headings may name Bloch or
+                Stokes vectors, Pauli expectations or counts; otherwise it holds amplitudes. An
+                index of text gives the labels.
+            priors: The probability of each state. By default a column headed "prior", or equal.
+            labels: A name for each state, in place of the table's own.
+            kets: "rows" or "columns" says that the numbers are amplitudes, and where each ket is.
+            normalize: Rescale kets and priors of any size.
+            rank_tol: Eigenvalues up to this are noise, and are dropped.
+            project: Replace each estimate by the nearest state, and warn how far that moved it.
+
+        Raises:
+            InvalidInputError: The table cannot be read. In the message, the headings are line 1.
+
+        Example:
+            >>> table = {"name": ["up", "right"], "x": [0, 0.5], "y": [0, 0], "z": [1, 0]}
+            >>> ensemble = Ensemble.from_table(table)
+            >>> ensemble.labels, ensemble.ranks
+            (('up', 'right'), (1, 2))
+        """
+        cleaning = Cleaning.of(normalize, rank_tol, project)
+        found = reading.states_in_sheet(frames.as_sheet(table), "the table", kets, normalize)
+        found.labels = [label or str(index) for index, label in enumerate(found.labels)]
+        if hasattr(table, "index"):  # Priors or labels may be a Series with the same index.
+            priors, labels = (aligned(each, table.index.to_series()) for each in (priors, labels))
         return cls._around(reading.source_of(found, priors, labels, cleaning))
 
     def __getitem__(self, key: int | str) -> Statevector | DensityMatrix:

@@ -48,7 +48,7 @@ def test_pages(page, tmp_path, monkeypatch, capsys):
         titles = re.findall(r"^#+ (.*)", linked, re.MULTILINE)
         assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
     blocks = BLOCK.findall(text)
-    assert {language for language, _, _ in blocks} <= {"python", "sh"}
+    assert {language for language, _, _ in blocks} <= {"python", "sh", "csv"}
     for line in "".join(code for language, code, _ in blocks if language == "sh").splitlines():
         # The set-up commands make an environment and run these tests, so .ci/run runs them.
         if "pip install" in line:

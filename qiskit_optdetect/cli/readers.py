@@ -14,7 +14,7 @@ from qiskit_optdetect.channels import ChannelDiscrimination
 from qiskit_optdetect.ensemble import Ensemble
 from qiskit_optdetect.exceptions import InvalidInputError, warn
 from qiskit_optdetect.inputs import notation
-from qiskit_optdetect.inputs.files import operations, qubit_data, raw, reading, words
+from qiskit_optdetect.inputs.files import layouts, operations, raw, reading, words
 from qiskit_optdetect.inputs.files.found import Found
 from qiskit_optdetect.inputs.mistakes import GATE_LABEL
 from qiskit_optdetect.inputs.repairs import Cleaning
@@ -103,8 +103,9 @@ def _states_of(word: str, options: Namespace) -> tuple[Found, str]:
     path = Path(word)
     has_file_ending = path.suffix.lower() in raw.ENDINGS
     kind, _, entries = word.partition(":")
-    if entries and kind.isalpha() and qubit_data.layouts(kind) and not has_file_ending:
-        return qubit_data.of_array(words.listed(entries), kind, repr(word), "rows"), word
+    layout = layouts.of_name(kind)
+    if entries and kind.isalpha() and layout and not has_file_ending:
+        return layouts.of_array(words.listed(entries), layout, repr(word), "rows"), word
     spelled = None if has_file_ending else words.state(word)
     if spelled is not None:
         state, name = spelled
@@ -113,8 +114,9 @@ def _states_of(word: str, options: Namespace) -> tuple[Found, str]:
         raise InvalidInputError(f"{word!r} is a gate. To tell gates apart, pass --channels.")
     if not has_file_ending and not os.path.exists(path):
         raise InvalidInputError(
-            f"{word!r} is not a label of 0 1 + - r l, a ket, a list of amplitudes, a file, or "
-            f"a library name on its own. The names are {', '.join(LIBRARY)}."
+            f"{word!r} is not a label of 0 1 + - r l, a polarisation, a ket, a list of "
+            f"amplitudes, a file, or a library name on its own. The names are "
+            f"{', '.join(LIBRARY)}."
         )
     return reading.states_in(path, options.kets, options.normalize), path.stem
 

@@ -23,6 +23,10 @@ StateLike: TypeAlias = Statevector | DensityMatrix | StabilizerState | QuantumCi
 _SINGLE_STATES = (Statevector, DensityMatrix, StabilizerState, QuantumCircuit, BaseOperator, str)
 
 
+_READ_TABLE = "Read it by its headings, with Ensemble.from_table(table)."
+_AS_ARRAY = "Pass table.to_numpy() for the rows, or table.to_numpy().T for the columns."
+
+
 class ChannelAsStateError(InvalidInputError):
     """A channel was passed where a state belongs. Its message already names the remedy."""
 
@@ -36,7 +40,7 @@ def as_list(items: object, name: str) -> list[object]:
     if hasattr(items, "columns"):  # Iterating a table gives its headings, or its columns.
         raise InvalidInputError(
             f"{name} is a {type(items).__name__}, whose items could be its rows or its columns. "
-            "Pass table.to_numpy() for the rows, or table.to_numpy().T for the columns."
+            + (_READ_TABLE if name in ("states", "vectors") else _AS_ARRAY)
         )
     is_keyed = hasattr(items, "keys") and getattr(items, "ndim", None) != 1
     is_unordered = isinstance(items, Mapping | Set) and not isinstance(items, KeysView)
@@ -191,16 +195,19 @@ def as_state_arrays(
     return arrays, dims or default_dims(dim)
 
 
-def as_recipe(state: object, name: str) -> object:
-    """A checked label, the amplitudes of typed kets, a circuit's `Preparation`, or `state`."""
+def as_recipe(state: object, name: str, levels: int = 2) -> object:
+    """A checked label, the amplitudes of typed kets, a circuit's `Preparation`, or `state`.
+
+    `levels` is the dimension of each subsystem in a typed state. See `notation.levels`.
+    """
     if isinstance(state, np.ndarray):  # The commonest case, of which there may be very many.
         return state
-    if isinstance(state, str) and not notation.is_label(state):
-        spelled = notation.ket(state, f"{name}, {state!r},")
+    if isinstance(state, str):
+        spelled = notation.ket(state, f"{name}, {state!r},", levels)
         if spelled is None:
             raise InvalidInputError(
                 f"{name} is {state!r}, which is not a Qiskit label. Use the characters "
-                "0 1 + - r l, or kets such as (|0>+|1>)/sqrt(2)."
+                "0 1 + - r l, a polarisation such as H, or kets such as (|0>+|1>)/sqrt(2)."
             )
         return spelled
     if isinstance(state, StabilizerState):

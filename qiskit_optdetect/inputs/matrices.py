@@ -103,9 +103,10 @@ def _factored_by_eigenvectors(
         repairs.note(abs(trace - 1), matrix, f"{name} has trace {trace:.6g}", rescaling)
         values /= trace
     if cleaning.project:
-        values = _nearest_probabilities(values)
+        estimate, values = values, _nearest_probabilities(values)
+        repairs.note_projection(np.abs(values - estimate).sum() / 2, name)
     if values[0] < -(cleaning.rank_tol or 0):
-        remedy = "If it is an estimate, Ensemble(..., project=True) takes the nearest valid state."
+        remedy = "If it is an estimate, project=True takes the nearest valid state."
         _note_negative(values, matrix, name, repairs, remedy)
 
     floor = noise_floor(matrix)

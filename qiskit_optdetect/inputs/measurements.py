@@ -8,8 +8,14 @@ from qiskit.quantum_info import Kraus
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, dagger, polar, row_weights
 from qiskit_optdetect.exceptions import InvalidInputError
-from qiskit_optdetect.inputs import mistakes
-from qiskit_optdetect.inputs.conversion import as_named, as_numbers, as_state_array, unwrapped
+from qiskit_optdetect.inputs import mistakes, notation
+from qiskit_optdetect.inputs.conversion import (
+    as_named,
+    as_numbers,
+    as_recipe,
+    as_state_array,
+    unwrapped,
+)
 from qiskit_optdetect.inputs.labels import checked_labels
 from qiskit_optdetect.inputs.matrices import in_double_precision, operator_rows
 from qiskit_optdetect.inputs.repairs import Repairs
@@ -98,10 +104,12 @@ def outcome_names(labels: object, count: int) -> tuple[str, ...]:
 
 def _arrays(collection: object, labels: object, name: str) -> _Given:
     items, keys = as_named(collection, name)
-    arrays = []
+    arrays, levels = [], notation.levels(items)
     dims = None
     for index, item in enumerate(items):
-        array, subsystems = as_state_array(item, f"{name}[{index}]")
+        array, subsystems = as_state_array(
+            as_recipe(item, f"{name}[{index}]", levels), f"{name}[{index}]"
+        )
         arrays.append(array)
         if len(array) == len(arrays[0]):
             dims = shared_dims(dims, subsystems, f"{name}[{index}]")

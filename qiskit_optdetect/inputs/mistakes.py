@@ -33,6 +33,20 @@ def misfit(rows: Array) -> float:
     return float(np.nan_to_num(worst, nan=np.inf))
 
 
+def fits_better(ours: float, other: float) -> bool:
+    """Whether the reading with one `misfit` gives unit vectors, and that with the other not."""
+    clearly_worse = CLEARLY * max(ours, tolerances.HERMITIAN)
+    return ours <= tolerances.REPAIRABLE and other > min(tolerances.REPAIRABLE, clearly_worse)
+
+
+def looks_like_counts(values: Array) -> bool:
+    """Whether they are whole numbers of at least 0, and larger than typed amplitudes are."""
+    real = values.real
+    return bool(
+        not values.imag.any() and real.min() >= 0 and real.max() > _FEW and not (real % 1).any()
+    )
+
+
 def is_density_matrix(matrix: Array) -> bool:
     """Whether a square matrix is a state, but for a slip."""
     return bool(
@@ -101,10 +115,10 @@ def _as_kets(ket: Array, count: int) -> str:
     """The condition for rescaling: what the numbers would then mean, and what else they may be."""
     meaning = f"if its {len(ket)} entries are the amplitudes of a ket in dimension {len(ket)}"
     is_real = not ket.imag.any()
-    if is_real and ket.real.min() >= 0 and ket.real.max() > _FEW and not (ket.real % 1).any():
+    if looks_like_counts(ket):
         return (
-            "Its entries look like counts, which are no amplitudes. Tomography counts are read "
-            f"from a file, under the headings H, V, D, A, R, L. Only {meaning}"
+            "Its entries look like counts, which Ensemble.from_table reads under the headings H, "
+            f"V, D, A, R, L. Only {meaning}"
         )
     if is_real and min(count, len(ket)) <= 2 and max(count, len(ket)) > 2 * _FEW:
         return f"Raw readout shots, such as pairs of I and Q, are no states. Only {meaning}"

@@ -1,7 +1,10 @@
 """Kets as textbooks write them, and Qiskit's standard gates by their names."""
 
+import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from qiskit.circuit import Gate
@@ -12,6 +15,8 @@ from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs import numbers, preparations
 
+#: Turns the six polarisations into Qiskit's labels.
+POLARISATIONS = str.maketrans("HVDARL", "01+-rl")
 _KET = re.compile(r"\|\s*([^|>⟩〉\s]+)\s*[>⟩〉]")
 _CALL = re.compile(r"\s*(\w+)\s*(?:\((.*)\))?\s*")
 _FIRST_SYMBOL = 0xE000  # Unicode's private characters stand for kets in a formula.
@@ -49,30 +54,55 @@ class _Sum:
         return self * (1 / divisor)
 
 
-def ket(text: str, name: str) -> str | Array | None:
-    """The label or the column of amplitudes that kets spell; None if `text` has no ket.
+def levels(items: Sequence[object]) -> int:
+    """The dimension of each subsystem in typed states: 2, or more if a ket has a higher digit."""
+    kets = [label for item in items if isinstance(item, str) for label in _KET.findall(item)]
+    return 1 + max(map(int, re.findall("[1-9]", "".join(kets))), default=1)
+
+
+def ket(text: str, name: str, levels: int = 2) -> str | Array | Statevector | None:
+    """The label or the amplitudes that `text` spells; None if it is no label and has no ket.
+
+    Args:
+        text: A Qiskit label, one or two polarisations, or a formula with kets.
+        name: What an error calls it.
+        levels: The dimension of each subsystem.
 
     Raises:
-        InvalidInputError: It has kets, but is no state. `name` is what that error calls it.
+        InvalidInputError: It has kets, but is no state.
     """
-    *parts, rest = _KET.split(text.translate(numbers.PLAIN_SIGNS))
-    if not parts:
-        return None
-    labels = parts[1::2]
-    symbols = {chr(_FIRST_SYMBOL + i): _Sum({label: 1}) for i, label in enumerate(labels)}
-    formula = "".join(before + symbol for before, symbol in zip(parts[::2], symbols)) + rest
-    found = numbers.evaluated(formula.replace("⊗", "*"), symbols)
-    is_state = isinstance(found, _Sum) and len(set(map(len, found.terms))) == 1
-    if not is_state or not all(map(is_label, labels)):
-        raise InvalidInputError(
-            f"{name} is no ket. Write it as |0+>, 0.6|0>+0.8i|1> or (|00>+|11>)/sqrt(2), with "
-            "labels of 0 1 + - r l that have one length."
-        )
-    if list(found.terms.values()) == [1]:
-        return str(*found.terms)
-    preparations.require_ket_memory(len(min(found.terms)), name)
-    total = sum(x * Statevector.from_label(label).data for label, x in found.terms.items())
-    return np.reshape(total, (-1, 1))
+    if is_label(text) or re.fullmatch("[HVDARL]{1,2}", text):
+        terms = {text.translate(POLARISATIONS): 1 + 0j}
+    else:
+        *parts, rest = _KET.split(text.translate(numbers.PLAIN_SIGNS))
+        if not parts:
+            return None
+        labels = [label.translate(POLARISATIONS) for label in parts[1::2]]
+        symbols = {chr(_FIRST_SYMBOL + i): _Sum({label: 1}) for i, label in enumerate(labels)}
+        formula = "".join(before + symbol for before, symbol in zip(parts[::2], symbols)) + rest
+        found = numbers.evaluated(formula.replace("⊗", "*"), symbols)
+        is_state = isinstance(found, _Sum) and len(set(map(len, found.terms))) == 1
+        if not is_state or not re.fullmatch(f"[-+rl0-{min(levels - 1, 9)}]+", "".join(labels)):
+            raise InvalidInputError(
+                f"{name} is no ket. Write it as |0+>, 0.6|0>+0.8i|1> or (|00>+|11>)/sqrt(2), with "
+                "labels of one length that consist of digits, + - r l or H V D A R L."
+            )
+        terms = found.terms
+    if levels == 2 and list(terms.values()) == [1]:
+        return str(*terms)
+    width = len(min(terms))
+    preparations.require_ket_memory(math.ceil(width * math.log2(levels)), name)
+    total = sum(
+        amplitude * reduce(np.kron, (_subsystem(letter, levels) for letter in label))
+        for label, amplitude in terms.items()
+    )
+    return np.reshape(total, (-1, 1)) if levels == 2 else Statevector(total, (levels,) * width)
+
+
+def _subsystem(letter: str, levels: int) -> Array:
+    if letter.isdigit():
+        return np.eye(1, levels, int(letter), dtype=complex)[0]
+    return np.pad(Statevector.from_label(letter).data, (0, levels - 2))
 
 
 def gate(text: str) -> Gate | None:

@@ -18,6 +18,7 @@ class Repairs:
 
     def __init__(self) -> None:
         self._made: list[tuple[float, str]] = []
+        self._projected: list[tuple[float, str]] = []
 
     def note(self, size: float, given: Array, fault: str, remedy: str | Callable[[], str]) -> None:
         """Record a deviation, or refuse it if it is too large to be a slip.
@@ -34,14 +35,27 @@ class Repairs:
         if size > tolerances.ROUNDING and size > 8 * np.finfo(given.dtype).eps:
             self._made.append((size, f"{fault} (off by {size:.2g})"))
 
+    def note_projection(self, distance: float, name: str) -> None:
+        """Record the trace distance by which `project=True` moved the state of that name."""
+        if distance > tolerances.TYPED:
+            self._projected.append((distance, f"{name} by {distance:.2g}"))
+
     def report(self) -> None:
         """Warn about the largest corrections, if there were any."""
-        if not self._made:
-            return
-        faults = [fault for _, fault in sorted(self._made, reverse=True)]
-        if len(faults) > _MAX_LISTED:
-            faults[_MAX_LISTED:] = [f"and {len(faults) - _MAX_LISTED} more, none larger"]
-        warn(f"Repaired input: {'; '.join(faults)}.")
+        if self._made:
+            warn(f"Repaired input: {_largest(self._made)}.")
+        if self._projected:
+            warn(
+                f"project=True moved {_largest(self._projected)}. That is the trace distance, the "
+                "most by which a probability can have changed."
+            )
+
+
+def _largest(changes: list[tuple[float, str]]) -> str:
+    texts = [text for _, text in sorted(changes, reverse=True)]
+    if len(texts) > _MAX_LISTED:
+        texts[_MAX_LISTED:] = [f"and {len(texts) - _MAX_LISTED} more, none larger"]
+    return "; ".join(texts)
 
 
 @dataclass(frozen=True)

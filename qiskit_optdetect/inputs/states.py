@@ -9,7 +9,7 @@ from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, unit_rows
 from qiskit_optdetect.exceptions import InvalidInputError, warn
-from qiskit_optdetect.inputs import mistakes, mps_states
+from qiskit_optdetect.inputs import mistakes, mps_states, notation
 from qiskit_optdetect.inputs.conversion import (
     ChannelAsStateError,
     as_reals,
@@ -47,7 +47,8 @@ def read_states(items: list[object], cleaning: Cleaning, repairs: Repairs) -> So
 
 
 def _source(items: list[object], cleaning: Cleaning, repairs: Repairs) -> Source:
-    recipes = [as_recipe(item, cleaning.name(index)) for index, item in enumerate(items)]
+    levels = notation.levels(items)
+    recipes = [as_recipe(item, cleaning.name(index), levels) for index, item in enumerate(items)]
     found = mps_states.as_shared_mps(recipes)
     if found is None:
         source = _dense_source(recipes, cleaning, repairs)
@@ -109,7 +110,10 @@ def read_state(state: object, povm_space: Space) -> tuple[Factors, Space]:
     origin = origin_of(state)
     if origin is not None:
         return origin
-    recipe = as_recipe(state, "state")
+    sizes = set(povm_space.subsystems[0] if povm_space.subsystems else ())
+    is_ket_of_qudits = isinstance(state, str) and "|" in state and len(sizes) == 1
+    levels = sizes.pop() if is_ket_of_qudits and not povm_space.num_modes else 2
+    recipe = as_recipe(state, "state", max(levels, notation.levels([state])))
     num_qubits = mps_states.num_qubits(recipe)
     if num_qubits > mps_states.DENSE_QUBITS:
         share_coordinates(povm_space, Space((2,) * num_qubits))  # Before any work is done.
@@ -145,7 +149,7 @@ def _has_real_dim(space: Space, dim: int) -> bool:
     return count <= dim and math.prod(dims) ** count == dim
 
 
-def bloch_state(given: object, name: str, may_shorten: bool, repairs: Repairs) -> Array:
+def bloch_state(given: object, name: str, cleaning: Cleaning, repairs: Repairs) -> Array:
     """(1 + r·σ)/2, as a ket if it is pure."""
     vector = as_reals(given, name)
     if vector.shape != (3,):
@@ -154,7 +158,9 @@ def bloch_state(given: object, name: str, may_shorten: bool, repairs: Repairs) -
         )
     x, y, z = vector.astype(float)
     length = math.hypot(x, y, z)
-    if length > 1 + tolerances.TYPED and not may_shorten:
+    if length > 1 + tolerances.TYPED and cleaning.project:
+        repairs.note_projection((length - 1) / 2, name)
+    elif length > 1 + tolerances.TYPED and not cleaning.normalize:
         remedy = (
             "A Bloch vector is at most 1 long. If it is an estimate, project=True takes the "
             "nearest state; if it gives only a direction, pass normalize=True."

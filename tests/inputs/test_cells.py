@@ -228,7 +228,7 @@ REMEDIES = {
         [[ROOT_HALF] * 2],
     ),
     "squares": ("P0,P1\n1,0\n0.36,0.64", "give amplitudes", ROWS, REAL),
-    "errors": ("a,b,err\n1,0,.01\n.6,.8,.01", "Delete that", ROWS, REAL),
+    "errors": ("a,b,err a\n1,0,.01\n.6,.9,.01", "Delete that", ROWS, REAL),
     "scale": ("2,0\n3,4\n-7,24", "normalize=True", {"normalize": True}, REAL),
     "estimate": ("1.1,0\n0,-0.1", "project=True", {"project": True}, [[1, 0]]),
     "short row": (

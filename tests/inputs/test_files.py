@@ -219,7 +219,7 @@ def test_rows_or_columns():
     with pytest.warns(OptDetectWarning, match="in rows.*columns have norm 1 too.*kets='columns'"):
         assert_holds(Ensemble.from_file(saved(np.save, "a.npy", unitary)), unitary)
     assert_holds(Ensemble.from_file("a.npy", kets="columns"), unitary.T)
-    with pytest.raises(InvalidInputError, match="row 1 of a.npy has norm 3.*Neither"):
+    with pytest.raises(InvalidInputError, match="row 1 of a.npy has norm 3.*normalize=True"):
         Ensemble.from_file(saved(np.save, "a.npy", 3 * KETS))
     with pytest.warns(OptDetectWarning, match="in rows.*Neither"):
         assert_holds(Ensemble.from_file("a.npy", normalize=True), KETS)

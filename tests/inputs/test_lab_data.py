@@ -125,8 +125,10 @@ def test_a_vector_that_is_too_long_follows_the_rule_for_project():
         assert_reads(written("x,y,z\n0.606,0,0.808"), unit)
     with pytest.raises(InvalidInputError, match="line 2.*project=True"):
         Ensemble.from_file(written("x,y,z\n0.9,0,1.2"))
-    assert_reads("a.csv", unit, project=True)
-    assert Ensemble.from_bloch([[0.9, 0, 1.2]], project=True).states[0].equiv(unit[0])
+    with pytest.warns(OptDetectWarning, match="moved line 2 of a.csv by 0.25"):
+        assert_reads("a.csv", unit, project=True)
+    with pytest.warns(OptDetectWarning, match=r"moved vectors\[0\] by 0.25"):
+        assert Ensemble.from_bloch([[0.9, 0, 1.2]], project=True).states[0].equiv(unit[0])
 
 
 @pytest.mark.parametrize(

@@ -122,7 +122,7 @@ def test_priors_that_carry_labels_are_matched_by_them():
     [
         (
             lambda: Ensemble(pd.DataFrame({"0": [1, 0], "1": [0.6, 0.8]})),
-            r"to_numpy\(\).T for the columns",
+            "Ensemble.from_table",
         ),
         (lambda: Ensemble(SparsePauliOp(["I", "Z"], [0.5, 0.5])), "single SparsePauliOp"),
         (lambda: Ensemble([SuperOp(np.eye(4))], normalize=True), "is a channel"),
@@ -218,6 +218,7 @@ def test_independent_states_have_full_confidence():
         assert np.nanmin(result.confidences) == pytest.approx(1, abs=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:project=True moved")
 def test_projection_finds_the_nearest_state():
     import cvxpy as cp
 

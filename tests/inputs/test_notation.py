@@ -40,10 +40,38 @@ def test_one_parser_for_kets(text, amplitudes, tmp_path, capsys):
     assert "success probability  0.5000000" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("text", ["|0>+1", "|0>+|11>", "1/|0>", "|2>", "|0>^2", "(|0>", "1/2√2|0>"])
+@pytest.mark.parametrize("text", ["|0>+1", "|0>+|11>", "1/|0>", "|x>", "|0>^2", "(|0>", "1/2√2|0>"])
 def test_what_is_no_ket_is_refused(text):
     with pytest.raises(InvalidInputError, match="is no ket"):
         Ensemble([text])
+
+
+def test_polarisations_are_states(capsys):
+    for letter, label in zip("HVDARL", "01+-rl"):
+        ensemble = Ensemble([letter, f"|{letter}>"])
+        assert all(state.equiv(Statevector.from_label(label)) for state in ensemble)
+        assert ensemble.labels[0] == letter
+    bell = Ensemble(["(|HV> + i|VH>)/sqrt(2)", "HD"])
+    np.testing.assert_allclose(
+        [s.data for s in bell], [[0, HALF, 1j * HALF, 0], [HALF, HALF, 0, 0]]
+    )
+    assert main(["H", "|D>", "--shots", "0"]) == 0
+    assert "0.853553" in capsys.readouterr().out
+
+
+def test_the_highest_digit_gives_all_states_their_dimension(capsys):
+    qutrits = Ensemble(["|0> + |2>", "|1>", "+"], normalize=True)
+    np.testing.assert_allclose(
+        [s.data for s in qutrits], [[HALF, 0, HALF], [0, 1, 0], [HALF, HALF, 0]]
+    )
+    (pair,) = Ensemble(["0.6|02> + 0.8i|10>"])
+    assert (pair.dims(), pair.data[2], pair.data[3]) == ((3, 3), 0.6, 0.8j)
+    printed = str(Ensemble([pair])).splitlines()[-1].split("1.0000")[1]
+    assert Ensemble([printed])[0].equiv(pair)
+    povm = POVM.from_vectors(["|0>", "|1>", "|2>"])
+    np.testing.assert_allclose(povm.probabilities("|1>"), [0, 1, 0])
+    assert main(["|0>", "(|0>+|2>)/sqrt(2)", "--shots", "0"]) == 0
+    assert "0.853553" in capsys.readouterr().out
 
 
 def test_wide_kets_stay_labels_and_povms_take_kets():

@@ -2,14 +2,19 @@
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
+from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs.numbers import DECIMAL, number
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _SAMPLE_LINES = 40  # The last ones decide the delimiter.
 _SAMPLE_LENGTH = 4096
+_HEAD_LINES = 300  # Headings are looked for in these, with each delimiter.
+_UNCERTAINTY = re.compile(rf"\s*(?:±|\+/-|\+-)\s*{DECIMAL}$")
+# What belongs to the word before it: an uncertainty, or a unit as in H [cps].
+_ATTACHED = re.compile(r"(?<=\d)\s*(±|\+/-)\s*|(?<=\w) (?=[(\[][^\d\s]+[)\]])")
 _COMMENT = re.compile(
     r"\s*(#(?!N/A|[A-Z/0]+[!?]|#+\s*[,;\t])"  # But not Excel's #VALUE!.
     r"|%|//|```"
@@ -41,6 +46,10 @@ class Row(NamedTuple):
         """The cell in that column, which is empty if the row is too short."""
         return self.cells[column] if column < len(self.cells) else ""
 
+    def value(self, column: int) -> complex | None:
+        """The number in that column, if there is one."""
+        return self.values[column] if column < len(self.values) else None
+
 
 class Sheet(NamedTuple):
     """All that a text holds."""
@@ -48,11 +57,18 @@ class Sheet(NamedTuple):
     rows: list[Row]
     #: The lines that are comments, without their mark. One that is followed by a blank has an
     #: entry in `prose` too.
-    comments: list[Row]
-    prose: set[int]
+    comments: Sequence[Row] = ()
+    prose: frozenset[int] = frozenset()
     #: The lines with a comment at their end.
-    commented: list[int]
-    delimiter: str
+    commented: Sequence[int] = ()
+    delimiter: str = "\t"
+
+
+def sheet_of(text: str, has_headings: Callable[[Sheet], bool]) -> Sheet:
+    """Split `text` at the delimiter that reveals known headings, or else the most numbers."""
+    head = "\n".join(line[:_SAMPLE_LENGTH] for line in text.split("\n", _HEAD_LINES)[:_HEAD_LINES])
+    revealing = (each for each in _DELIMITERS if each in head and has_headings(split(head, each)))
+    return split(text, next(revealing, None))
 
 
 def split(text: str, delimiter: str | None = None) -> Sheet:
@@ -72,15 +88,50 @@ def split(text: str, delimiter: str | None = None) -> Sheet:
     return Sheet(
         rows=[row for row in rows if row.cells],
         comments=[_row(line, record.lstrip("#%/"), delimiter) for line, record in comments],
-        prose={line for line, record in comments if not record[1:2].strip()},
+        prose=frozenset(line for line, record in comments if not record[1:2].strip()),
         commented=commented,
         delimiter=delimiter,
     )
 
 
+def row_of(line: int, texts: list[str]) -> Row:
+    """Those cells with their numbers, and without the empty ones at the end."""
+    cells = [re.sub(r'^="(.*)"$', r"\1", cell.strip()) for cell in texts]  # Excel's forced text.
+    while cells and not cells[-1]:
+        cells.pop()
+    plain = (_UNCERTAINTY.sub("", cell.strip("'").replace(",", ".")) for cell in cells)
+    return Row(line, cells, list(map(number, plain)))
+
+
+def count_up(texts: list[str]) -> bool:
+    """Whether they are 0, 1, 2 or 1, 2, 3 and so on."""
+    return any(texts == [str(start + i) for i in range(len(texts))] for start in (0, 1))
+
+
+def require_clear_marks(entries: list[tuple[str, str]], delimiter: str, are_counts: bool) -> None:
+    """Refuse a comma or a point that could mark decimals or thousands.
+
+    Args:
+        entries: Each cell that holds a number, after what a message calls its place.
+        delimiter: A semicolon suggests decimal commas.
+        are_counts: Whether whole numbers are to be expected.
+    """
+    entries = [(place, _UNCERTAINTY.sub("", cell)) for place, cell in entries]
+    commas, points = ([each for each in entries if mark in each[1]] for mark in ",.")
+    marked = commas or points
+    like_thousands = all(re.fullmatch(r"-?[1-9]\d{0,2}[,.]\d{3}", cell) for _, cell in marked)
+    is_doubtful = (are_counts and len(marked) < len(entries)) or (commas and delimiter != ";")
+    if marked and ((commas and points) or (like_thousands and is_doubtful)):
+        raise InvalidInputError(
+            f"{marked[0][0]} has {marked[0][1]!r}, whose mark could be for decimals or thousands. "
+            "Use one decimal mark throughout, and none for thousands."
+        )
+
+
 def split_at_spaces(text: str) -> list[str]:
     """The words of `text`. Quoted ones stay whole, and so does `0.5 + 0.5i`."""
     joined = _SPACED_COMPLEX.sub(lambda found: found[1] or "", text)
+    joined = _ATTACHED.sub(lambda found: found[1] or "", joined)
     return [word.strip('"') for word in re.findall(r'"[^"]*"|\S+', joined)]
 
 
@@ -111,12 +162,9 @@ def _without_comment(record: str) -> str:
 
 
 def _row(line: int, record: str, delimiter: str) -> Row:
-    cells = split_at_spaces(record) if delimiter == " " else _delimited(record, delimiter)
-    cells = [re.sub(r'^="(.*)"$', r"\1", cell.strip()) for cell in cells]  # Excel's forced text.
-    while cells and not cells[-1]:
-        cells.pop()
-    values = [number(cell.strip("'").replace(",", ".")) for cell in cells]
-    return Row(line, cells, values)
+    return row_of(
+        line, split_at_spaces(record) if delimiter == " " else _delimited(record, delimiter)
+    )
 
 
 def _delimited(record: str, delimiter: str) -> list[str]:

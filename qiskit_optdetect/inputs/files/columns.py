@@ -1,4 +1,4 @@
-"""What the columns of a table are: parts of amplitudes, priors, or a running number."""
+"""What the columns of a table of kets are: parts of amplitudes, priors, or a running number."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,11 +14,10 @@ from qiskit_optdetect.inputs.files import headings
 from qiskit_optdetect.inputs.files.found import Found
 from qiskit_optdetect.inputs.files.orientation import (
     Orienter,
-    fits_better,
     is_density_matrix,
 )
 from qiskit_optdetect.inputs.files.tables import Grid
-from qiskit_optdetect.inputs.mistakes import misfit
+from qiskit_optdetect.inputs.mistakes import fits_better, misfit
 
 
 class _Extras(NamedTuple):
@@ -37,8 +36,8 @@ def states_in(grid: Grid, orienter: Orienter) -> Found:
     place = orienter.place
     if grid.counts_up:
         grid = _without_pandas_header(grid, place)
-    grid = _with_joined_parts(grid, place)
-    found = _with_components(grid, orienter) or orienter.of_hint(grid)
+    grid = _without_asides(_with_joined_parts(grid, place), place)
+    found = orienter.of_hint(grid)
     if found is None:
         _refuse_split_decimals(grid, place)
         found = _with_extras(grid, orienter) or orienter.of_matrix(grid)
@@ -107,27 +106,17 @@ def _refuse_split_decimals(grid: Grid, place: str) -> None:
         )
 
 
-def _with_components(grid: Grid, orienter: Orienter) -> Found | None:
-    """Bloch vectors and the like, in rows or in columns, beside any priors. Else None."""
-    for way, turned in (("rows", grid), ("columns", grid.transposed())):
-        names = turned.columns or []
-        headed = _headed_priors(turned, orienter.place) if len(names) > 3 else None
-        others = [i for i, name in enumerate(names) if i != headed and not _is_component(name)]
-        kept = [i for i in range(len(names)) if i != headed and i not in others]
-        part = replace(turned, values=turned.values[:, kept], columns=[names[i] for i in kept])
-        found = orienter.of_components(part, way)
-        if found is None:
-            continue
-        if headed is not None:
-            found.priors = _priors(turned.values[:, headed], names[headed], found.places)
-        found.doubts += [f"{names[i]!r} in {orienter.place} was left out." for i in others]
-        return found
-    return None
-
-
-def _is_component(name: str) -> bool:
-    """Whether a heading may belong to a state, and is no time, error or running number."""
-    return not headings.NAME.fullmatch(name) and not headings.ASIDE.search(name)
+def _without_asides(grid: Grid, place: str) -> Grid:
+    """Leave out columns such as "Run" or "err", if the rows are kets without them."""
+    names = grid.columns or []
+    asides = [name for name in names if headings.is_aside(name, names)]
+    kept = [column for column, name in enumerate(names) if name not in asides]
+    amplitudes = [column for column in kept if not headings.PRIOR.fullmatch(names[column])]
+    if not asides or misfit(grid.values[:, amplitudes]) > tolerances.REPAIRABLE:
+        return grid
+    doubt = f"{', '.join(map(repr, asides))} in {place} {'were' if asides[1:] else 'was'} left out."
+    columns = [names[column] for column in kept]
+    return replace(grid, values=grid.values[:, kept], columns=columns, doubts=[*grid.doubts, doubt])
 
 
 def _with_extras(grid: Grid, orienter: Orienter) -> Found | None:
@@ -135,23 +124,12 @@ def _with_extras(grid: Grid, orienter: Orienter) -> Found | None:
     for way, turned in (("rows", grid), ("columns", grid.transposed())):
         if orienter.kets not in ("auto", way):
             continue
-        headed = _headed_priors(turned, orienter.place)
+        headed = headings.prior_column(turned.columns or [], orienter.place)
         for extras in _possible_extras(turned.values, headed):
             is_certain = headed is not None and not extras.is_numbered
             if is_certain or _leaves_unit_kets(turned.values, extras):
                 return _without_extras(turned, extras, headed is not None, orienter, way)
     return None
-
-
-def _headed_priors(grid: Grid, place: str) -> int | None:
-    names = grid.columns or []
-    headed = [column for column, name in enumerate(names) if headings.PRIOR.fullmatch(name)]
-    if len(headed) > 1:
-        raise InvalidInputError(
-            f"{place} has priors under {names[headed[0]]!r} and {names[headed[1]]!r}. Keep one, "
-            "and give amplitudes, not their squares."
-        )
-    return headed[0] if headed and len(names) > 1 else None
 
 
 def _possible_extras(values: Array, headed: int | None) -> Iterator[_Extras]:
@@ -197,7 +175,7 @@ def _without_extras(
     if extras.priors is None:
         return found
     heading = grid.columns[extras.priors] if grid.columns else ""
-    found.priors = _priors(grid.values[:, extras.priors], heading, found.places)
+    found.priors = headings.priors_under(heading, grid.values[:, extras.priors], found.places)
     if is_headed:
         found.notes.append(f"The {across} {heading!r} of {orienter.place} was read as the priors.")
     else:
@@ -206,12 +184,3 @@ def _without_extras(
             "Confirm it with the heading 'prior'."
         )
     return found
-
-
-def _priors(column: Array, heading: str, places: list[str]) -> list[float]:
-    for value, place in zip(column, places):
-        if value.imag or value.real < 0:
-            raise InvalidInputError(f"{place} has the prior {value:g}. Write a number from 0 to 1.")
-    in_percent = "%" in heading and mistakes.is_one(column.sum() / 100)
-    priors: list[float] = (column.real / (100 if in_percent else 1)).tolist()
-    return priors

@@ -7,20 +7,30 @@ from typing import NamedTuple
 from qiskit import QuantumCircuit
 
 from qiskit_optdetect.exceptions import InvalidInputError
-from qiskit_optdetect.inputs.files import brackets, programs, raw, tables, variables, workbooks
-from qiskit_optdetect.inputs.files.tables import Grid
+from qiskit_optdetect.inputs.files import (
+    brackets,
+    cells,
+    headed,
+    programs,
+    raw,
+    variables,
+    workbooks,
+)
+from qiskit_optdetect.inputs.files.cells import Sheet
 from qiskit_optdetect.inputs.files.variables import Variables
+
+_NOTES = re.compile(r"(?i)(notes?|comments?|read ?me|info(rmation)?|meta ?data|log|about) ?\d*")
 
 
 class Contents(NamedTuple):
-    """A file has only one of `circuits`, `named` and `grids`."""
+    """A file has only one of `circuits`, `named` and `sheets`."""
 
     #: The usual ending for its kind.
     kind: str
     circuits: list[QuantumCircuit]
     named: Variables
-    #: By the title of their sheet, which is empty if there is only one.
-    grids: dict[str, Grid]
+    #: By their title, which is empty if there is only one.
+    sheets: dict[str, Sheet]
     doubts: list[str]
     #: Whether it is text whose code page had to be guessed.
     is_guessed: bool = False
@@ -43,11 +53,13 @@ def of(path: Path) -> Contents:
     text, doubts = brackets.without_pairs(path, text)
     if brackets.is_bracketed(text):
         return Contents(kind, [], _pasted_arrays(path, text), {}, doubts, is_guessed)
-    return Contents(kind, [], {}, {"": tables.read(str(path), text)}, doubts, is_guessed)
+    with raw.parsing(path, "a table"):
+        sheet = cells.sheet_of(text, headed.has_headings)
+    return Contents(kind, [], {}, {"": sheet}, doubts, is_guessed)
 
 
 def place_of(path: Path, title: str) -> str:
-    """What messages call one of a file's `grids`."""
+    """What messages call one of a file's `sheets`."""
     return f"sheet {title!r} of {path}" if title else str(path)
 
 
@@ -55,13 +67,16 @@ def _of_workbook(path: Path, data: bytes) -> Contents:
     texts, doubts = workbooks.sheets(path, data)
     if len(texts) == 1:
         texts = dict.fromkeys([""], *texts.values())
-    grids = {}
+    sheets = {}
     for title, text in texts.items():
-        try:
-            grids[title] = tables.read(place_of(path, title), text, "\t")
-        except tables.NoNumbersError:
-            doubts.append(f"The {place_of(path, title)} holds no numbers, and was left out.")
-    return Contents(".xlsx", [], {}, grids, doubts)
+        with raw.parsing(path, "a table"):
+            sheet = cells.split(text, "\t")
+        has_numbers = any(any(row.pattern) for row in sheet.rows)
+        if has_numbers and not _NOTES.fullmatch(title):
+            sheets[title] = sheet
+        else:
+            doubts.append(f"The {place_of(path, title)} holds no table, and was left out.")
+    return Contents(".xlsx", [], {}, sheets, doubts)
 
 
 def _pasted_arrays(path: Path, text: str) -> Variables:

@@ -5,13 +5,32 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError
+from qiskit_optdetect.inputs import mistakes
+from qiskit_optdetect.inputs.files.layouts import without_unit
 
 NAME = re.compile(
     r"(?i)(state[ _]?)?(name|label|id)s?|state|ket|basis|index|no\.?|nr\.?|#|unnamed: 0"
 )
 PRIOR = re.compile(r"(?i)(priors?|prob(ability|abilities|s)?|weights?)(?![a-z]).*")
-ASIDE = re.compile(r"(?i)(?<![a-z])(err(or)?|std|stdev|uncertainty|time)(?![a-z])|±")
+#: The three columns of a long table.
+STATE = re.compile(r"(?i)(input|prepared)?[ _]?(states?|name|label)|input|sample|preparation")
+SETTING = re.compile(
+    r"(?i)(measure(ment|d)[ _]?)?(settings?|basis|project(or|ion)|polari[sz](er|ation))"
+    r"|analy[sz]er|measurement|observable|pauli"
+)
+VALUE = re.compile(
+    r"(?i)(photon |raw )?(counts?|coincidences?|clicks|(count )?rate)|value|intensity|power"
+    r"|expectation( value)?|n"
+)
+_UNCERTAINTY = r"err(ors?)?|std\.?( ?(dev|err)\w*)?|stde?v|sd|sem|unc(ertainty)?|±|\+/-"
+_ASIDE = re.compile(
+    rf"(?i)({_UNCERTAINTY}|standard (deviation|error)|variance|(grand |row )?totals?( counts)?|sum"
+    r"|average|avg|mean|median|(dark|background|accidental)[ _](counts?|rate)|background|bg"
+    r"|accidentals|(\w+[ _])?time|timestamp|duration|exposure|date|run|purity|dop|fidelity"
+    r"|temp(erature)?|wavelength|[hq]wp\d?([ _]angle)?|notes?|comments?|remarks?|units?):?"
+)
 
 _PART = r"(real|re|imaginary|imag|im)"
 # A word of its own, or set off by a capital as in ReH and rhoIm.
@@ -44,7 +63,9 @@ _OTHER_MEANINGS = {
     re.compile(r"(?i)^(rho|ρ)[ _\[(]*\w,? ?\w\W*$"): (
         "like the entries of a density matrix. Write each matrix as a square block"
     ),
-    ASIDE: "which is no amplitude. Delete that part of the table",
+    re.compile(rf"(?i)(?<![a-z])({_UNCERTAINTY}|time)(?![a-z])"): (
+        "which is no amplitude. Delete that part of the table"
+    ),
 }
 
 
@@ -55,6 +76,41 @@ class Pair(NamedTuple):
     imaginary: int
     #: Its name without the mark of the part.
     stem: str
+
+
+def is_aside(name: str, others: Sequence[str]) -> bool:
+    """Whether a name is that of a total, an uncertainty or the like, and not that of a state.
+
+    Args:
+        name: A heading, or the name of a row.
+        others: The names beside it. With "a" among them, "a_err" and "da" are uncertainties.
+    """
+    plain, unit = without_unit(name)
+    if _ASIDE.fullmatch(plain) or re.fullmatch(f"(?i){_UNCERTAINTY}", unit):
+        return True
+    rest = re.sub(rf"(?i:^({_UNCERTAINTY}|sigma)|({_UNCERTAINTY}|sigma)$)|^[dΔδσ]", "", name)
+    return rest != name and rest.strip(" _.()") in set(others) - {""} and not name[1:].isdigit()
+
+
+def prior_column(names: Sequence[str], place: str) -> int | None:
+    """Which of several headings stands for the priors, if one does."""
+    headed = [column for column, name in enumerate(names) if PRIOR.fullmatch(name)]
+    if len(headed) > 1:
+        raise InvalidInputError(
+            f"{place} has priors under {names[headed[0]]!r} and {names[headed[1]]!r}. Keep one, "
+            "and give amplitudes, not their squares."
+        )
+    return headed[0] if headed and len(names) > 1 else None
+
+
+def priors_under(heading: str, column: Array, places: list[str]) -> list[float]:
+    """The priors in a column, whose heading may say that they are percentages."""
+    for value, place in zip(column, places):
+        if value.imag or value.real < 0:
+            raise InvalidInputError(f"{place} has the prior {value:g}. Write a number from 0 to 1.")
+    in_percent = "%" in heading and mistakes.is_one(column.sum() / 100)
+    priors: list[float] = (column.real / (100 if in_percent else 1)).tolist()
+    return priors
 
 
 def paired_parts(names: Sequence[str], place: str) -> list[Pair]:
@@ -100,8 +156,6 @@ def other_meaning(headings: Sequence[str]) -> str | None:
             "into counts under H, V, D, A, R, L. Only if they are the parts of amplitudes, head "
             "them re0, im0"
         )
-    if len(bare) > 3 and set(bare) <= set("hvdarl"):
-        return f"the headings {', '.join(headings)}, {_COUNTS}"
     for heading in headings:
         for pattern, meaning in _OTHER_MEANINGS.items():
             if pattern.search(heading):
@@ -114,8 +168,10 @@ def names_states(key: str) -> bool:
     return bool(_STATES.fullmatch(key))
 
 
-def unknown(headings: Sequence[str]) -> list[str]:
-    """The headings that are no usual names of amplitudes."""
+def unknown(headings: Sequence[str], may_be_bloch: bool) -> list[str]:
+    """The headings that are no usual names of amplitudes, or would suit a Bloch vector as well."""
+    if may_be_bloch and re.fullmatch(r"(?i)([bd-z])_?1 \1_?2 \1_?3|u v w", " ".join(headings)):
+        return list(headings)
     return [heading for heading in headings if not _AMPLITUDE.fullmatch(heading)]
 
 

@@ -8,10 +8,9 @@ from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs import mistakes
 from qiskit_optdetect.inputs.conversion import as_numbers, as_reals
-from qiskit_optdetect.inputs.files import headings, qubit_data, variables, words
+from qiskit_optdetect.inputs.files import cells, headed, headings, layouts, variables, words
 from qiskit_optdetect.inputs.files.found import Found, Kets
 from qiskit_optdetect.inputs.files.orientation import Orienter, is_density_matrix
-from qiskit_optdetect.inputs.files.tables import Grid
 from qiskit_optdetect.inputs.files.variables import Cells, Variables
 from qiskit_optdetect.inputs.labels import checked_labels
 from qiskit_optdetect.inputs.numbers import number
@@ -63,15 +62,15 @@ class NestedReader:
         if isinstance(value, list):
             value = variables.with_numbers(value, name or str(self.path))
         array = as_numbers(value, self._place(name))
-        if qubit_data.layouts(name) and not self._is_state(array, name):
-            return qubit_data.of_array(array, name, self._place(name), self.kets)
+        layout = layouts.of_name(name)
+        if layout and not self._is_state(array, layouts.sizes(layout)):
+            return layouts.of_array(array, layout, self._place(name), self.kets)
         if self.kind == ".json" and _ends_in_complex_pairs(array):
             array = array[..., 0] + 1j * array[..., 1]
         return self._orienter(name).of_array(array)
 
-    def _is_state(self, array: Array, name: str) -> bool:
+    def _is_state(self, array: Array, sizes: set[int]) -> bool:
         """Whether it is plainly a ket or a matrix, whose name only happens to say otherwise."""
-        sizes = set(map(len, qubit_data.layouts(name)))
         if array.ndim == 2 and is_density_matrix(array) and len(array) != 3:
             return True
         is_unit_ket = array.ndim == 1 and mistakes.is_one(float(np.linalg.norm(array)))
@@ -84,18 +83,20 @@ class NestedReader:
 
     def _of_components(self, named: Variables, prefix: str) -> Found | None:
         """The states, if the variables are components such as x, y and z; else None."""
-        if qubit_data.components(list(named)) is None:
+        if self.kets != "auto" or not any(layouts.candidates(list(named))):
             return None
-        try:
-            columns = [as_numbers(variables.with_numbers(each, ""), "") for each in named.values()]
-        except InvalidInputError:  # They are states with such names.
-            return None
-        if len({column.shape for column in columns}) > 1 or columns[0].squeeze().ndim > 1:
-            return None
-        grid = Grid(np.array([column.ravel() for column in columns]).T, columns=list(named))
-        found = self._orienter(prefix).of_components(grid, "columns")
-        if found is not None and len(found.states) == 1:
-            found.places = [self._place(prefix)]
+        rows = []
+        for line, (key, value) in enumerate(named.items(), 1):
+            entries = np.array(value, object).squeeze()
+            rows.append(
+                cells.row_of(line, [key, *map(str, entries.flat if entries.ndim < 2 else "?")])
+            )
+        found = headed.states_in(cells.Sheet(rows), self._place(prefix), self.normalize)
+        if found is not None:
+            count = len(found.states)
+            found.labels = [None] * count
+            entry = [f"entry {index + 1} of {self._place(prefix)}" for index in range(count)]
+            found.places = entry if count > 1 else [self._place(prefix)]
         return found
 
     def _are_separate_states(self, items: list[object], name: str) -> bool:
@@ -140,21 +141,22 @@ class NestedReader:
         """
         found = Found()
         is_json = self.kind == ".json"
+        are_all_words = all(isinstance(value, str) for value in named.values())
         has_container = is_json and any(key.lower() in _CONTAINER_KEYS for key in named)
         for key, value in named.items():
             name = _joined(prefix, key)
             is_container = key.lower() in _CONTAINER_KEYS
-            if (has_container and not is_container) or _is_remark(value, is_json):
+            if (has_container and not is_container) or _is_remark(value, is_json, are_all_words):
                 found.doubts.append(f"{self._place(name)} is no state, and was left out.")
                 continue
-            if not is_container and _sums_to_one(value) and not qubit_data.layouts(name):
+            if not is_container and _sums_to_one(value) and not layouts.of_name(name):
                 found.doubts.append(
                     f"{self._place(name)} was read as a state, but its entries sum to 1. If they "
                     "are the priors, save them under the name 'priors'."
                 )
             is_nameless = is_container and (prefix or not key)
             part = self.read(value, name)
-            if not is_container and not isinstance(value, dict) and not qubit_data.layouts(name):
+            if not is_container and not isinstance(value, dict) and not layouts.of_name(name):
                 part.doubts += self._doubts_about_key(key, name, part, is_record)
             found.add(part, (prefix or self.path.stem) if is_nameless else key)
         return found
@@ -179,7 +181,7 @@ class NestedReader:
         shape = tuple(size for size in getattr(value, "shape", ()) if size > 1)
         if isinstance(value, list) and not isinstance(value, Cells):
             shape = tuple(size for size in np.array(value, object).shape if size > 1)
-        cell_shapes = [cells.shape for cells in states.values() if isinstance(cells, Cells)]
+        cell_shapes = [each.shape for each in states.values() if isinstance(each, Cells)]
         if len(shape) > 1 and shape not in cell_shapes:
             raise InvalidInputError(
                 f"{self._place(name)} has the shape {shape}, which the states do not have. Give a "
@@ -229,8 +231,10 @@ def _sums_to_one(value: object) -> bool:
     return mistakes.is_one(sum(items)) and not mistakes.is_one(sum(x**2 for x in items))
 
 
-def _is_remark(value: object, is_json: bool) -> bool:
+def _is_remark(value: object, is_json: bool, are_all_words: bool) -> bool:
     if isinstance(value, str):
+        if value.isupper() and value.isalpha() and not are_all_words:  # As in "channel": "A".
+            return True
         return not is_json or words.state(value) is None
     if isinstance(value, np.ndarray):
         return value.size < 2 or value.dtype.kind in "US"

@@ -10,16 +10,15 @@ from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs import mistakes
-from qiskit_optdetect.inputs.files import headings, qubit_data
+from qiskit_optdetect.inputs.files import headings, layouts
 from qiskit_optdetect.inputs.files.found import Found, Kets
 from qiskit_optdetect.inputs.files.tables import Grid
-from qiskit_optdetect.inputs.mistakes import misfit
+from qiskit_optdetect.inputs.mistakes import fits_better, misfit
 
-
-def fits_better(ours: float, other: float) -> bool:
-    """Whether the reading with one `misfit` gives unit vectors, and that with the other not."""
-    clearly_worse = mistakes.CLEARLY * max(ours, tolerances.HERMITIAN)
-    return ours <= tolerances.REPAIRABLE and other > min(tolerances.REPAIRABLE, clearly_worse)
+_PICK_COLUMNS = (
+    "Choose the columns with pandas, and give them known headings, as in "
+    'Ensemble.from_table(frame[["x", "y", "z"]]).'
+)
 
 
 def is_density_matrix(matrix: Array) -> bool:
@@ -66,36 +65,22 @@ class Orienter:
     def of_hint(self, grid: Grid) -> Found | None:
         """Bloch or Stokes vectors, if the file is called so and its bare numbers fit; else None."""
         values = grid.values
-        is_named = re.search("(?i)bloch|stokes", self.file_name)
-        sizes = set(map(len, qubit_data.layouts(self.file_name)))
-        fits = values.ndim <= 2 and not values.imag.any() and sizes & set(values.shape)
-        if not (is_named and fits) or self.kets != "auto" or grid.columns or grid.rows:
+        layout = layouts.of_name(self.file_name)
+        if layout is None or not re.search("(?i)bloch|stokes", self.file_name):
+            return None
+        fits = (
+            values.ndim <= 2 and not values.imag.any() and layouts.sizes(layout) & set(values.shape)
+        )
+        if not fits or self.kets != "auto" or grid.columns or grid.rows:
             return None
         if values.ndim == 2 and values.shape[1] == 2 and misfit(values) <= tolerances.REPAIRABLE:
             return None
-        found = qubit_data.of_array(values, self.file_name, self.place, self.kets)
+        found = layouts.of_array(values, layout, self.place, self.kets)
         found.doubts.append(
             f"{found.notes.pop()} Only its name says so. If it holds amplitudes, pass kets='rows' "
             "or kets='columns'."
         )
         return found
-
-    def of_components(self, grid: Grid, way: str) -> Found | None:
-        """A state for each row, if the headings name components such as x, y and z; else None.
-
-        States may have such names too. Kets of norm 1 are taken for that, but in columns only if
-        the rows are not of norm 1 as well.
-        """
-        names, values = qubit_data.components(grid.columns or []), grid.values
-        if names is None or self.kets != "auto" or values.imag.any():
-            return None
-        are_kets = len(values) > 1 and misfit(values.T) <= tolerances.REPAIRABLE
-        if are_kets and (way == "columns" or fits_better(misfit(values.T), misfit(values))):
-            return None
-        if way == "columns" and self.normalize and len(values) == 2 and values.min() < 0:
-            return None
-        found = qubit_data.states(names, values.real, self.place, self._places(grid, way))
-        return replace(found, labels=[*grid.rows]) if grid.rows else found
 
     def of_matrix(self, grid: Grid) -> Found:
         """One ket, one density matrix, several kets, or density matrices in a line."""
@@ -151,11 +136,21 @@ class Orienter:
         meaning = headings.other_meaning(grid.remarks)
         if meaning:
             return [f"Above its numbers, {self.place} has {meaning}. {confirmation}"]
-        unknown = headings.unknown(grid.columns or [])
-        if unknown:
-            listed = ", ".join(map(repr, unknown[:4]))
-            return [f"{self.place} has headings that were not understood: {listed}. {confirmation}"]
-        return []
+        is_real_triple = grid.values.shape[1] == 3 and not grid.values.imag.any()
+        unknown = headings.unknown(grid.columns or [], is_real_triple)
+        listed = ", ".join(map(repr, unknown[:4]))
+        fault = f"{self.place} has headings that were not understood: {listed}."
+        are_kets = misfit(grid.values) <= tolerances.REPAIRABLE or is_density_matrix(grid.values)
+        if unknown and not (are_kets or self.normalize):
+            raise InvalidInputError(f"{fault} {_PICK_COLUMNS}")
+        if mistakes.looks_like_counts(grid.values) and not self.normalize:
+            raise InvalidInputError(
+                f"The numbers in {self.place} look like counts, and are no ket in dimension "
+                f"{grid.values.shape[1]}. Head them with their settings H, V, D, A, R, L."
+            )
+        if unknown and is_real_triple:
+            fault += " Its states were read as qutrits; for Bloch vectors, head them x, y, z."
+        return [f"{fault} {confirmation}"] if unknown else []
 
     def _single_matrix(self, grid: Grid) -> Found:
         order = headings.basis_order(grid.columns or [])

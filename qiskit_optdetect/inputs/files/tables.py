@@ -1,4 +1,4 @@
-"""The one table in a text file: its title, its header, its column of names and its numbers.
+"""A table of amplitudes or costs: its title, its header, its column of names and its numbers.
 
 The rule is that every cell which is not empty becomes a number, a name or a heading, or else is
 reported. A row that could be a state is never taken for a title.
@@ -14,7 +14,7 @@ import numpy as np
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs import mistakes
-from qiskit_optdetect.inputs.files import cells, raw
+from qiskit_optdetect.inputs.files import cells
 from qiskit_optdetect.inputs.files.cells import Row, Sheet
 from qiskit_optdetect.inputs.files.headings import NAME, PRIOR
 from qiskit_optdetect.inputs.numbers import number
@@ -58,14 +58,8 @@ class Grid:
         return replace(self, values=self.values.T, rows=self.columns, columns=self.rows, lines=None)
 
 
-class NoNumbersError(InvalidInputError):
-    """The text holds no table at all."""
-
-
-def read(path: str, text: str, delimiter: str | None = None) -> Grid:
-    """The table in `text`. `path` is what messages call it."""
-    with raw.parsing(path, "a table"):
-        sheet = cells.split(text, delimiter)
+def read(path: str, sheet: Sheet) -> Grid:
+    """The table in `sheet`. `path` is what messages call it."""
     return _Table(path, sheet).grid()
 
 
@@ -94,12 +88,17 @@ class _Table:
         self._account_for_titles()
         for row in self.body:
             self._require_numbers(row)
-        self._require_one_decimal_mark()
+        entries = [
+            (f"Line {row.line} of {self.path}", row.cells[c])
+            for row in self.body
+            for c in self.numeric
+        ]
+        cells.require_clear_marks(entries, self.sheet.delimiter, are_counts=False)
         self._account_for_names()
         self._account_for_comments()
         self._account_for_other_columns()
         values = [[row.values[column] for column in self.numeric] for row in self.body]
-        skipped = [row for row in self.above + self.sheet.comments if row is not self.header_row]
+        skipped = [row for row in [*self.above, *self.sheet.comments] if row is not self.header_row]
         return Grid(
             values=np.array(values),
             rows=None if self.name_column is None else self._column(self.name_column),
@@ -149,7 +148,7 @@ class _Table:
             return False
         if set(numbers) <= {"i", "j"} or _counts_in_bits(numbers):
             return True
-        if not _counts(numbers):
+        if not cells.count_up(numbers):
             return False
         has_corner = not row.cells[0] or bool(PRIOR.fullmatch(row.cells[0]))
         lacks_corner = len(numbers) == len(row.cells) == len(self.pattern) - 1
@@ -248,7 +247,7 @@ class _Table:
             return
         whole_rows = np.array([[row.values[c] for c in (0, *self.numeric)] for row in self.body])
         could_be_states = mistakes.is_one(np.linalg.norm(whole_rows, axis=1))
-        if could_be_states and not _counts(names) and self.header_row is not None:
+        if could_be_states and not cells.count_up(names) and self.header_row is not None:
             self._refuse(
                 self.header_row,
                 "has nothing in column 1, so it could be a header or a state with a missing "
@@ -285,7 +284,7 @@ class _Table:
                 continue
             content = [cell for cell in self._column(column) if cell]
             place = f"Column {column + 1} of {self.path}"
-            if content and _counts(content):
+            if content and cells.count_up(content):
                 self.notes.append(f"{place} is a running number.")
             elif content:
                 self.doubts.append(f"{place} holds text, and was left out.")
@@ -310,26 +309,11 @@ class _Table:
                     "or 0.5+0.5j.",
                 )
 
-    def _require_one_decimal_mark(self) -> None:
-        entries = [(row, row.cells[column]) for row in self.body for column in self.numeric]
-        with_comma = [(row, cell) for row, cell in entries if "," in cell]
-        if not with_comma:
-            return
-        has_points = any("." in cell for _, cell in entries)
-        like_thousands = all(re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", cell) for _, cell in with_comma)
-        if has_points or (like_thousands and self.sheet.delimiter != ";"):
-            row, cell = with_comma[0]
-            self._refuse(
-                row,
-                f"has {cell!r}, whose comma could mark decimals or thousands. Use one decimal "
-                "mark throughout, and none for thousands.",
-            )
-
     def _refuse(self, row: Row, fault: str) -> NoReturn:
         raise InvalidInputError(f"Line {row.line} of {self.path} {fault}")
 
     def _refuse_empty(self) -> NoReturn:
-        raise NoNumbersError(f"{self.path} holds no numbers. Put one state on each row.")
+        raise InvalidInputError(f"{self.path} holds no numbers. Put one state on each row.")
 
 
 def _heads_names(row: Row) -> bool:
@@ -345,11 +329,6 @@ def _looks_numeric(cell: str) -> bool:
     """Whether it is a number, a damaged one, or a formula that was not understood."""
     is_number = number(cell) is not None
     return is_number or bool(_DAMAGED_NUMBER.match(cell) or _FORMULA.search(cell))
-
-
-def _counts(texts: list[str]) -> bool:
-    """Whether they are 0, 1, 2 or 1, 2, 3 and so on."""
-    return any(texts == [str(start + i) for i in range(len(texts))] for start in (0, 1))
 
 
 def _counts_in_bits(texts: list[str]) -> bool:

@@ -15,9 +15,9 @@ from qiskit_optdetect.inputs.numbers import PLAIN_SIGNS, number
 def state(word: str) -> tuple[StateLike, str] | None:
     """A label, a ket, a sum of kets or a list of amplitudes, with its name. Else None."""
     text = word.translate(PLAIN_SIGNS).strip()
-    ket = text if notation.is_label(text) else notation.ket(text, f"The state {word!r}")
-    if ket is not None:
-        return ket, ket if isinstance(ket, str) else text
+    ket = notation.ket(text, f"The state {word!r}", notation.levels([text]))
+    if ket is not None:  # It stays text, for its dimension may depend on the other states.
+        return text, re.sub(r"[|>⟩〉⊗\s]", "", text) if isinstance(ket, str) else text
 
     is_enclosed = text[:1] + text[-1:] in ("[]", "()", "{}") and text[1:2] != "("
     inner = text[1:-1] if is_enclosed else text

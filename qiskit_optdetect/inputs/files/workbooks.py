@@ -2,8 +2,8 @@
 
 import csv
 import io
+import re
 import zipfile
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -26,8 +26,10 @@ def sheets(path: Path, data: bytes) -> tuple[dict[str, str], list[str]]:
     texts = {}
     doubts: list[str] = []
     with raw.parsing(path, "a workbook", "Save its sheet as CSV."):
-        members = zipfile.ZipFile(io.BytesIO(data)).infolist()
-        raw.require_size(path, sum(member.file_size for member in members), raw.MAX_TEXT)
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        raw.require_size(path, sum(each.file_size for each in archive.infolist()), raw.MAX_TEXT)
+        # A program that cannot calculate stores 0 for each formula, and asks Excel to do it.
+        is_stale = re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml"))
         # Formulas are never worked out here. A workbook stores their last values beside them.
         values, formulas = (
             load_workbook(io.BytesIO(data), read_only=True, data_only=only)
@@ -35,39 +37,61 @@ def sheets(path: Path, data: bytes) -> tuple[dict[str, str], list[str]]:
         )
         for sheet, written in zip(values.worksheets, formulas.worksheets):
             place = f"sheet {sheet.title!r} of {path}"
-            text = _text(_rows(sheet), _rows(written), place, doubts)
-            if text.strip() and sheet.sheet_state != "visible":
+            if sheet.sheet_state != "visible":
                 doubts.append(f"The hidden {place} was left out.")
-            elif text.strip():
-                texts[sheet.title] = text
+                continue
+            table = _cells(sheet, written, place, bool(is_stale))
+            # In its quick mode, openpyxl does not say what is hidden.
+            doubts += _blank_hidden(table, archive.read(sheet._worksheet_path), place)
+            if any(map(any, table)):
+                texts[sheet.title] = _text(table, place, doubts)
     return texts, doubts
 
 
-def _rows(sheet: Any) -> Iterable[tuple[object, ...]]:
+def _cells(sheet: Any, formulas: Any, place: str, is_stale: bool) -> list[list[str]]:
     sheet.reset_dimensions()  # Some programs state a wrong size.
-    rows: Iterable[tuple[object, ...]] = sheet.iter_rows(values_only=True)
-    return rows
-
-
-def _text(
-    rows: Iterable[tuple[object, ...]],
-    formulas: Iterable[tuple[object, ...]],
-    place: str,
-    doubts: list[str],
-) -> str:
-    """Cells between tabs, with one line for each row, and without an empty margin on the left."""
+    formulas.reset_dimensions()
     table, size = [], 0
-    for line, (row, written) in enumerate(zip(rows, formulas), 1):
-        if any(value is None and cell is not None for value, cell in zip(row, written)):
-            raise InvalidInputError(
-                f"Row {line} of {place} has a formula without a stored value. Open the workbook "
-                "in a spreadsheet program, and save it there."
-            )
-        table.append(["" if value is None else " ".join(str(value).split()) for value in row])
+    for line, (row, written) in enumerate(zip(sheet.iter_rows(), formulas.iter_rows()), 1):
+        for cell, source in zip(row, written):
+            is_missing = cell.value is None and cell.data_type != "str"  # Not the empty text.
+            if source.data_type == "f" and (is_missing or (is_stale and cell.value == 0)):
+                raise InvalidInputError(
+                    f"Row {line} of {place} has a formula without a stored value: it was never "
+                    "calculated. Open the workbook in a spreadsheet program, and save it there."
+                )
+        table.append(
+            ["" if cell.value is None else " ".join(str(cell.value).split()) for cell in row]
+        )
         size += 1 + len(row) + sum(map(len, table[-1]))
         raw.require_size(place, size, raw.MAX_TEXT)
+    return table
+
+
+def _blank_hidden(table: list[list[str]], xml: bytes, place: str) -> list[str]:
+    """Empty the hidden rows and remove the hidden columns. Returns a warning about them."""
+    hidden = []
+    tags = re.findall(rb'<(?:\w+:)?(row|col) ([^>]*hidden="(?:1|true)"[^>]*)>', xml)
+    for kind, attributes in reversed(tags):
+        numbers = {key: int(value) for key, value in re.findall(rb'(\w+)="(\d+)"', attributes)}
+        if kind == b"row" and any(map(any, table[numbers[b"r"] - 1 :][:1])):
+            table[numbers[b"r"] - 1] = []
+            hidden.append(f"row {numbers[b'r']}")
+        elif kind == b"col":
+            columns = slice(numbers[b"min"] - 1, numbers[b"max"])
+            hidden += [f"column {numbers[b'min']}"] * any(any(row[columns]) for row in table)
+            for row in table:
+                del row[columns]
+    if not hidden:
+        return []
+    listed = ", ".join(hidden[::-1][:12]) + " and more" * (len(hidden) > 12)
+    return [f"What is hidden in {place} was left out: {listed}."]
+
+
+def _text(table: list[list[str]], place: str, doubts: list[str]) -> str:
+    """Cells between tabs, with one line for each row, and without an empty margin on the left."""
     filled = [row for row in table if any(row)]
-    margin = min((next(i for i, cell in enumerate(row) if cell) for row in filled), default=0)
+    margin = min(next(i for i, cell in enumerate(row) if cell) for row in filled)
     if len(filled) > 1 and filled[0][margin:] == ["0", "1"]:
         # A workbook does not tell 1 from 1.0, by which a header of pandas's is known in text.
         filled[0][margin:] = ["0.0", "1.0"]
