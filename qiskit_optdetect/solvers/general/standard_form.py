@@ -297,7 +297,7 @@ class _PPTForm(LinearForm):
             second = packed_congruence(transposed[None])[np.ix_(permutation, permutation)]
             both = first + second
             if outcome in self._void:
-                both += both.diagonal().mean() * self._void[outcome]
+                both += (both.diagonal().mean() or 1) * self._void[outcome]
             solvers.append(lu_solver(both))
             couplings.append(solvers[-1](first))
             reduced += second @ couplings[-1]
