@@ -30,7 +30,8 @@ def pictures_in(path):
             outcome.raise_error()
             last_value, _ = shell.display_formatter.format(outcome.result)
             shown = [last_value, *(output.data for output in captured.outputs)]
-            count += sum("image/png" in formats for formats in shown)
+            if "interact(" not in "".join(cell["source"]):  # A slider keeps its picture to itself.
+                count += sum("image/png" in formats for formats in shown)
     return count
 
 

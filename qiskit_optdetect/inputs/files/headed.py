@@ -98,7 +98,8 @@ def _transposed(above: list[Row], body: list[Row], is_spaced: bool) -> list[Row]
             rows.append(_shifted(row))
         elif len(row.cells) == width or not is_spaced:
             rows.append(row)
-    texts, values = (zip_longest(*(row[part] for row in rows + body)) for part in (1, 2))
+    texts = zip_longest(*(row.cells for row in rows + body))
+    values = zip_longest(*(row.values for row in rows + body))
     return [
         Row(number, [cell or "" for cell in text], list(value))
         for number, (text, value) in enumerate(zip(texts, values), 1)
