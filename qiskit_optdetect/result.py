@@ -147,14 +147,17 @@ class DiscriminationResult:
         """The measurement as a circuit: system qubits first, then ancillas that start in 0.
 
         An exact circuit is checked to equal `povm` within 1e-8 on the span of the states.
-        `decode_counts` turns its bits into outcomes.
+        `decode_counts` turns its bits into outcomes. A circuit within a budget meets the
+        strategy's constraints without noise. One from "noise_aware" meets them under the
+        backend's noise model.
 
         Args:
             method: "auto" for the cheapest static circuit that a few seconds find, "analytic"
                 for no search, "fitted" for a longer search, "dynamic" for one ancilla at most,
                 or "noise_aware" for whatever does best under the backend's noise model.
             backend: Fit the circuit to good connected qubits, given in ``metadata["layout"]``.
-                It warns if the circuit is predicted to lose over half of its advantage there.
+                It warns if the circuit is predicted to break the strategy's constraint there,
+                or to lose over half of its advantage over guessing.
             max_two_qubit_gates: If the exact circuit has more, return the best one found
                 within this many. ``metadata["success_probability"]`` says what it achieves.
                 Beyond 5 qubits that needs product states, and reads each qubit alone.
@@ -162,8 +165,9 @@ class DiscriminationResult:
             named_gates: Spell the circuit with `h`, `x`, `s`, `ry` and so on, instead of `u`.
 
         Raises:
-            InvalidInputError: An argument is invalid, the circuit would be too large, or an
-                inexact circuit could break the strategy's constraints.
+            InvalidInputError: An argument is invalid, the circuit would be too large, or no
+                such circuit meets the strategy's constraints. A strategy that allows no error
+                at all has only its exact circuit.
 
         Example:
             >>> from qiskit_optdetect.library import bell
@@ -288,6 +292,9 @@ class DiscriminationResult:
         ``verify(circuit=...)`` later compares fresh shots with. All circuits go in one batch,
         whose size is logged first.
 
+        If the strategy bounds a figure, such as the errors, one third of the shots chooses. The
+        others then show, with 95% confidence, that the bound holds on the device.
+
         Args:
             shots: For each state and each candidate.
             backend: Where to run; an ideal Aer simulator by default. A real device gets a job.
@@ -295,8 +302,9 @@ class DiscriminationResult:
             seed: Makes a simulation repeatable. A sampler of your own keeps its own seed.
 
         Raises:
-            InvalidInputError: An inexact circuit could break the strategy's constraints, the
-                states are on over 5 qubits and no products, or the run would take too long.
+            InvalidInputError: The strategy allows no error, no candidate meets its constraints,
+                the states are on over 5 qubits and no products, or the run would take too
+                long.
 
         Example:
             >>> circuit = OptimalDiscrimination(["0", "1"]).solve().tune(shots=30)

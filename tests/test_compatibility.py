@@ -3,6 +3,7 @@
 import warnings
 from pathlib import Path
 
+import numpy as np
 import pytest
 from qiskit.circuit.library import XGate
 
@@ -16,10 +17,14 @@ from qiskit_optdetect import (
 )
 from qiskit_optdetect.strategies import (
     BayesCost,
+    Custom,
     ErrorMargin,
     Exclusion,
+    FixedInconclusive,
+    MaximumConfidence,
     Minimax,
     MinimumError,
+    NeymanPearson,
     OneWayLOCC,
     Unambiguous,
 )
@@ -44,7 +49,13 @@ PROBLEMS = {
     "`MinimumError`, `BayesCost`, plain `Exclusion`": for_each(
         library.trine(), MinimumError(), BayesCost([[0, 1, 2], [1, 0, 1], [1, 1, 0]]), Exclusion()
     ),
-    "Strategies with constraints": for_each(TRINES, Unambiguous(), ErrorMargin(0.01), Minimax()),
+    "`ErrorMargin`, `FixedInconclusive`, `NeymanPearson`, `Minimax`, `Custom`": [
+        *for_each(library.trine(), ErrorMargin(0.2), FixedInconclusive(0.2), Minimax()),
+        *for_each(["0", "+"], NeymanPearson(0.2), Custom(np.eye(2), equal=[(np.eye(2, k=1), 0.2)])),
+    ],
+    "`Unambiguous`, any other bound of 0, `MaximumConfidence`": for_each(
+        TRINES, Unambiguous(), ErrorMargin(0), MaximumConfidence()
+    ),
     "`ppt`, with or without an extension": for_each(
         TRINES, MinimumError(ppt=[0]), MinimumError(ppt=[0], extension=2)
     ),

@@ -39,6 +39,13 @@ class Factors:
         return cls(rows[np.argsort(owners, kind="stable")], np.bincount(owners, minlength=count))
 
     @classmethod
+    def mixture(cls, parts: Sequence[tuple[float, "Factors"]]) -> "Factors":
+        """The sum of several lists of operators, each times the weight that comes before it."""
+        rows = np.concatenate([np.sqrt(weight) * part.rows for weight, part in parts])
+        owners = np.concatenate([part.owners for _, part in parts])
+        return cls.from_rows(rows, owners, len(parts[0][1]))
+
+    @classmethod
     def always(cls, outcome: int, count: int, dim: int) -> "Factors":
         """The POVM with `count` outcomes that always gives that one."""
         return cls(np.eye(dim), dim * (np.arange(count) == outcome))

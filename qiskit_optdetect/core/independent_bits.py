@@ -78,6 +78,12 @@ class Groups(NamedTuple):
         likelihoods = relative(self.log_likelihoods(counts))
         return Terms(counts, likelihoods / (likelihoods @ draws)[:, None])
 
+    def terms(self, most: int, shares: Array, rng: np.random.Generator) -> Terms:
+        """All terms, or if there are more, `most` random ones, of which each state has a share."""
+        if self.num_terms <= most:
+            return self.listed()
+        return self.drawn(np.ceil(most * shares).astype(int), rng)
+
     def log_likelihoods(self, counts: Array) -> Array:
         """log L_i(k) for each row k of `counts`, as rows by states."""
         chances = uncertain(self.chances)

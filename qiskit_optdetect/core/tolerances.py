@@ -132,6 +132,12 @@ FIT_POLISHED = 1e-12
 ANGLE = 1e-12
 #: A budgeted circuit has converged, or is no better than another, within this much success.
 BUDGET = 1e-9
+#: A fit that will be refined afterwards stops at this gain; the refinement finds the other digits.
+ROUGH_FIT = 1e-4
+#: Bits are read with the help of chance only if that gains more, which takes 1e10 shots to see.
+WORTH_A_COIN = 1e-5
+#: A reading meets an equality to this share of its bound: ten times the linear program's accuracy.
+EQUALITY = 1e-9
 #: The accuracy of a figure that is drawn at random: well below what 10,000 shots resolve.
 DRAWN = 1e-3
 #: A decoder takes no bit to be less likely, so that one flipped bit cannot rule out every state.

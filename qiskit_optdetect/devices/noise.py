@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Gate, Instruction
-from qiskit.circuit.library import IGate
+from qiskit.circuit.library import CXGate, CZGate, ECRGate, IGate
 from qiskit.transpiler import InstructionProperties, Target
 
 from qiskit_optdetect.core import instructions, tolerances
@@ -66,6 +66,18 @@ class Noise(ABC):
         name = "measure" if measurement is None else instructions.device_name(measurement)
         probabilities = self._readout(name, qubit)
         return (probabilities + probabilities[::-1, ::-1]) / 2 if self.is_twirled else probabilities
+
+    def flips(self, qubit: int) -> tuple[float, float]:
+        """The chances that a final reading takes 0 for 1, and 1 for 0."""
+        probabilities = self.readout(qubit)
+        return float(probabilities[0, 1]), float(probabilities[1, 0])
+
+    def two_qubit_error(self, pair: list[int]) -> float:
+        """The chance of an error in the device's entangling gate on that pair of qubits."""
+        gates = [gate for gate in (CXGate(), CZGate(), ECRGate()) if self._device.has(gate.name)]
+        channels = [self.superoperator(gate, way) for gate in gates for way in (pair, pair[::-1])]
+        errors = [1 - each.trace().real / len(each) for each in channels if each is not None]
+        return float(max(errors, default=0))
 
     def _name(self, operation: Instruction) -> str:
         # For Aer a label replaces the name, also if the model has no error for that label.

@@ -69,6 +69,10 @@ class Runner:
                 f"sampler is a {type(sampler).__name__}. "
                 "Pass a Sampler V2; a backend goes in backend=."
             )
+        if option := vendors.unclassified_readout(sampler):
+            raise InvalidInputError(
+                f"The sampler has {option}, which returns no bits. Set it to 'classified'."
+            )
         own = vendors.backend_behind(sampler)
         executor = None if own is None else Device.read(own)
         device = executor or _ideal_aer()
@@ -115,7 +119,14 @@ class Runner:
     @property
     def can_branch(self) -> bool:
         """Whether it runs dynamic circuits."""
-        return self.device.has("if_else") and not isinstance(self.sampler, StatevectorSampler)
+        if isinstance(self.sampler, StatevectorSampler):
+            return False
+        return self.device.has("if_else") and not vendors.options_against_branching(self.sampler)
+
+    @property
+    def max_job_seconds(self) -> float:
+        """How long the shots of one job may take on one of IBM's devices."""
+        return vendors.max_job_seconds(self.sampler)
 
     @property
     def uses_mps(self) -> bool:
@@ -181,8 +192,11 @@ class Runner:
     def announce(self, seconds: float) -> None:
         """Say beforehand that a run takes long on the device."""
         text = f"These shots take about {seconds / 3600:.1f} hours on {self.device.name}."
-        if self.is_deferred and seconds > vendors.MAX_JOB_SECONDS:
-            warn(f"{text} IBM cancels a job after three, so submit the pubs in several jobs.")
+        if self.is_deferred and seconds > self.max_job_seconds:
+            warn(
+                f"{text} IBM cancels a job after three hours, or after the sampler's "
+                "max_execution_time, so submit the pubs in several jobs."
+            )
         elif not self.is_deferred and seconds > _LONG_SECONDS:
             warn(f"{text} Use fewer if that is more than you meant to spend.")
 
@@ -210,6 +224,12 @@ class Runner:
             raise InvalidInputError(
                 "StatevectorSampler has no feed-forward, which a dynamic circuit needs. "
                 "Use Aer, which is the default, or a static method."
+            )
+        obstacles = vendors.options_against_branching(self.sampler)
+        if obstacles and "if_else" in measurement.count_ops():
+            raise InvalidInputError(
+                "The circuit is dynamic, which IBM's sampler refuses with twirling or dynamical "
+                f"decoupling. Set {' and '.join(obstacles)} to False."
             )
         has_density_matrix = self.option("method") in (None, "automatic", "density_matrix")
         is_shot_by_shot = has_branches or (is_noisy and not has_density_matrix)

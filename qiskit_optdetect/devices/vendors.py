@@ -18,8 +18,8 @@ if TYPE_CHECKING:
 
 #: IBM's limits for one job: circuits times shots, and all the bits that conditions read.
 MAX_EXECUTIONS, MAX_BROADCASTS = 10_000_000, 2400
-#: IBM cancels a job after three hours. The rest is left for loading the circuits.
-MAX_JOB_SECONDS = 0.8 * 3 * 3600
+_IBM_JOB_SECONDS = 3 * 3600  # After these, IBM cancels a job.
+_SHOTS_SHARE = 0.8  # Of a job's time. The rest is left for loading the circuits.
 
 _AER_BACKEND = "qiskit_aer.backends.aerbackend", "AerBackend"
 _IBM_FAKE = "qiskit_ibm_runtime.fake_provider.fake_backend", "FakeBackendV2"
@@ -130,6 +130,25 @@ def repetition_delay(backend: BackendV2, sampler: BaseSamplerV2 | None) -> float
     return chosen if isinstance(chosen, float) else float(default)
 
 
+def max_job_seconds(sampler: BaseSamplerV2 | None) -> float:
+    """How long the shots of one job may take, if IBM is not to cancel it."""
+    chosen = getattr(getattr(sampler, "options", None), "max_execution_time", None)
+    limit = chosen if isinstance(chosen, int | float) and chosen > 0 else _IBM_JOB_SECONDS
+    return _SHOTS_SHARE * min(limit, _IBM_JOB_SECONDS)
+
+
+def unclassified_readout(sampler: BaseSamplerV2) -> str | None:
+    """The option that makes it return the readout's voltages instead of bits, if one is set."""
+    kind = _option(sampler, "execution", "meas_type")
+    return f"execution.meas_type={kind!r}" if kind in ("kerneled", "avg_kerneled") else None
+
+
+def options_against_branching(sampler: BaseSamplerV2 | None) -> list[str]:
+    """The options that are switched on, and with which IBM refuses a dynamic circuit."""
+    names = "twirling.enable_gates", "twirling.enable_measure", "dynamical_decoupling.enable"
+    return [name for name in names if _option(sampler, *name.split(".")) is True]
+
+
 def twirls(sampler: BaseSamplerV2 | None) -> bool:
     """Whether it twirls at all. IBM's then removes barriers, and merges one-qubit gates."""
     return twirls_measurements(sampler) or _option(sampler, "twirling", "enable_gates") is True
@@ -153,6 +172,9 @@ def max_shots(backend: BackendV2) -> int | None:
     """The most shots for one circuit, from the places where backends say that."""
     configuration = backend.configuration() if hasattr(backend, "configuration") else backend
     limits = [getattr(configuration, "max_shots", None), getattr(backend, "MAX_SHOTS", None)]
+    # IonQ keeps its limit private. For its simulator that says 1, which is never enforced.
+    if getattr(backend, "_max_shots", 1) != 1:
+        limits.append(backend._max_shots)
     allowed_range = getattr(backend.options, "validator", {}).get("shots")
     if isinstance(allowed_range, tuple):
         limits.append(allowed_range[1])

@@ -4,8 +4,11 @@ Scores are computed from the model, preparation and readout included. Nothing is
 cannot be flattered by the luck of shots, and nothing is sent to the backend.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
+
+import numpy as np
 
 from qiskit_optdetect.core import progress
 from qiskit_optdetect.core.linalg import Array
@@ -15,10 +18,13 @@ from qiskit_optdetect.exceptions import InvalidInputError, warn
 from qiskit_optdetect.execution import survival
 from qiskit_optdetect.execution.trial import Trial
 from qiskit_optdetect.synthesis.family import Request
+from qiskit_optdetect.synthesis.placement import Site
 from qiskit_optdetect.synthesis.record import MeasurementCircuit
 from qiskit_optdetect.synthesis.selection import CircuitSelector
 
 NOISE_AWARE = "noise_aware"
+# The angles of the best few circuits are adjusted to the noise, each a few times.
+_ADJUSTED = _ADJUSTMENTS = 2
 
 
 class _Scored(NamedTuple):
@@ -36,7 +42,7 @@ def under_noise(selector: CircuitSelector, request: Request) -> MeasurementCircu
     if device is None:
         raise InvalidInputError("method='noise_aware' needs a noise model. Pass backend=.")
     selector.solved.source.space.require_qubits("run a circuit on")
-    selector.require_unconstrained("method='noise_aware'", "Use method='auto' with the backend.")
+    require_linear(selector, request.site, "method='noise_aware'")
     best_qubits = sorted(request.site.alone(selector.forms.num_qubits).layout)
     if noise.of_device(device, best_qubits) is None:
         if not device.states_its_noise:
@@ -48,14 +54,45 @@ def under_noise(selector: CircuitSelector, request: Request) -> MeasurementCircu
 
     scorer = _Scorer(selector, request)
     candidates = selector.candidates(request._replace(compares=True))
-    scored = map(scorer.scored, progress.counted(candidates, "simulating candidate"))
+    scored = [*map(scorer.scored, progress.counted(candidates, "simulating candidate"))]
+    if selector.solved.scoring.constraints:  # A rough estimate cannot keep a promise.
+        scored = [each for each in scored if not each.is_estimate]
+    leaders = sorted(scored, key=lambda each: -selector.merit(each.noisy))[:_ADJUSTED]
+    scored += [better for each in leaders for better in scorer.adjusted(each)]
     trial, noisy, is_estimate = selector.best(scored, lambda each: each.noisy)
+    selector.require_met(noisy, f"circuit on {device.name}", "Use a less noisy backend")
     record = replace(trial.record, method=NOISE_AWARE)
     if not is_estimate:  # Otherwise it is the exact circuit, as it was.
         record = trial.family.with_figures(record)
         success = selector.forms.performance(noisy).success_probability
         record = record.with_performance(noisy_success_probability=success)
     return survival.with_times(trial, record)
+
+
+def require_linear(selector: CircuitSelector, site: Site, request: str) -> None:
+    """Refuse a `request` for the best circuit on a device, if no inexact circuit is allowed."""
+    solved, device = selector.solved, site.device
+    if solved.scoring.is_linear:
+        return
+    assert device is not None
+    trial = Trial.of(selector, selector.build(Request(site)), site)  # Its refusal comes first.
+    promises = solved.scoring.promises(solved.source.priors)
+    certainty = next((each for each in promises if each.forbids), None)
+    if certainty is None:
+        raise selector.refusal(request, "Use to_circuit(backend=...) for the exact circuit.")
+    errors = noise.of_device(device, trial.compiler.qubits)
+    if errors is None:
+        expected = f"{device.name} states no noise, and verify measures the exact circuit's errors"
+    else:
+        noisy, verb = survival.noisy_confusion(trial, errors, solved.confusion)
+        figure = np.vdot(certainty.weights, noisy)
+        expected = (
+            f"on {device.name}, the exact circuit's {certainty.name} is {verb} to be {figure:.3g}"
+        )
+    raise InvalidInputError(
+        f"{request} cannot keep this strategy's guarantees, for no noisy device is ever certain: "
+        f"{expected}. {survival.allow_errors(certainty)}"
+    )
 
 
 class _Scorer:
@@ -65,6 +102,22 @@ class _Scorer:
         self._selector, self._site = selector, request.site
         self._prepared: dict[tuple[tuple[int, ...], bool], NoisySimulation] = {}
 
+    def adjusted(self, scored: _Scored) -> Iterator[_Scored]:
+        """The same gates with angles that suit the device better and better, if they can."""
+        for _ in range(_ADJUSTMENTS):
+            trial = scored.trial
+            states = self._prepared.get(self._key(trial))
+            if states is None:
+                return
+            record = trial.family.adjusted(trial.record, trial.measurement, states)
+            if record is None:
+                return
+            scored = self.scored(record)
+            yield scored
+
+    def _key(self, trial: Trial) -> tuple[tuple[int, ...], bool]:
+        return trial.compiler.placement.layout, trial.family.is_local(trial.record)
+
     def scored(self, record: MeasurementCircuit) -> _Scored:
         trial, forms = Trial.of(self._selector, record, self._site), self._selector.forms
         errors = noise.of_device(trial.compiler.device, trial.compiler.qubits)
@@ -72,7 +125,7 @@ class _Scorer:
             return _Scored(trial, forms.ideal_confusion(record))
         width, family = record.circuit.num_qubits, trial.family
         if family.is_narrow or width <= noisy_simulation.MAX_QUBITS:
-            key = trial.compiler.placement.layout, family.is_local(record)
+            key = self._key(trial)
             if key not in self._prepared:
                 self._prepared[key] = trial.prepared().simulation(errors)
             found = family.read_for_noise(record, trial.measurement, self._prepared[key])

@@ -22,6 +22,7 @@ from qiskit_optdetect.synthesis.decoders import Decoder
 
 _STREAM_LENGTH = 2**13
 _MAX_STREAMS = 256
+_EXPECTED_SHARE = 0.95  # Of the shots. Rounded counts, such as IonQ's, lack far fewer.
 _MAX_COUNT = 10**15  # Whole numbers up to here are exact as floats.
 
 Shots: TypeAlias = BitArray | Mapping[int, int]
@@ -38,6 +39,9 @@ class Tally:
         self.job_ids: list[str] = []
         #: What each row stands for.
         self.item = "state"
+        #: For each state, the least share of a pub's shots that has come back.
+        self._arrived = np.ones(len(self.counts))
+        self._found: list[tuple[PubLabel, Array]] = []
         self._streams: list[Array] = []
         self._first_of_pair: Array | None = None
 
@@ -94,22 +98,41 @@ class Tally:
         else:
             bits = decoders.bits_of_values(list(shots), decoder.num_bits)
             repeats = np.array(list(shots.values()), int)
-        if repeats.sum() < label.shots:
-            raise InvalidInputError(
-                f"Pub {label.position} has {repeats.sum()} shots instead of {label.shots}. "
-                "Run the pubs with their own shot counts."
-            )
+        if not repeats.any():
+            raise InvalidInputError(f"Pub {label.position} has no shots. Run it again.")
+        share = min(self._arrived[label.state], repeats.sum() / label.shots)
+        self._arrived[label.state] = share
         if label.state in readout.mixing:
             self._add_one_of_a_pair(label, bits.repeat(repeats, axis=0), readout)
         else:
             self._add_shots(label, bits, repeats, decoder)
 
+    def finish(self) -> None:
+        """Make the table of counts, once all pubs are in. Warn of anything odd about them."""
+        for label, found in self._found:
+            # Some providers sort their shots, so the surplus is left out at random.
+            rng = np.random.default_rng([label.position, *found])
+            self.counts[label.state] += rng.multivariate_hypergeometric(found, self._used(label))
+        if self._arrived.min() < _EXPECTED_SHARE:
+            warn(
+                f"Only {self._arrived.min():.0%} of the shots of a state came back, and those were "
+                "used. For all of them, run the pubs with their own shot counts."
+            )
+        if statistics.shares_a_stream(self._streams):
+            warn(
+                "The sampler reused one random stream for several circuits, so the confidence "
+                "interval and the p-value are unreliable. Remove its seed, or use "
+                "verify(backend=..., seed=...)."
+            )
+
+    def _used(self, label: PubLabel) -> int:
+        """The shots of a pub that count. The parts of a mixed state keep their proportions."""
+        return round(label.shots * float(self._arrived[label.state]))
+
     def _add_shots(self, label: PubLabel, bits: Array, repeats: Array, decoder: Decoder) -> None:
-        """Count `label.shots` of the rows `bits`, each of which occurred `repeats` times."""
-        found = np.bincount(decoder.decode(bits), repeats, decoder.num_outcomes).astype(int)
-        # Some providers sort their shots, so the surplus is left out at random.
-        rng = np.random.default_rng([label.position, *found])
-        self.counts[label.state] += rng.multivariate_hypergeometric(found, label.shots)
+        """Take in the rows `bits`, each of which occurred `repeats` times."""
+        rng = np.random.default_rng([label.position, int(repeats @ bits.sum(axis=1, dtype=int))])
+        self._found.append((label, decoder.count(bits, repeats, rng)))
 
     def _add_one_of_a_pair(self, label: PubLabel, bits: Array, readout: Readout) -> None:
         """Hold the first pub of a pair, and mix in the second, as `SecondEigenvectors` says."""
@@ -119,19 +142,11 @@ class Tally:
         if first is None:
             self._first_of_pair = bits
             return
+        first, bits = first[: len(bits)], bits[: len(first)]
         is_second = rng.random(bits.shape, np.float32) < readout.mixing[label.state]
         self._add_shots(
             label, np.where(is_second, bits, first), np.ones(len(bits), int), readout.decoder
         )
-
-    def check_streams(self) -> None:
-        """Warn if the pubs were not sampled independently."""
-        if statistics.shares_a_stream(self._streams):
-            warn(
-                "The sampler reused one random stream for several circuits, so the confidence "
-                "interval and the p-value are unreliable. Remove its seed, or use "
-                "verify(backend=..., seed=...)."
-            )
 
     def _keep_stream(self, bits: Array) -> None:
         """Remember the order of some shots, as fractions of the largest value of the register."""
@@ -146,16 +161,20 @@ class ShotTally(Tally):
 
     def __init__(self, solved: Solved, prediction: Prediction) -> None:
         super().__init__(solved, prediction)
-        self._rows: list[list[Array]] = [[] for _ in self.counts]
+        self._rows: list[list[tuple[PubLabel, Array]]] = [[] for _ in self.counts]
 
     def bits(self) -> Array:
         """As states by shots by bits. The order is random, so any part of them is a fair sample."""
-        by_state = [np.concatenate(rows) for rows in self._rows]
-        return np.array([_shuffled(rows, state) for state, rows in enumerate(by_state)])
+        by_state = [
+            np.concatenate([rows[: self._used(label)] for label, rows in pubs])
+            for pubs in self._rows
+        ]
+        shots = min(map(len, by_state))
+        return np.array([_shuffled(rows, state)[:shots] for state, rows in enumerate(by_state)])
 
     def _add_shots(self, label: PubLabel, bits: Array, repeats: Array, decoder: Decoder) -> None:
         rows = _shuffled(bits.repeat(repeats, axis=0), label.position)
-        self._rows[label.state].append(rows[: label.shots])
+        self._rows[label.state].append((label, rows[: label.shots]))
 
 
 def _shuffled(rows: Array, salt: int) -> Array:
@@ -196,7 +215,7 @@ def count(solved: Solved, results: object) -> Tally:
     tally.job_ids = job_ids
     for label, result in sorted(zip(run.labels, found), key=lambda pair: pair[0].position):
         tally.add(label, result.data[run.readout.register], run.readout)
-    tally.check_streams()
+    tally.finish()
     return tally
 
 

@@ -25,7 +25,7 @@ from qiskit_optdetect.solvers.solved import Solved
 from qiskit_optdetect.synthesis import decoders
 from qiskit_optdetect.synthesis.decoders import Decoder
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _KEY = "optdetect_verification"
 _MAX_SHOTS = 200_000_000  # In all: minutes on a simulator, and most of a day on a device.
 

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from itertools import groupby
 from typing import Generic, TypeAlias, TypeVar
@@ -10,14 +11,14 @@ from typing import Generic, TypeAlias, TypeVar
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.exceptions import QiskitError
-from qiskit.primitives import BasePrimitiveJob
+from qiskit.primitives import BasePrimitiveJob, BitArray
 from qiskit.providers import JobV1
 from qiskit.result import Result
 
 from qiskit_optdetect.core import progress, simulation
 from qiskit_optdetect.devices.runner import SIMULATED_SHOTS, Runner
-from qiskit_optdetect.devices.vendors import MAX_BROADCASTS, MAX_EXECUTIONS, MAX_JOB_SECONDS
-from qiskit_optdetect.exceptions import OptDetectError
+from qiskit_optdetect.devices.vendors import MAX_BROADCASTS, MAX_EXECUTIONS
+from qiskit_optdetect.exceptions import InvalidInputError, OptDetectError
 from qiskit_optdetect.execution.counting import Shots, Tally
 from qiskit_optdetect.execution.experiment import Experiment, Pub
 from qiskit_optdetect.execution.verification import Verification
@@ -106,6 +107,8 @@ class _Submission(Generic[_Tally, _Answer]):
         self._job_ids: dict[int, str] = {}
         #: By the number of their batch. One that has failed is taken out, and so sent again.
         self._jobs: dict[int, _Job] = {}
+        #: The batches whose jobs have finished, but gave a result that could not be read.
+        self._unreadable: set[int] = set()
         runner.announce(sum(each.device_seconds for each in experiments))
 
     @property
@@ -126,6 +129,7 @@ class _Submission(Generic[_Tally, _Answer]):
         numbers = list(range(len(self._batches)))
         rounds = [[number] for number in numbers] if self._runner.is_simulator else [numbers]
         try:
+            self._drop_unreadable()
             for together in rounds:
                 for number in together:
                     self._submit(number)
@@ -134,10 +138,11 @@ class _Submission(Generic[_Tally, _Answer]):
                     self._collect(number, tallies)
             for tally in tallies:
                 tally.job_ids += self._job_ids.values()
-                tally.check_streams()
+                tally.finish()
             return self._conclude(tallies)
         except BaseException as error:
-            if self._job_ids:
+            # A refusal of what the shots have shown would only come again.
+            if self._job_ids and not isinstance(error, InvalidInputError):
                 self._explain(error)
             raise
 
@@ -160,26 +165,48 @@ class _Submission(Generic[_Tally, _Answer]):
             job = runner.executor.backend.run(circuits, shots=first.shots_per_pub, **options)
         self._jobs[number], self._job_ids[number] = job, str(job.job_id())
 
+    def _drop_unreadable(self) -> None:
+        """Fetch each unreadable result once more. Only if that fails too is its job sent again."""
+        for number in sorted(self._unreadable):
+            with suppress(OptDetectError):
+                self._fetch(number)
+            if number in self._unreadable:
+                self._unreadable.remove(number)
+                self._jobs.pop(number, None)
+
     def _collect(self, number: int, tallies: list[_Tally]) -> None:
-        job = self._jobs[number]
-        try:
-            result = job.result()
-            for place, (index, position) in enumerate(self._batches[number]):
-                experiment = self._experiments[index]
-                shots = self._shots(result, place, experiment.readout.register)
-                tallies[index].add(experiment.labels[position], shots, experiment.readout)
-        except Exception as error:
-            if isinstance(error, OptDetectError) or _has_failed(job):
-                del self._jobs[number]
-            raise
+        for shots, (index, position) in zip(self._fetch(number), self._batches[number]):
+            experiment = self._experiments[index]
+            tallies[index].add(experiment.labels[position], shots, experiment.readout)
         if self._runner.is_simulator:  # It holds all its shots.
             del self._jobs[number]
+
+    def _fetch(self, number: int) -> list[Shots]:
+        """The shots of each pub of one job."""
+        job = self._jobs[number]
+        registers = [
+            self._experiments[index].readout.register for index, _ in self._batches[number]
+        ]
+        try:
+            result = job.result()
+            shots = [self._shots(result, *pair) for pair in enumerate(registers)]
+        except Exception as error:
+            if _has_failed(job):
+                del self._jobs[number]
+            elif isinstance(error, OptDetectError):
+                self._unreadable.add(number)
+            raise
+        self._unreadable.discard(number)
+        return shots
 
     def _shots(self, result: Result, place: int, register: str) -> Shots:
         try:
             if self._runner.sampler is None:
-                return register_values(result, place)
-            shots: Shots = result[place].data[register]
+                shots: Shots = register_values(result, place)
+            else:
+                shots = result[place].data[register]
+            if not (shots.num_shots if isinstance(shots, BitArray) else sum(shots.values())):
+                raise ValueError("a circuit has none")
         except (QiskitError, AttributeError, LookupError, TypeError, ValueError) as error:
             raise OptDetectError(
                 f"{self._runner.executor.name} returned no usable shots ({str(error)[:200]}). Its "
@@ -192,7 +219,9 @@ class _Submission(Generic[_Tally, _Answer]):
         job_ids = tuple(self._job_ids.values())
         vars(error)["job_ids"] = job_ids
         if not self._runner.is_simulator:
-            vars(error).update(pubs=list(map(self._pubs, self._batches)), resume=self.finish)
+            vars(error).update(
+                pubs=list(map(self._pubs, self._batches)), resume=_Resume(self.finish)
+            )
         submitted = f"Submitted {len(job_ids)} of {len(self._batches)} jobs: {', '.join(job_ids)}."
         text = f"{submitted} {self._how_to_resume()}"
         if isinstance(error, QiskitError):
@@ -207,7 +236,8 @@ class _Submission(Generic[_Tally, _Answer]):
             return "To resume, make the same call again; a simulation costs nothing."
         text = (
             "None was cancelled. To resume, call error.resume(), or at a prompt "
-            "sys.last_value.resume(). That sends only the jobs that failed or were never sent."
+            "sys.last_value.resume(). That fetches the results again, and sends only the jobs "
+            "that failed or were never sent."
         )
         if self._tally_class is not Tally:
             return text
@@ -217,6 +247,24 @@ class _Submission(Generic[_Tally, _Answer]):
             f"{text} Job k ran the circuits in error.pubs[k], whose metadata names the state; "
             "decode_counts reads their counts, and result.analyze takes the table of those."
         )
+
+
+class _Resume:
+    """An interrupted run's `resume`. Jobs cannot be pickled, so a copy only says what to do."""
+
+    def __init__(self, finish: Callable[[], object] | None = None) -> None:
+        self._finish = finish
+
+    def __call__(self) -> object:
+        if self._finish is None:
+            raise OptDetectError(
+                "resume works only in the process that sent the jobs. Fetch them by "
+                "error.job_ids, and pass them to result.analyze."
+            )
+        return self._finish()
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _Resume, ()
 
 
 def _has_failed(job: _Job) -> bool:
@@ -259,7 +307,7 @@ def _pubs_per_job(experiment: Experiment, runner: Runner) -> int:
     if broadcasts:
         limits.append(MAX_BROADCASTS // broadcasts)
     if experiment.seconds_per_shot:
-        limits.append(int(MAX_JOB_SECONDS / experiment.seconds_per_shot / executions))
+        limits.append(int(runner.max_job_seconds / experiment.seconds_per_shot / executions))
     if runner.is_simulator:
         limits.append(8 * SIMULATED_SHOTS // shots)
         limits.append(_SIMULATED_GATES // (experiment.measurement.size() + 1))

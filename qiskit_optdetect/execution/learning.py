@@ -10,8 +10,13 @@ from dataclasses import replace
 import numpy as np
 
 from qiskit_optdetect.core import tolerances
+from qiskit_optdetect.core.independent_bits import best_answers, regrets_of
 from qiskit_optdetect.core.linalg import Array
-from qiskit_optdetect.synthesis.decoders import Decoder, LikelihoodDecoder, TableDecoder
+from qiskit_optdetect.strategies.objective import full_gains
+from qiskit_optdetect.strategies.scoring import Form, Scoring
+from qiskit_optdetect.synthesis import confidence, reading
+from qiskit_optdetect.synthesis.decoders import Decoder, LikelihoodDecoder, Rule, TableDecoder
+from qiskit_optdetect.synthesis.gate_free.circuits import promising_rules
 
 _EVIDENCE = 2.33  # Standard errors. Luck gives as many once in a hundred times.
 # Once noise is evident, the exact circuit has no special claim, and a fair chance is enough.
@@ -19,23 +24,59 @@ _FAIR_CHANCE = 0.5
 _QUIRKS = 0.07  # The share of a circuit's loss that its number of gates does not explain.
 
 
-def counts(reading: Decoder, bits: Array) -> Array:
+def counts(decoder: Decoder, bits: Array) -> Array:
     """How often each outcome occurs, as states by outcomes."""
-    return np.array(
-        [np.bincount(row, minlength=reading.num_outcomes) for row in reading.decode(bits)]
-    )
+    rng = np.random.default_rng(bits.sum(axis=(0, 1)).tolist())
+    return np.array([decoder.count(rows, np.ones(len(rows), int), rng) for rows in bits])
 
 
-def decoder(ideal: Decoder, bits: Array, gains: Array) -> Decoder:
-    """The best reading of those shots. Without evidence against `ideal`, that very object."""
-    if isinstance(ideal, TableDecoder):
-        return _table(ideal, bits, gains)
-    return _likelihoods(ideal, bits)
+def rules(ideal: Rule, bits: Array, scoring: Scoring) -> list[Rule]:
+    """The readings that those shots suggest: one, or under constraints several to mix."""
+    if isinstance(ideal, LikelihoodDecoder):
+        learned = _likelihoods(ideal, bits)
+        if scoring.form is Form.UNCONSTRAINED:
+            return [learned]
+        return [*promising_rules(scoring, learned.likelihoods[..., 1])]
+    if scoring.form is Form.UNCONSTRAINED:
+        return [_table(ideal, bits, full_gains(scoring.gains)[0])]
+    seen = _pattern_counts(ideal, bits).T + 0.5  # No pattern is impossible for being unseen.
+    options, _ = reading.promising_gains(scoring, seen)
+    tables = [best_answers(seen / seen.sum(axis=0), regrets_of(gains)) for gains in options]
+    return [replace(ideal, table=table) for table in np.unique(tables, axis=0)]
+
+
+def safe_mixture(
+    scoring: Scoring, options: list[Rule], bits: Array, shots: int
+) -> tuple[reading.Mixture, Array, Array]:
+    """The best mixture of the rules `options` whose constraints hold with 95% confidence.
+
+    Args:
+        scoring: The strategy.
+        options: Rules to mix. The confidence is real only if `bits` had no part in making them.
+        bits: The shots.
+        shots: How many shots of each state the confidence rests on.
+
+    Returns:
+        The mixture, its observed confusion matrix, and the margin of each constraint.
+    """
+    observed = np.array([counts(rule, bits) for rule in options]) / bits.shape[1]
+    margins = np.array(
+        [
+            confidence.margins(scoring, frequencies, shots, rule.possible_answers)
+            for rule, frequencies in zip(options, observed)
+        ]
+    ).T
+    mixture = reading.best_mixture(scoring, options, observed, margins)
+    return mixture, np.tensordot(mixture.chances, observed, 1), margins @ mixture.chances
+
+
+def _pattern_counts(ideal: TableDecoder, bits: Array) -> Array:
+    size = len(ideal.table)
+    return counts(TableDecoder(np.arange(size), size, ideal.parities), bits)
 
 
 def _table(ideal: TableDecoder, bits: Array, gains: Array) -> TableDecoder:
-    size = len(ideal.table)
-    seen = counts(TableDecoder(np.arange(size), size, ideal.parities), bits)
+    seen = _pattern_counts(ideal, bits)
     table = ideal.table.copy()
     for index, answer in enumerate(ideal.table):
         changes = gains - gains[:, [answer]]
@@ -113,7 +154,8 @@ def best_candidate(tables: Array, gains: Array, ideals: Array, gates: list[int])
 def _smoothed(losses: Array, scatter: Array, gates: Array) -> tuple[Array, Array]:
     """The expected losses and their covariance, if loss is a smooth function of the gates.
 
-    Beforehand, the losses are a random parabola of their own size, plus each circuit's quirks.
+    The losses have a Gaussian prior: quadratic in the number of gates, plus an independent term
+    for each circuit. Both parts have the size of the observed losses.
     """
     size = np.abs(losses).max()
     powers = np.vander(gates / max(1, gates.max()), 3)

@@ -65,7 +65,10 @@ def build(
         )
     # A simulation shows the loss in its own table, but time on a device should not be wasted.
     if circuit is None and noise is not None and not runner.is_simulator:
-        survival.warn_if_lost(trial, noise, ideal.matrix, experiment.readout.prediction.noisy)
+        noisy = survival.or_estimate(
+            trial, noise, ideal.matrix, experiment.readout.prediction.noisy
+        )
+        survival.warn_of_noise(trial, ideal.matrix, *noisy)
     elif circuit is None and runner.is_deferred:  # Pubs for a fake may go to the real device.
         survival.assessed(selector, record, site)
     return experiment

@@ -1,4 +1,4 @@
-"""How much of a circuit's advantage over guessing survives on a device, and how long it takes."""
+"""What survives on a device of a circuit's promises and of its advantage, and how long it takes."""
 
 import numpy as np
 
@@ -8,13 +8,15 @@ from qiskit_optdetect.devices import noise, timing
 from qiskit_optdetect.devices.noise import Noise
 from qiskit_optdetect.exceptions import warn
 from qiskit_optdetect.execution.trial import Trial
-from qiskit_optdetect.strategies.objective import full_gains
+from qiskit_optdetect.strategies.objective import Constraint, full_gains
 from qiskit_optdetect.strategies.scoring import Form
 from qiskit_optdetect.synthesis.placement import Site
 from qiskit_optdetect.synthesis.record import MeasurementCircuit
 from qiskit_optdetect.synthesis.selection import CircuitSelector
 
 _SAFE_FIDELITY = 0.8  # A circuit that has no error this often needs no closer look.
+# A constraint is clearly broken by this share of its bound, and a bound of 0 by these errors.
+_CLEAR_SHARE, _CLEAR_ERRORS = 0.1, 1e-3
 # A dense circuit beyond these takes long to simulate, so its loss is estimated.
 _MAX_SIMULATED_QUBITS = 5
 _MAX_SIMULATED_PARTS = 32
@@ -30,17 +32,30 @@ def assessed(
     if errors is None:
         return record
     trial = Trial.of(selector, record, site)
-    if _fidelity(trial, errors) < _SAFE_FIDELITY:
-        is_small = (
-            record.circuit.num_qubits <= _MAX_SIMULATED_QUBITS
-            and selector.solved.source.states.ranks.sum() <= _MAX_SIMULATED_PARTS
-        )
-        noisy = None
-        if trial.family.is_narrow or is_small:
-            noisy = trial.prepared().noisy_confusion(errors)
+    has_promises = selector.solved.scoring.promises(selector.solved.source.priors)
+    if has_promises or _fidelity(trial, errors) < _SAFE_FIDELITY:
         ideal = selector.forms.ideal_confusion(record)
-        warn_if_lost(trial, errors, ideal, None if noisy is None else noisy.matrix)
+        warn_of_noise(trial, ideal, *noisy_confusion(trial, errors, ideal))
     return with_times(trial, record)
+
+
+def noisy_confusion(trial: Trial, errors: Noise, ideal: Array) -> tuple[Array, str]:
+    """P(j|i) on the device, and whether it is "predicted" or only "roughly estimated"."""
+    is_small = (
+        trial.record.circuit.num_qubits <= _MAX_SIMULATED_QUBITS
+        and trial.solved.source.states.ranks.sum() <= _MAX_SIMULATED_PARTS
+    )
+    noisy = trial.prepared().noisy_confusion(errors) if trial.family.is_narrow or is_small else None
+    return or_estimate(trial, errors, ideal, None if noisy is None else noisy.matrix)
+
+
+def or_estimate(
+    trial: Trial, errors: Noise, ideal: Array, noisy: Array | None
+) -> tuple[Array, str]:
+    """As `noisy_confusion`, for a `noisy` matrix that is already known, or known to be lacking."""
+    if noisy is None:
+        return estimated_confusion(trial, errors, ideal), "roughly estimated"
+    return noisy, "predicted"
 
 
 def estimated_confusion(trial: Trial, errors: Noise, ideal: Array) -> Array:
@@ -50,32 +65,61 @@ def estimated_confusion(trial: Trial, errors: Noise, ideal: Array) -> Array:
     return confusion
 
 
-def warn_if_lost(trial: Trial, errors: Noise, ideal: Array, noisy: Array | None) -> None:
-    """Warn if over half of the advantage is lost. Without a `noisy` matrix, that is estimated."""
-    scoring = trial.solved.scoring
-    success = scoring.weights("success", trial.solved.source.priors)
-    is_unconstrained = scoring.form is Form.UNCONSTRAINED
-    gains = full_gains(scoring.gains)[0] if is_unconstrained else success
-    verb = "predicted"
-    if noisy is None:
-        noisy, verb = estimated_confusion(trial, errors, ideal), "roughly estimated"
+def warn_of_noise(trial: Trial, ideal: Array, noisy: Array, verb: str) -> None:
+    """Warn if the circuit would clearly break a constraint, or lose over half of its advantage.
+
+    Args:
+        trial: The circuit on its device.
+        ideal: Its confusion matrix without noise.
+        noisy: That on the device.
+        verb: How well the second is known, as `noisy_confusion` says it.
+    """
+    scoring, priors = trial.solved.scoring, trial.solved.source.priors
+    start = f"On {trial.compiler.device.name}, this circuit"
+    remedy = "to_circuit('noise_aware', backend=...) finds the best circuit under noise."
+    for promise in scoring.promises(priors):
+        if not scoring.is_linear:
+            remedy = allow_errors(promise) if promise.forbids else ""
+        if _is_clearly_broken(promise, noisy):
+            warn(
+                f"{start} is {verb} to break the strategy's promise: its {promise.name} is "
+                f"{np.vdot(promise.weights, noisy):.3g}, and should be {promise.demand}. {remedy}"
+            )
+            break
+
+    success = scoring.weights("success", priors)
+    gains = full_gains(scoring.gains)[0] if scoring.form is Form.UNCONSTRAINED else success
     guess = gains.sum(axis=0).max()
     advantage, kept = np.vdot(gains, ideal) - guess, np.vdot(gains, noisy) - guess
     if advantage <= tolerances.GRADE * trial.solved.significant_range or kept >= advantage / 2:
         return
     duration, t2 = _times(trial)
-    times = (
-        f" It takes {1e6 * duration:.0f} µs, and T2 is {1e6 * t2:.0f} µs."
-        if duration and t2
-        else ""
-    )
-    condition = "" if is_unconstrained else ", for a strategy without constraints"
+    times = ""
+    if duration and t2:
+        times = f" It takes {1e6 * duration:.0f} µs, and T2 is {1e6 * t2:.0f} µs."
+    condition = "" if scoring.is_linear else ", for MinimumError or ErrorMargin"
     warn(
-        f"On {trial.compiler.device.name}, this circuit with {trial.record.two_qubit_gates:,} "
+        f"{start} with {trial.record.two_qubit_gates:,} "
         f"two-qubit gates is {verb} to lose over half of its advantage over guessing: its success "
         f"falls from {np.vdot(success, ideal):.3f} to {np.vdot(success, noisy):.3f}.{times} "
         f"to_circuit('noise_aware', backend=...) finds the best circuit under noise{condition}."
     )
+
+
+def allow_errors(certainty: Constraint) -> str:
+    """The remedy for a strategy that forbids some answers, which no noisy device can obey."""
+    bound = (
+        "ErrorMargin" if certainty.name == "error probability" else "a bound, as ErrorMargin does"
+    )
+    return f"Allow some errors with {bound}; to_circuit('noise_aware') and tune then keep to it."
+
+
+def _is_clearly_broken(promise: Constraint, noisy: Array) -> bool:
+    """Whether it is missed by a good share of the room that its bound leaves."""
+    least, most = promise.weights.min(axis=1).sum(), promise.weights.max(axis=1).sum()
+    room = min(promise.bound - least, most - promise.bound)
+    allowed = _CLEAR_SHARE * room if room > 0 else _CLEAR_ERRORS * (most - least)
+    return bool(promise.violation(noisy) > allowed)
 
 
 def with_times(trial: Trial, record: MeasurementCircuit) -> MeasurementCircuit:

@@ -9,7 +9,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from qiskit_optdetect.core.linalg import Array
-from qiskit_optdetect.devices import dynamic_instructions, timing, vendors
+from qiskit_optdetect.devices import dynamic_instructions, timing
 from qiskit_optdetect.devices.inputs import Input
 from qiskit_optdetect.devices.noise import Noise
 from qiskit_optdetect.devices.noisy_simulation import NoisySimulation
@@ -112,7 +112,7 @@ class Trial:
         preparations, measurement = trial._preparations, trial.measurement
         seconds = runner.seconds_per_shot(preparations, measurement)
         if seconds:  # One pub has to fit into one job.
-            wanted = -(-wanted // math.ceil(wanted * seconds / vendors.MAX_JOB_SECONDS))
+            wanted = -(-wanted // math.ceil(wanted * seconds / runner.max_job_seconds))
         shots = np.array([each.shots for each in self.inputs for _ in each.preparations])
         if cost is None:
             shots_per_pub = self._plan(runner, noise, shots, wanted)

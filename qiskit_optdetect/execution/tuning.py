@@ -15,10 +15,12 @@ from qiskit_optdetect.core.limits import require_memory, whole_number
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.devices.runner import Runner
 from qiskit_optdetect.exceptions import InvalidInputError
-from qiskit_optdetect.execution import jobs, learning, state_experiment
+from qiskit_optdetect.execution import choice, jobs, learning, state_experiment
 from qiskit_optdetect.execution.counting import ShotTally
 from qiskit_optdetect.execution.experiment import Experiment, checked_shots
-from qiskit_optdetect.synthesis import metadata
+from qiskit_optdetect.strategies.scoring import Form
+from qiskit_optdetect.synthesis import confidence, metadata
+from qiskit_optdetect.synthesis.decoders import first_rule
 from qiskit_optdetect.synthesis.family import Request
 from qiskit_optdetect.synthesis.forms import MAX_SEARCHED_QUBITS
 from qiskit_optdetect.synthesis.placement import Site
@@ -27,6 +29,8 @@ from qiskit_optdetect.synthesis.selection import CircuitSelector
 
 MAX_CANDIDATES = 12
 _CHOOSING_SHARE = 2 / 3
+# To show that a rare error stays within its bound takes more shots than to choose a circuit.
+_CHOOSING_SHARE_UNDER_CONSTRAINTS = 1 / 3
 
 
 def tuned(
@@ -34,7 +38,7 @@ def tuned(
 ) -> QuantumCircuit:
     """The best circuit on the device of `runner`. See `DiscriminationResult.tune`."""
     shots = whole_number(checked_shots(shots, selector.solved), "shots", 2)
-    records = _candidates(selector, runner)
+    records = _candidates(selector, runner, shots)
     num_bits = sum(record.decoder.num_bits for record in records)
     require_memory(
         2 * shots * len(selector.solved.source) * num_bits, "Keeping these shots", "Use fewer."
@@ -54,24 +58,34 @@ def tuned(
     return jobs.run(build, runner, rng, ShotTally, conclude)
 
 
-def _candidates(selector: CircuitSelector, runner: Runner) -> list[MeasurementCircuit]:
+def _choosing_shots(selector: CircuitSelector, shots: int) -> int:
+    """How many of a state's shots choose the circuit. The others measure it."""
+    has_bounds = any(not each.exact for each in selector.solved.scoring.constraints)
+    share = _CHOOSING_SHARE_UNDER_CONSTRAINTS if has_bounds else _CHOOSING_SHARE
+    return max(1, int(share * shots))
+
+
+def _candidates(selector: CircuitSelector, runner: Runner, shots: int) -> list[MeasurementCircuit]:
     """Those of "noise_aware", from the shortest to the exact one, thinned out if there are many."""
-    forms = selector.forms
-    selector.require_unconstrained("tune", "Use to_circuit(backend=...) for the exact circuit.")
+    forms, site = selector.forms, Site(runner.device)
+    choice.require_linear(selector, site, "tune")
     if forms.is_wide and forms.marginals is None:
         raise InvalidInputError(
             f"tune has no circuits to choose from: beyond {MAX_SEARCHED_QUBITS} qubits it needs "
             "product states, but these are entangled or correlated. Use to_circuit(backend=...)."
         )
-    records = selector.candidates(Request(Site(runner.device), compares=True))
+    measuring_shots = shots - _choosing_shots(selector, shots)
+    records = selector.candidates(Request(site, compares=True, shots=measuring_shots))
     if not runner.can_branch:
         records = [record for record in records if not record.is_dynamic]
     if forms.is_wide:
         return records
-    # More gates are worth shots only if they gain something without noise.
-    ideal = [np.vdot(forms.gains, forms.ideal_confusion(record)) for record in records]
-    gains_more = np.diff(ideal, prepend=-np.inf) > tolerances.BUDGET * np.ptp(forms.gains)
-    records = [record for record, more in zip(records[:-1], gains_more) if more] + records[-1:]
+    records.sort(key=lambda record: record.two_qubit_gates)
+    if selector.solved.scoring.form is Form.UNCONSTRAINED:
+        # More gates are worth shots only if they gain something without noise.
+        ideal = [selector.merit(forms.ideal_confusion(record)) for record in records]
+        gains_more = np.diff(ideal, prepend=-np.inf) > tolerances.BUDGET
+        records = [record for record, more in zip(records[:-1], gains_more) if more] + records[-1:]
     if len(records) <= MAX_CANDIDATES:
         return records
     # Among short circuits, one gate matters more. So the steps start at 1, and grow.
@@ -93,24 +107,40 @@ def _chosen(
     selector: CircuitSelector, records: list[MeasurementCircuit], bits: list[Array], device: str
 ) -> MeasurementCircuit:
     """The best record. `bits` has an array of states by shots by bits for each."""
-    forms = selector.forms
-    split = int(_CHOOSING_SHARE * bits[0].shape[1])
-    decoders, counts = [], []
-    for record, seen in zip(records, bits):
-        decoders.append(learning.decoder(record.decoder, seen[:, :split], forms.gains))
-        counts.append(learning.counts(decoders[-1], seen[:, :split]))
-    best = 0
-    if len(records) > 1:
+    forms, scoring = selector.forms, selector.solved.scoring
+    shots = min(seen.shape[1] for seen in bits)
+    split = _choosing_shots(selector, shots)
+    choosing = [seen[:, :split] for seen in bits]
+    aim = confidence.tightened(scoring, shots - split)
+    options = [
+        learning.rules(first_rule(record.decoder), seen, aim)
+        for record, seen in zip(records, choosing)
+    ]
+    trials = [
+        learning.safe_mixture(scoring, rules, seen, shots - split)[0]
+        for rules, seen in zip(options, choosing)
+    ]
+    best = int(np.argmax([each.merit for each in trials]))
+    if len(records) > 1 and scoring.form is Form.UNCONSTRAINED:
+        counts = [learning.counts(each.decoder, seen) for each, seen in zip(trials, choosing)]
         # Only circuits of one family lose to noise alike, by their number of gates.
         series = records[-1:] if forms.is_wide else records
         ideals = [forms.ideal_confusion(record) for record in series]
         gates = [record.two_qubit_gates for record in series]
         best = learning.best_candidate(np.array(counts), forms.gains, np.array(ideals), gates)
 
-    record = replace(records[best], decoder=decoders[best], method="tuned")
+    decoder, fresh = trials[best].decoder, bits[best][:, split:]
+    if scoring.constraints:  # The fresh shots set the chances of the rules, and nothing else.
+        mixture, observed, margins = learning.safe_mixture(
+            scoring, options[best], fresh, fresh.shape[1]
+        )
+        circuits = f"circuit on {device}, with 95% confidence from these shots,"
+        selector.require_met(observed, circuits, "Use more shots", margins)
+        decoder = mixture.decoder
+    record = replace(records[best], decoder=decoder, method="tuned")
     if record.performance is None or record.decoder is not records[best].decoder:
         record = selector.family_of(record).with_figures(record)
-    held_out = learning.counts(record.decoder, bits[best][:, split:])
+    held_out = learning.counts(record.decoder, fresh)
     measured = forms.performance(held_out / held_out.sum(axis=1, keepdims=True))
     tuning = Tuning(measured.success_probability, held_out, device, selector.solved.fingerprint)
     return replace(record, tuning=tuning)

@@ -101,7 +101,7 @@ def ket(text: str, name: str, levels: int = 2) -> str | Array | Statevector | No
 
 def _subsystem(letter: str, levels: int) -> Array:
     if letter.isdigit():
-        return np.eye(1, levels, int(letter), dtype=complex)[0]
+        return np.eye(1, levels, int(letter), dtype=complex).ravel()
     qubit: Array = Statevector.from_label(letter).data
     return np.pad(qubit, (0, levels - 2))
 

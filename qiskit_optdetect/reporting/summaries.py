@@ -21,7 +21,7 @@ from qiskit_optdetect.solvers.local.solved import SolvedLocally
 from qiskit_optdetect.solvers.solved import Solved
 from qiskit_optdetect.strategies import Minimax
 from qiskit_optdetect.strategies.scoring import Form, Kind, Strategy
-from qiskit_optdetect.synthesis.decoders import Decoder, TableDecoder
+from qiskit_optdetect.synthesis.decoders import Decoder, MixedDecoder, TableDecoder
 
 _LONGEST_PARAMETER = 48
 _MAX_TABULATED = 1000
@@ -206,11 +206,31 @@ def of_run(tally: Tally) -> Summary:
         verdict = "there is no exact noisy prediction at this size, so the ideal one is shown"
     most = int(tally.counts.sum(axis=1).max())
     shots = f"{tally.shots:,} to {most:,}" if most > tally.shots else f"{most:,}"
-    return Summary(f"{shots} shots for each {tally.item}: {verdict}", [shortened(table, total)])
+    tables = [shortened(table, total), _promises(tally)]
+    title = f"{shots} shots for each {tally.item}: {verdict}"
+    return Summary(title, [rows for rows in tables if len(rows) > 1])
+
+
+def _promises(tally: Tally) -> Rows:
+    """Each constraint of the strategy, beside what was observed."""
+    rows: Rows = [["constraint", "demanded", "observed", "95% interval", ""]]
+    for promise in tally.solved.scoring.promises(tally.solved.source.priors):
+        observed = statistics.estimate(promise.weights[None], tally.observed)
+        low, high = statistics.interval(promise.weights[None], tally.counts)
+        is_broken = promise.bound < low or (promise.exact and promise.bound > high)
+        if promise.forbids:  # One such answer is proof enough.
+            is_broken = observed > 0
+        figures = [number(observed, 4), f"{low:.4f} to {high:.4f}"]
+        rows.append([promise.name, promise.demand, *figures, "BROKEN" * is_broken])
+    return rows
 
 
 def of_decoder(decoder: Decoder, labels: tuple[str, ...]) -> Summary:
     """What each value of a circuit's register means."""
+    if isinstance(decoder, MixedDecoder):
+        parts = [of_decoder(rule, labels).tables[0] for rule in decoder.rules]
+        chances = ", ".join(f"{chance:.6f}" for chance in decoder.chances)
+        return Summary(f"For each shot, draw one of these rules, with the chances {chances}", parts)
     if not isinstance(decoder, TableDecoder):
         names: Rows = [[str(index), label] for index, label in enumerate(labels[:MAX_ROWS])]
         title = f"The outcome is the best guess from the likelihoods of {decoder.num_bits} bits"

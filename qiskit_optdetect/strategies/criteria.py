@@ -208,9 +208,9 @@ class FixedInconclusive(Strategy):
         last = np.outer(source.priors, np.arange(len(source) + 1) == len(source))
         if self.rate == 0:
             return scoring  # An outcome that gains nothing is never used: this is minimum error.
-        limit = Constraint(last, self.rate, exact=True)
+        limit = Constraint(last, self.rate, exact=True, name="inconclusive probability")
         if self.rate == 1:
-            limit = Constraint(source.priors[:, None] - last, 0)
+            limit = Constraint(source.priors[:, None] - last, 0, original=limit)
         return replace(scoring, constraints=(limit,))
 
 
@@ -237,7 +237,8 @@ class ErrorMargin(Strategy):
     def _scoring(self, source: Source) -> Scoring:
         scoring = _with_inconclusive(source)
         errors = source.priors[:, None] * _wrong(source)
-        return replace(scoring, constraints=(Constraint(errors, self.max_error),))
+        limit = Constraint(errors, self.max_error, name="error probability")
+        return replace(scoring, constraints=(limit,))
 
 
 @dataclass(frozen=True)
@@ -304,7 +305,8 @@ class NeymanPearson(Strategy):
                 "states. Pass two, mixing the states of one hypothesis if need be."
             )
         scoring = Scoring(np.diag([0.0, 1.0])[None], source.labels, name="detection probability")
-        return replace(scoring, constraints=(Constraint(np.eye(2, k=1), self.false_alarm),))
+        limit = Constraint(np.eye(2, k=1), self.false_alarm, name="false-alarm probability")
+        return replace(scoring, constraints=(limit,))
 
 
 @dataclass(frozen=True, kw_only=True)

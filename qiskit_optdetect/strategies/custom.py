@@ -129,6 +129,7 @@ def _reduced(weights: Array, bound: float, exact: bool, name: str) -> Constraint
 
     Each row of P sums to 1, so a constant in a row of the weights moves to the bound.
     """
+    original = Constraint(weights, bound, exact, f"sum for {name}")
     least = weights.min(axis=1, keepdims=True)
     most = weights.max(axis=1, keepdims=True)
     # How far the bound lies inside the range that the weights can give.
@@ -152,4 +153,4 @@ def _reduced(weights: Array, bound: float, exact: bool, name: str) -> Constraint
     else:
         weights, bound = weights - least, float(above)
     unit = 2.0 ** round(np.log2((most - least).sum()))  # A power of 2 divides without rounding.
-    return Constraint(weights / unit, bound / unit, exact)
+    return Constraint(weights / unit, bound / unit, exact, original=original)

@@ -5,6 +5,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,20 @@ class Constraint:
     weights: Array
     bound: float
     exact: bool = False
+    #: What messages call the figure ⟨weights, P⟩.
+    name: str = "constrained figure"
+    #: The constraint as the user wrote it, if this one is shifted and rescaled.
+    original: "Constraint | None" = None
+
+    @property
+    def as_written(self) -> "Constraint":
+        """The constraint in the user's own units."""
+        return self.original or self
+
+    @property
+    def demand(self) -> str:
+        """What it asks of the figure, such as "at most 0.01"."""
+        return f"{'exactly' if self.exact else 'at most'} {self.bound:g}"
 
     @property
     def is_ceiling(self) -> bool:
@@ -52,6 +67,15 @@ class Constraint:
     def allowance(self, most: float) -> float:
         """The violation that counts as none: `most`, but a tiny bound is held to its own digits."""
         return min(most, max(tolerances.BOUND_SHARE * abs(self.bound), tolerances.SPECTRUM))
+
+
+class Prices(NamedTuple):
+    """What turns several objectives and constraints into one objective. See `lagrangian`."""
+
+    #: μ: the weight of each objective. They sum to 1.
+    mixture: Array = np.ones(1)
+    #: λ: the multiplier of each constraint.
+    multipliers: Array = np.zeros(0)
 
 
 def full_gains(gains: Array) -> Array:

@@ -96,6 +96,24 @@ class Scoring(Objective):
         return replace(self, constraints=others, supports=Kernels(np.any(masks, axis=0), rank_tol))
 
     @property
+    def is_linear(self) -> bool:
+        """Whether the confusion matrix alone says if a measurement is allowed, with some leeway.
+
+        Only then can a circuit that differs from the optimal POVM keep the strategy's promise.
+        """
+        return self.supports is None and not self.cones and self.parties is None
+
+    def promises(self, priors: Array) -> list[Constraint]:
+        """What the strategy demands of the confusion matrix, in the user's own units."""
+        promises = [each.as_written for each in self.constraints]
+        if isinstance(self.supports, Kernels):
+            weights = priors[:, None] * self.supports.forbidden
+            are_errors = np.array_equal(weights, self.weights("error", priors))
+            name = "error probability" if are_errors else "probability of a forbidden answer"
+            promises.append(Constraint(weights, 0, exact=True, name=name))
+        return promises
+
+    @property
     def is_one_way(self) -> bool:
         """Whether the answer is a protocol from a search, which is not proved to be the best."""
         return self.parties is not None and self.parties.is_one_way

@@ -8,7 +8,7 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from qiskit.primitives import BitArray
@@ -20,9 +20,16 @@ from qiskit_optdetect.exceptions import InvalidInputError
 
 _BATCH_BITS = 2**22  # Decoded at once, each as a float.
 
+Seed: TypeAlias = int | np.random.Generator | None
+
 
 class _Decoder(ABC):
-    """A rule that gives one of `num_outcomes` outcomes for every value of the register."""
+    """What gives one of `num_outcomes` outcomes for every value of the register."""
+
+    if TYPE_CHECKING:  # A subclass may have it as a field or as a property.
+
+        @property
+        def num_outcomes(self) -> int: ...
 
     @property
     @abstractmethod
@@ -35,8 +42,12 @@ class _Decoder(ABC):
         """The first version of the stored formats that can hold it."""
 
     @abstractmethod
-    def decode(self, bits: Array) -> Array:
-        """The outcome of each row of `bits`."""
+    def count(self, bits: Array, repeats: Array, seed: Seed = None) -> Array:
+        """How often each outcome occurs, if each row of `bits` has occurred `repeats` times.
+
+        Where chance has a say, whole numbers of `repeats` are drawn, and floats get their mean.
+        Without a `seed`, the same shots give the same draws.
+        """
 
     @abstractmethod
     def stored(self) -> Plain:
@@ -46,6 +57,17 @@ class _Decoder(ABC):
     def explained(self) -> Plain:
         """The `stored` entries under sentences that say how to use them, for a file's comments."""
 
+
+class _Rule(_Decoder):
+    """A decoder that leaves nothing to chance."""
+
+    @abstractmethod
+    def decode(self, bits: Array) -> Array:
+        """The outcome of each row of `bits`."""
+
+    def count(self, bits: Array, repeats: Array, seed: Seed = None) -> Array:
+        return np.bincount(self.decode(bits), repeats, self.num_outcomes).astype(repeats.dtype)
+
     def full_table(self) -> Array:
         """The outcome for each value of a small register."""
         values = np.arange(2**self.num_bits)
@@ -53,7 +75,7 @@ class _Decoder(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class TableDecoder(_Decoder):
+class TableDecoder(_Rule):
     """Looks the outcome up. The index is the register's value, or some parities of its bits."""
 
     table: Array
@@ -70,6 +92,11 @@ class TableDecoder(_Decoder):
     @property
     def format_version(self) -> int:
         return 1 if self.parities is None else 2
+
+    @property
+    def possible_answers(self) -> Array:
+        """The outcomes that some pattern is read as."""
+        return np.unique(self.table)
 
     def flips(self) -> dict[int, int]:
         """For each bit of the register, the bits of the index that it flips when it is 1."""
@@ -109,7 +136,7 @@ class TableDecoder(_Decoder):
 
 
 @dataclass(frozen=True, eq=False)
-class LikelihoodDecoder(_Decoder):
+class LikelihoodDecoder(_Rule):
     """Answers with the j of the largest Σ_i gains[i, j] Π_t likelihoods[t, i, bit t]."""
 
     #: The probability of each value of a bit, as bits by states by 2.
@@ -129,16 +156,22 @@ class LikelihoodDecoder(_Decoder):
     def format_version(self) -> int:
         return 3
 
-    def answers(self, log_likelihoods: Array) -> Array:
-        """The outcome for each row of logarithms, which has one for each state."""
-        regrets = independent_bits.regrets_of(self.gains)
-        return independent_bits.best_answers(independent_bits.relative(log_likelihoods), regrets)
+    @property
+    def possible_answers(self) -> Array:
+        """The outcomes that may be given: those that no other beats for every state."""
+        is_beaten = [(column < self.gains.T).all(axis=1).any() for column in self.gains.T]
+        return np.flatnonzero(np.logical_not(is_beaten))
+
+    def answers(self, likelihoods: Array) -> Array:
+        """The outcome for each row of `likelihoods`, which has one for each state."""
+        return independent_bits.best_answers(likelihoods, independent_bits.regrets_of(self.gains))
 
     def decode(self, bits: Array) -> Array:
         model = independent_bits.Groups(self.likelihoods[..., 1], np.ones(self.num_bits, int))
         rows = bits.reshape(-1, self.num_bits)
         batches = np.array_split(rows, 1 + rows.size // _BATCH_BITS)
-        outcomes = [self.answers(model.log_likelihoods(batch)) for batch in batches]
+        likelihoods = (independent_bits.relative(model.log_likelihoods(each)) for each in batches)
+        outcomes = [self.answers(each) for each in likelihoods]
         return np.concatenate(outcomes).reshape(bits.shape[:-1])
 
     def stored(self) -> Plain:
@@ -152,11 +185,75 @@ class LikelihoodDecoder(_Decoder):
         }
 
 
-Decoder: TypeAlias = TableDecoder | LikelihoodDecoder
+Rule: TypeAlias = TableDecoder | LikelihoodDecoder
+
+
+@dataclass(frozen=True, eq=False)
+class MixedDecoder(_Decoder):
+    """Draws one of a few rules for each shot, to meet a constraint that lies between them."""
+
+    rules: tuple[Rule, ...]
+    chances: Array
+
+    @property
+    def num_outcomes(self) -> int:
+        return self.rules[0].num_outcomes
+
+    @property
+    def num_bits(self) -> int:
+        return self.rules[0].num_bits
+
+    @property
+    def format_version(self) -> int:
+        return 4
+
+    def count(self, bits: Array, repeats: Array, seed: Seed = None) -> Array:
+        # Shots for which each rule gives the same answer are alike, whatever their bits and order.
+        answers = np.stack([rule.decode(bits) for rule in self.rules], axis=1)
+        answers, kinds = np.unique(answers, axis=0, return_inverse=True)
+        totals = np.bincount(kinds.ravel(), repeats).astype(repeats.dtype)
+        if repeats.dtype.kind == "f":
+            by_rule = np.outer(totals, self.chances)
+        else:
+            rng = np.random.default_rng(totals[totals > 0].tolist() if seed is None else seed)
+            by_rule = rng.multinomial(totals, self.chances)
+        counts = np.bincount(answers.ravel(), by_rule.ravel(), self.num_outcomes)
+        return counts.astype(repeats.dtype)
+
+    def stored(self) -> Plain:
+        return {"rules": [rule.stored() for rule in self.rules], "chances": self.chances.tolist()}
+
+    def explained(self) -> Plain:
+        entries: Plain = {"for each shot, draw a rule with the chances": self.chances.tolist()}
+        for number, rule in enumerate(self.rules):
+            entries |= {f"rule {number}: {text}": each for text, each in rule.explained().items()}
+        return entries
+
+
+Decoder: TypeAlias = Rule | MixedDecoder
+
+
+def rules_of(decoder: Decoder) -> list[tuple[float, Rule]]:
+    """Each rule that a decoder may follow for a shot, after its chance."""
+    if isinstance(decoder, MixedDecoder):
+        return list(zip(decoder.chances.tolist(), decoder.rules))
+    return [(1.0, decoder)]
+
+
+def first_rule(decoder: Decoder) -> Rule:
+    """One of a decoder's rules. They all read the same patterns, and differ only in the answers."""
+    return rules_of(decoder)[0][1]
 
 
 def restored(entries: Plain, num_outcomes: int) -> Decoder:
     """The decoder whose `stored` entries are among `entries`."""
+    if "rules" in entries:
+        rules = tuple(_restored_rule(each, num_outcomes) for each in entries["rules"])
+        return MixedDecoder(rules, np.array(entries["chances"]))
+    return _restored_rule(entries, num_outcomes)
+
+
+def _restored_rule(entries: Plain, num_outcomes: int) -> Rule:
     if "likelihoods" in entries:
         return LikelihoodDecoder(np.array(entries["likelihoods"]), np.array(entries["gains"]))
     return TableDecoder(np.array(entries["outcomes"]), num_outcomes, entries.get("parities"))

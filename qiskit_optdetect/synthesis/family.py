@@ -20,9 +20,9 @@ from qiskit_optdetect.devices.noisy_simulation import NoisySimulation
 from qiskit_optdetect.model.measurement import Measurement
 from qiskit_optdetect.mps import contraction
 from qiskit_optdetect.solvers.solved import Solved
-from qiskit_optdetect.synthesis import coupling, state_inputs
+from qiskit_optdetect.synthesis import coupling, reading, state_inputs
 from qiskit_optdetect.synthesis.coupling import Edges
-from qiskit_optdetect.synthesis.decoders import TableDecoder
+from qiskit_optdetect.synthesis.decoders import Decoder, TableDecoder, first_rule, rules_of
 from qiskit_optdetect.synthesis.forms import Forms
 from qiskit_optdetect.synthesis.methods import EFFORTS, Effort
 from qiskit_optdetect.synthesis.placement import Placement, Site
@@ -41,6 +41,8 @@ class Request(NamedTuple):
     compares: bool = False
     #: Whether it has to do with the ancillas that its pieces need, even where more would be free.
     keeps_width: bool = False
+    #: If shots on the device have to show that the constraints hold: how many each state gets.
+    shots: int | None = None
 
     @property
     def may_widen(self) -> bool:
@@ -125,6 +127,18 @@ class Family:
         """
         return iter(())
 
+    def adjusted(
+        self, record: MeasurementCircuit, compiled: QuantumCircuit, states: NoisySimulation
+    ) -> MeasurementCircuit | None:
+        """One of its `alternatives` with its angles adjusted to the noise; None if it has no way.
+
+        Args:
+            record: The alternative.
+            compiled: Its gates on the device.
+            states: The states as the device prepares them.
+        """
+        return None
+
     # Running
 
     def is_local(self, record: MeasurementCircuit) -> bool:
@@ -162,13 +176,21 @@ class Family:
         """What the gates do to the states without noise; None if they are too wide to follow."""
         solved, circuit, decoder = self.forms.solved, record.circuit, record.decoder
         space = solved.source.space
-        if isinstance(decoder, TableDecoder) and (not space.is_dense or self._contracts(record)):
-            spec = self.forms.on_mps
+        tables = [(p, rule) for p, rule in rules_of(decoder) if isinstance(rule, TableDecoder)]
+        if tables and (not space.is_dense or self._contracts(record)):
+            spec, count = self.forms.on_mps, decoder.num_outcomes
             with suppress(contraction.TooWideError):
                 if spec is not None:
-                    reading = decoder.table, decoder.flips(), decoder.num_outcomes
-                    found = contraction.measured(circuit, spec.mps, *reading)
-                    return Measured.of(solved, found.on_basis(spec.columns))
+                    parts = [
+                        (
+                            p,
+                            contraction.measured(
+                                circuit, spec.mps, rule.table, rule.flips(), count
+                            ),
+                        )
+                        for p, rule in tables
+                    ]
+                    return Measured.of(solved, Factors.mixture(parts).on_basis(spec.columns))
 
         can_write_out = space.has_amplitudes and circuit.num_qubits <= _MAX_WRITTEN_QUBITS
         if not space.is_dense and not can_write_out:
@@ -181,9 +203,11 @@ class Family:
         """Whether to follow the circuit along an MPS even where the states are written out."""
         return False
 
-    def with_figures(self, record: MeasurementCircuit) -> MeasurementCircuit:
-        """A circuit that need not equal the POVM, with the figures that its gates have."""
-        measured = self.measured(record)
+    def with_figures(
+        self, record: MeasurementCircuit, measured: Measured | None = None
+    ) -> MeasurementCircuit:
+        """A circuit that need not equal the POVM, with the figures of what its gates `measured`."""
+        measured = measured or self.measured(record)
         assert measured is not None  # A family can follow its own circuits.
         performance = self.forms.performance(measured.confusion.matrix)
         if measured.operators is None:  # Then the figures may come from random draws.
@@ -195,20 +219,35 @@ class Family:
         self, record: MeasurementCircuit, compiled: QuantumCircuit, states: NoisySimulation
     ) -> Confusion | None:
         """P(j|i) for the `compiled` circuit on those `states`; None if that cannot be computed."""
-        decoder = record.decoder
-        if not isinstance(decoder, TableDecoder):
+        probabilities = self._noisy_patterns(record, compiled, states)
+        if probabilities is None:
             return None
-        indices = states.index_probabilities(compiled, decoder.flips(), len(decoder.table))
-        return None if indices is None else Confusion(decoder.by_outcome(indices))
+        return Confusion(_by_outcome(record.decoder, probabilities))
 
     def read_for_noise(
         self, record: MeasurementCircuit, compiled: QuantumCircuit, states: NoisySimulation
     ) -> tuple[MeasurementCircuit, Array] | None:
         """The circuit with the decoder that does best under noise, and its P(j|i) there."""
-        decoder = record.decoder
-        assert isinstance(decoder, TableDecoder)
-        indices = states.index_probabilities(compiled, decoder.flips(), len(decoder.table))
-        if indices is None:
+        probabilities = self._noisy_patterns(record, compiled, states)
+        rule = first_rule(record.decoder)
+        if probabilities is None or not isinstance(rule, TableDecoder):
             return None
-        best = replace(decoder, table=np.argmax(indices.T @ self.forms.gains, axis=1))
-        return replace(record, decoder=best), best.by_outcome(indices)
+        best = reading.best_table(self.forms.solved.scoring, rule, probabilities)
+        return replace(record, decoder=best), _by_outcome(best, probabilities)
+
+    def _noisy_patterns(
+        self, record: MeasurementCircuit, compiled: QuantumCircuit, states: NoisySimulation
+    ) -> Array | None:
+        """The chance of each index of the table, as a row, for each state; None if unknown."""
+        rule = first_rule(record.decoder)
+        if not isinstance(rule, TableDecoder):
+            return None
+        indices = states.index_probabilities(compiled, rule.flips(), len(rule.table))
+        return None if indices is None else indices.T
+
+
+def _by_outcome(decoder: Decoder, probabilities: Array) -> Array:
+    """P(j|i) for a decoder of tables, whose indices have those `probabilities`, as rows."""
+    tables = [(p, rule) for p, rule in rules_of(decoder) if isinstance(rule, TableDecoder)]
+    confusion: Array = np.sum([p * rule.by_outcome(probabilities.T) for p, rule in tables], axis=0)
+    return confusion

@@ -17,13 +17,15 @@ from qiskit.primitives import BitArray
 from qiskit.result import ProbDistribution, QuasiDistribution
 
 from qiskit_optdetect.core.formats import Plain, require_version
+from qiskit_optdetect.core.limits import generator
 from qiskit_optdetect.core.linalg import Array
-from qiskit_optdetect.exceptions import InvalidInputError
+from qiskit_optdetect.exceptions import InvalidInputError, warn
 from qiskit_optdetect.synthesis import decoders
-from qiskit_optdetect.synthesis.decoders import Decoder
+from qiskit_optdetect.synthesis.decoders import Decoder, MixedDecoder, Seed
 from qiskit_optdetect.synthesis.record import MeasurementCircuit, Performance, Tuning
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+_FEW_SHOTS = 30
 _VERSION_KEY = "optdetect_format"
 _TUNING_KEYS = [f"measured_{name}" for name in Tuning._fields]
 
@@ -138,10 +140,13 @@ def _tuning(entries: Plain) -> Tuning | None:
 def decode_counts(
     circuit: QuantumCircuit | Instruction,
     counts: Mapping[str, float] | Mapping[int, float] | BitArray | Iterable[str | int],
+    *,
+    seed: int | np.random.Generator | None = None,
 ) -> Array:
     """Count outcomes instead of bit patterns.
 
-    Every pattern belongs to some outcome, also those that only noise produces.
+    Every pattern belongs to some outcome, also those that only noise produces. A circuit that was
+    made to keep a constraint may have several rules, of which one is drawn for each shot.
 
     Args:
         circuit: What `to_circuit` or `to_instruction` returned. A transpiled copy works too.
@@ -150,6 +155,9 @@ def decode_counts(
         counts: The counts of that circuit's own bits: a `BitArray`, a dict whose keys are
             bit strings, hexadecimal strings or integers, or a list with one such key for each
             shot. A dict may hold mitigated counts or quasi-probabilities.
+        seed: For a circuit with several rules. By default the draws follow from the counts, so
+            that the same counts always give the same answer. If you decode a few shots at a
+            time, pass one `numpy.random.Generator` to all calls.
 
     Returns:
         Integers by outcome, or floats if the counts are no whole numbers. A `BitArray` with a shape
@@ -167,29 +175,35 @@ def decode_counts(
         raise InvalidInputError("The arguments are swapped. Call decode_counts(circuit, counts).")
     entries = _with_record(circuit).metadata
     decoder = decoders.restored(entries, entries["num_outcomes"])
+    if seed is not None and not isinstance(seed, np.random.Generator):
+        seed = generator(seed)
     if isinstance(counts, BitArray):
-        return _decoded_array(decoder, counts)
+        return _decoded_array(decoder, counts, seed)
     if isinstance(counts, Mapping):
-        return _decoded_dict(decoder, counts)
+        return _decoded_dict(decoder, counts, seed)
     is_list = isinstance(counts, Iterable) and not isinstance(counts, str | bytes)
     if not is_list or hasattr(counts, "keys"):
         raise InvalidInputError(
             f"counts is a {type(counts).__name__}. Pass a dict, a BitArray or a list of shots."
         )
-    return np.bincount(_outcomes_of_keys(decoder, counts), minlength=decoder.num_outcomes)
+    bits = _bits_of_keys(decoder, counts)
+    return _counted(decoder, bits, np.ones(len(bits), int), seed)
 
 
-def _decoded_array(decoder: Decoder, shots: BitArray) -> Array:
+def _decoded_array(decoder: Decoder, shots: BitArray, seed: Seed) -> Array:
     if shots.num_bits != decoder.num_bits:
         raise InvalidInputError(
             f"counts has {shots.num_bits} bits, but the measurement writes {decoder.num_bits}. "
             "Select its bits with BitArray.slice_bits."
         )
-    outcomes = decoder.decode(decoders.bits_of_array(shots))
-    return np.apply_along_axis(np.bincount, -1, outcomes, minlength=decoder.num_outcomes)
+    bits, once = decoders.bits_of_array(shots), np.ones(shots.num_shots, int)
+    counts = [_counted(decoder, bits[index], once, seed) for index in np.ndindex(shots.shape)]
+    return np.reshape(counts, (*shots.shape, decoder.num_outcomes))
 
 
-def _decoded_dict(decoder: Decoder, counts: Mapping[str, float] | Mapping[int, float]) -> Array:
+def _decoded_dict(
+    decoder: Decoder, counts: Mapping[str, float] | Mapping[int, float], seed: Seed
+) -> Array:
     for key, count in counts.items():
         is_number = isinstance(count, numbers.Real) and math.isfinite(count)
         if not is_number or (isinstance(count, numbers.Integral) and count < 0):
@@ -197,13 +211,26 @@ def _decoded_dict(decoder: Decoder, counts: Mapping[str, float] | Mapping[int, f
                 f"counts[{key!r}] is {count!r}. Pass a number of shots or a quasi-probability."
             )
     weights = np.array(list(counts.values()), float)
-    totals = np.bincount(_outcomes_of_keys(decoder, counts), weights, decoder.num_outcomes)
     is_distribution = isinstance(counts, QuasiDistribution | ProbDistribution)
-    are_shots = not is_distribution and not (weights % 1).any() and (weights >= 0).all()
-    return totals.astype(int) if are_shots else totals
+    are_shots = not (is_distribution or (weights % 1).any() or (weights < 0).any())
+    # The probability 1.0 is no single shot, for which a rule would have to be drawn.
+    if isinstance(decoder, MixedDecoder):
+        are_shots = all(isinstance(count, numbers.Integral) for count in counts.values())
+    repeats = weights.astype(int) if are_shots else weights
+    return _counted(decoder, _bits_of_keys(decoder, counts), repeats, seed)
 
 
-def _outcomes_of_keys(decoder: Decoder, keys: Iterable[object]) -> Array:
-    num_bits = decoder.num_bits
-    values = [decoders.register_value(key, num_bits) for key in keys]
-    return decoder.decode(decoders.bits_of_values(values, num_bits))
+def _bits_of_keys(decoder: Decoder, keys: Iterable[object]) -> Array:
+    values = [decoders.register_value(key, decoder.num_bits) for key in keys]
+    return decoders.bits_of_values(values, decoder.num_bits)
+
+
+def _counted(decoder: Decoder, bits: Array, repeats: Array, seed: Seed) -> Array:
+    are_few = repeats.dtype.kind == "i" and 0 < repeats.sum() < _FEW_SHOTS
+    if isinstance(decoder, MixedDecoder) and are_few and seed is None:
+        warn(
+            "This circuit draws one of several rules for each shot, and the same few shots always "
+            "get the same draws, which would break the strategy's promise. Decode all shots in "
+            "one call, or pass one numpy.random.Generator as the seed of every call."
+        )
+    return decoder.count(bits, repeats, seed)

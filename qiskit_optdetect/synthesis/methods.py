@@ -266,7 +266,7 @@ def _side_by_side(request: _Request, factors: product.TwoFactors) -> tuple[Quant
     for part, own_qubits in zip(parts, factors.qubits):
         qubits = [*own_qubits, *islice(ancillas, part.circuit.num_qubits - len(own_qubits))]
         circuit.compose(part.circuit, qubits, qubits, inplace=True)
-        outcomes.append(part.decoder.decode(values[:, None] >> np.array(qubits) & 1))
+        outcomes.append(part.rule.decode(values[:, None] >> np.array(qubits) & 1))
     return circuit, factors.outcomes[tuple(outcomes)]
 
 

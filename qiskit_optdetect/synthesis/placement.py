@@ -98,13 +98,15 @@ class Site:
         return self._on(qubit_choice.best_alone(self.device, width, load))
 
     def recorded(self, layout: tuple[int, ...] | None) -> Placement | None:
-        """The working edges among the physical qubits `layout`; None if one of those is dead."""
+        """The working edges among the physical qubits `layout`; None if they do not suit it."""
         device = self.device
         if device is None or layout is None:
             return None
-        return (
-            self._on(layout) if device.is_unbounded or all(map(device.is_usable, layout)) else None
-        )
+        if device.is_unbounded:
+            # Its qubits are all alike unless a noise model tells them apart, and it lists only 30.
+            distinct = 0 if device.noise_model is None else device.target.num_qubits
+            return self._on(layout) if max(layout) < max(distinct, len(layout)) else None
+        return self._on(layout) if all(map(device.is_usable, layout)) else None
 
     def placed(self, record: MeasurementCircuit, placement: Placement) -> MeasurementCircuit:
         """`record` with its layout, if it was made for a device.

@@ -112,7 +112,7 @@ def _specification(definition: QuantumCircuit) -> Specification:
     inputs = np.eye(size, definition.metadata.get(_DIM_KEY, size))
     table = np.arange(2**definition.num_clbits)
     if metadata.has_record(definition):
-        table = metadata.imported(definition).decoder.full_table()
+        table = metadata.imported(definition).rule.full_table()
     blocks = simulation.measured(definition, table, inputs, table.max() + 1).blocks()
     thin = [thin_rows(block, tolerances.CIRCUIT) for block in blocks]
     return Specification(inputs, Factors.from_blocks(thin), table)

@@ -12,7 +12,7 @@ from qiskit import QuantumCircuit
 from qiskit_optdetect.core import simulation, tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array
-from qiskit_optdetect.synthesis.decoders import Decoder
+from qiskit_optdetect.synthesis.decoders import Decoder, MixedDecoder, Rule, rules_of
 from qiskit_optdetect.synthesis.gates import two_qubit_gates
 
 
@@ -82,6 +82,12 @@ class MeasurementCircuit:
         return two_qubit_gates(self.circuit) if self.own_gate_count is None else self.own_gate_count
 
     @property
+    def rule(self) -> Rule:
+        """The decoder of a circuit whose reading leaves nothing to chance, as any exact one's."""
+        assert not isinstance(self.decoder, MixedDecoder)
+        return self.decoder
+
+    @property
     def is_dynamic(self) -> bool:
         """Whether it needs feed-forward."""
         return "if_else" in self.circuit.count_ops()
@@ -111,8 +117,14 @@ class MeasurementCircuit:
 
     def operators(self, inputs: Array) -> Factors:
         """The POVM that the gates measure on the columns `inputs`, which are written out."""
-        table = self.decoder.full_table()
-        return simulation.measured(self.circuit, table, inputs, self.decoder.num_outcomes)
+        parts = [
+            (
+                chance,
+                simulation.measured(self.circuit, rule.full_table(), inputs, rule.num_outcomes),
+            )
+            for chance, rule in rules_of(self.decoder)
+        ]
+        return Factors.mixture(parts)
 
     def _outcomes(self) -> list[float]:
         """The outcome probabilities for one fixed, irregular state."""

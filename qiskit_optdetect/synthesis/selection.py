@@ -11,8 +11,7 @@ from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError, warn
 from qiskit_optdetect.solvers.finishing.sparsest import with_fewest_pieces
 from qiskit_optdetect.solvers.solved import Solved
-from qiskit_optdetect.strategies.scoring import Form
-from qiskit_optdetect.synthesis import methods
+from qiskit_optdetect.synthesis import methods, reading
 from qiskit_optdetect.synthesis.chain.family import Chain
 from qiskit_optdetect.synthesis.dense.family import Dense
 from qiskit_optdetect.synthesis.exact.analytic import estimated_gates
@@ -50,22 +49,52 @@ class CircuitSelector:
     def build(self, request: Request) -> MeasurementCircuit:
         """Choose by gate count: the exact circuit if it is within the budget, or else the best."""
         candidates = self.candidates(request)
-        if len(candidates) == 1:  # Then the strategy may have no gains to compare by.
+        if candidates[0].exact:  # Then it is the only one.
             return candidates[0]
-        return self.best(candidates, self.forms.ideal_confusion)
+        best = self.best(candidates, self.forms.ideal_confusion)
+        circuits = f"circuit with at most {request.max_gates} two-qubit gates"
+        self.require_met(self.forms.ideal_confusion(best), circuits, "Allow more gates")
+        return best
 
     def best(
         self, candidates: Iterable[_Candidate], confusion: Callable[[_Candidate], Array]
     ) -> _Candidate:
-        """The candidate whose `confusion` matrix gains most. The first wins a tie."""
-        gains = self.forms.gains
-        best, best_score = None, -np.inf
+        """The candidate whose `confusion` matrix has most merit. The first wins a tie."""
+        best, best_merit = None, -np.inf
         for candidate in candidates:
-            score = float(np.vdot(gains, confusion(candidate)))
-            if score > best_score + tolerances.BUDGET * np.ptp(gains):
-                best, best_score = candidate, score
+            merit = self.merit(confusion(candidate))
+            if merit > best_merit + tolerances.BUDGET:
+                best, best_merit = candidate, merit
         assert best is not None
         return best
+
+    def merit(self, confusion: Array) -> float:
+        """The objective as a share of its range, and far less if a constraint is missed."""
+        scoring = self.solved.scoring
+        return reading.merit_of(scoring, np.tensordot(reading.weights_of(scoring), confusion))
+
+    def require_met(
+        self, confusion: Array, circuits: str, remedy: str, margins: Array | float = 0.0
+    ) -> None:
+        """Refuse the best of some circuits if it misses a constraint.
+
+        Args:
+            confusion: Its confusion matrix.
+            circuits: What a message calls those circuits, in the singular.
+            remedy: What else the user can do, as the start of a sentence.
+            margins: How much larger than in that matrix each constraint's figure may be.
+        """
+        constraints = self.solved.scoring.constraints
+        for constraint, margin in zip(constraints, np.broadcast_to(margins, len(constraints))):
+            miss = constraint.violation(confusion) + margin
+            if miss > 2 * tolerances.EQUALITY * constraint.bound:
+                written = constraint.as_written
+                unit = np.ptp(written.weights, axis=1).sum() / constraint.weights.max(axis=1).sum()
+                nearest = np.vdot(written.weights, confusion) + unit * margin
+                raise InvalidInputError(
+                    f"No {circuits} was found whose {written.name} is {written.demand}. The "
+                    f"nearest has {nearest:.4g}. {remedy}, or allow that value."
+                )
 
     def candidates(self, request: Request) -> list[MeasurementCircuit]:
         """At least one placed circuit within the budget, from the shortest to the exact one.
@@ -79,8 +108,8 @@ class CircuitSelector:
         is_within = exact is not None and exact.two_qubit_gates <= budget
         shorter: list[MeasurementCircuit] = []
         if request.compares or not is_within:
-            if self.solved.scoring.form is not Form.UNCONSTRAINED:
-                self.require_unconstrained(f"max_two_qubit_gates={budget}", self._remedy(exact))
+            if not self.solved.scoring.is_linear:
+                raise self.refusal(f"max_two_qubit_gates={budget}", self._remedy(exact))
             for family in self.families.values():
                 shorter += family.alternatives(request, exact)
         if exact is not None and is_within:
@@ -115,18 +144,17 @@ class CircuitSelector:
                 "whose circuit is several times shorter."
             )
 
-    def require_unconstrained(self, request: str, remedy: str) -> None:
-        """Refuse a `request` for an inexact circuit if the strategy guarantees anything."""
-        if self.solved.scoring.form is not Form.UNCONSTRAINED:
-            raise InvalidInputError(
-                f"{request} would change the measurement, which could break this strategy's "
-                f"guarantees; only MinimumError, BayesCost and plain Exclusion allow it. {remedy}"
-            )
+    def refusal(self, request: str, remedy: str) -> InvalidInputError:
+        """The error for a `request` of an inexact circuit, if the strategy is not `is_linear`."""
+        return InvalidInputError(
+            f"{request} would change the measurement, which could break this strategy's "
+            f"guarantees. {remedy}"
+        )
 
     def _exact_if_useful(self, request: Request) -> MeasurementCircuit | None:
         """The exact circuit. For wide states, None if it is hopeless and another circuit may do."""
         forms, limit = self.forms, request.max_gates
-        has_fallback = forms.is_wide and self.solved.scoring.form is Form.UNCONSTRAINED
+        has_fallback = forms.is_wide and self.solved.scoring.is_linear
         if request.compares and limit is None and has_fallback and forms.marginals is not None:
             limit = methods.MAX_GATES if forms.prefers_mps else _MAX_COMPARED_GATES
         try:

@@ -61,7 +61,7 @@ def for_problem(
         return record, selector.family_of(record).measured(record)
 
     # Values beyond the last outcome are fine if they never occur.
-    outcomes = record.decoder.full_table()
+    outcomes = record.rule.full_table()
     all_values = TableDecoder(outcomes, max(record.decoder.num_outcomes, count))
     followed = selector.family_of(record).measured(replace(record, decoder=all_values))
     measured = None if followed is None else followed.operators

@@ -57,10 +57,9 @@ class Client:
         if self.faults.get(number) in ("empty", "failed"):
             return ""
         program, data = self.program(number), []
-        shots = program.shots // (2 if self.faults.get(number) == "short" else 1)
         for seed, item in enumerate(program.items):
             job = AerSimulator().run(
-                item.circuit, shots=shots, memory=True, seed_simulator=seed << 24
+                item.circuit, shots=program.shots, memory=True, seed_simulator=seed << 24
             )
             bits = np.array(
                 [[bit == "1" for bit in shot[::-1]] for shot in job.result().get_memory()]

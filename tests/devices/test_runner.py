@@ -57,7 +57,6 @@ def test_a_device_gets_one_job_and_its_id_is_kept():
         ConnectionResetError(104, "reset"),
         "empty",
         "failed",
-        "short",
         "refused",
     ],
     ids=repr,

@@ -142,7 +142,7 @@ def test_long_circuits_are_thinned_to_a_dozen():
 
 
 def test_refusals():
-    with pytest.raises(InvalidInputError, match="tune would change the measurement"):
+    with pytest.raises(InvalidInputError, match="tune cannot keep this strategy's guarantee"):
         solve(["0", "+"], strategy=Unambiguous()).tune()
     with pytest.raises(InvalidInputError, match="needs product states"):
         solve([ghz(8, 0), ghz(8, 1)]).tune()
@@ -150,7 +150,7 @@ def test_refusals():
         FIVE.tune(1)
 
 
-@pytest.mark.parametrize("fault", [KeyboardInterrupt(), "failed", "short", "refused"], ids=repr)
+@pytest.mark.parametrize("fault", [KeyboardInterrupt(), "failed", "empty", "refused"], ids=repr)
 def test_an_interruption_loses_no_paid_job(fault, monkeypatch):
     monkeypatch.setattr(jobs, "MAX_EXECUTIONS", 300)
     backend, client, _ = connect()
@@ -158,6 +158,6 @@ def test_an_interruption_loses_no_paid_job(fault, monkeypatch):
     with pytest.raises((Exception, KeyboardInterrupt)) as caught:
         solve(library.trine()).tune(100, backend=backend)
     assert caught.value.job_ids[0] == "job-0"
-    client.faults = {1: fault} if fault in ("failed", "short") else {}
+    client.faults = {1: fault} if fault in ("failed", "empty") else {}
     assert caught.value.resume().metadata["measured_success_probability"] > 0.5
-    assert len(client.programs) == 2 + (fault in ("failed", "short"))
+    assert len(client.programs) == 2 + (fault in ("failed", "empty"))

@@ -182,7 +182,6 @@ def test_the_wrong_job_is_refused():
     pubs = SIX.verification_pubs(50)
     results = list(SamplerV2().run(pubs).result())
     assert SIX.analyze(results[::-1]).shots == 50
-    short = SamplerV2().run([circuit for circuit, _, _ in pubs], shots=10).result()
     for result, job, message in [
         (MIXED, results, "another result"),
         (SIX, results[1:], "missing"),
@@ -190,7 +189,6 @@ def test_the_wrong_job_is_refused():
         (SIX, [], "missing"),
         (SIX, {"00": 5}, "under each state's label"),
         (SIX, [object()], "does not come from"),
-        (SIX, short, "10 shots instead of 50"),
     ]:
         with pytest.raises(InvalidInputError, match=message):
             result.analyze(job)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from qiskit_optdetect import InvalidInputError, library
-from qiskit_optdetect.strategies import BayesCost, Exclusion, Minimax, Unambiguous
+from qiskit_optdetect.strategies import BayesCost, Exclusion, Unambiguous
 from tests.reference import circuit_confusion, cx_count, random_problem, solve
 
 
@@ -55,9 +55,10 @@ def test_a_budget_follows_the_strategys_objective():
 
 
 @pytest.mark.parametrize(
-    ("states", "strategy"), [(["0", "+"], Unambiguous()), (library.trine(), Minimax())]
+    ("states", "strategy"),
+    [(["0", "+"], Unambiguous()), (library.trine(), Exclusion(unambiguous=True))],
 )
-def test_constrained_strategies_refuse_a_cut(states, strategy):
+def test_strategies_without_errors_refuse_a_cut(states, strategy):
     result = solve(states, strategy=strategy)
     assert result.to_circuit(max_two_qubit_gates=2).metadata["exact"]
     with pytest.raises(InvalidInputError, match="guarantees"):

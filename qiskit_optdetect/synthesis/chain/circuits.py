@@ -124,7 +124,7 @@ def _compressed_and_measured(spec: MPSSpecification, effort: Effort, on_line: bo
     circuit = empty_circuit(size, spec.num_qubits, end.circuit.num_clbits)
     gates.append_to(circuit)
     circuit.compose(end.circuit, qubits, range(circuit.num_clbits), inplace=True)
-    decoder = TableDecoder(end.decoder.full_table(), len(spec.povm))
+    decoder = TableDecoder(end.rule.full_table(), len(spec.povm))
     zeros = tuple(qubit for qubit in released if qubit not in qubits)
     return ChainDraft(circuit, decoder, zeros, spec.inconclusive)
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from qiskit_optdetect.synthesis.chain import circuits
-from qiskit_optdetect.synthesis.decoders import TableDecoder
+from qiskit_optdetect.synthesis.decoders import TableDecoder, first_rule
 from qiskit_optdetect.synthesis.family import Family, Request
 from qiskit_optdetect.synthesis.methods import EFFORTS, Effort
 from qiskit_optdetect.synthesis.placement import Placement
@@ -62,5 +62,6 @@ class Chain(Family):
 
     def _contracts(self, record: MeasurementCircuit) -> bool:
         # A contraction keeps a branch for each index, which pays unless that is the whole register.
-        assert isinstance(record.decoder, TableDecoder)
-        return record.is_dynamic or len(record.decoder.table) < 2**record.circuit.num_qubits
+        rule = first_rule(record.decoder)
+        assert isinstance(rule, TableDecoder)
+        return record.is_dynamic or len(rule.table) < 2**record.circuit.num_qubits

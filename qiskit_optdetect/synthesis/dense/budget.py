@@ -6,6 +6,7 @@ the gates alone. Damped Newton steps with its exact Hessian climb it from severa
 """
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -32,35 +33,44 @@ class BudgetSearch:
         """Maximise Σ gains[i, j] P(j|i), on at most `width` qubits that `edges` connect."""
         self._num_system = qubits_for(states.dim)
         self._kets = dagger(states.rows).astype(complex)
-        # Gains of order 1 suit the damping and the stopping rule, whatever unit costs are in.
-        spread = gains - gains.min(axis=1, keepdims=True)
-        self._gains = (spread / spread.max(axis=1).sum().clip(tolerances.NEVER))[states.owners]
+        #: Kets by states: which state each is a part of.
+        self._owners = np.eye(len(states))[states.owners]
+        self._gains = self._for_kets(gains)
         self._widths = range(self._num_system, min(width, MAX_SEARCHED_QUBITS) + 1)
         self._edges = edges
         self._best_by_width: dict[int, tuple[Ansatz, float]] = {}
         self._best_by_count: list[tuple[Ansatz, float]] = []
 
-    def best(self, budget: int) -> tuple[Ansatz, Array]:
-        """The circuit and its table. The search stops at `MAX_GATES`, whatever the budget."""
+    def best(self, budget: int) -> Ansatz:
+        """The best circuit found. The search stops at `MAX_GATES`, whatever the budget."""
         budget = min(budget, MAX_GATES)
         while len(self._best_by_count) <= budget:
             count = len(self._best_by_count)
             progress.say(f"searching circuits with {count} of {budget} gates", count / (budget + 1))
             self._add_a_gate()
-        ansatz = self._best_by_count[budget][0]
-        return ansatz, self._payoffs(ansatz).argmax(axis=1)
+        return self._best_by_count[budget][0]
+
+    def probabilities(self, ansatz: Ansatz) -> Array:
+        """The chance of each pattern, as a row, for each state."""
+        probabilities: Array = self._intensities(ansatz) @ self._owners
+        return probabilities
 
     def _add_a_gate(self) -> None:
         count = len(self._best_by_count)
         best = self._best_by_count[-1] if count else None
         for width in self._widths:
-            fits = [descend(start, self._assess, _finished) for start in self._starts(width, count)]
-            if fits:
-                self._best_by_width[width] = found = min(fits, key=lambda fit: fit[1])
+            starts = list(self._starts(width, count))
+            if starts:
+                self._best_by_width[width] = found = self._best_from(starts)
                 if best is None or found[1] < best[1] - tolerances.BUDGET:
                     best = found
         assert best is not None
         self._best_by_count.append(best)
+
+    def _best_from(self, starts: list[Ansatz]) -> tuple[Ansatz, float]:
+        """The best circuit that any of the `starts` leads to, and its cost."""
+        assess = partial(self._assess, gains=self._gains, blur=np.eye(2 ** starts[0].width))
+        return min((descend(start, assess, finished) for start in starts), key=lambda fit: fit[1])
 
     def _starts(self, width: int, count: int) -> Iterator[Ansatz]:
         rng = np.random.default_rng([width, count])
@@ -83,20 +93,35 @@ class BudgetSearch:
                 grown = below.grown(edge)
                 yield grown.moved(rng.normal(scale=_NUDGE, size=2 * len(grown.unitaries)))
 
-    def _payoffs(self, ansatz: Ansatz) -> Array:
-        """Patterns by outcomes: what reading a pattern as an outcome gains."""
-        payoffs: Array = (
-            np.abs(ansatz.unitary[:, : len(self._kets)] @ self._kets) ** 2 @ self._gains
-        )
-        return payoffs
+    def _for_kets(self, gains: Array) -> Array:
+        """The `gains` of each ket's state, scaled to the size 1 that the damping is made for."""
+        spread = gains - gains.min(axis=1, keepdims=True)
+        scaled: Array = self._owners @ spread / spread.max(axis=1).sum().clip(tolerances.NEVER)
+        return scaled
 
-    def _assess(self, ansatz: Ansatz) -> tuple[float, Derivatives]:
-        payoffs = self._payoffs(ansatz)
+    def _intensities(self, ansatz: Ansatz) -> Array:
+        """The chance of each pattern, as a row, for each ket."""
+        intensities: Array = np.abs(ansatz.unitary[:, : len(self._kets)] @ self._kets) ** 2
+        return intensities
+
+    def _assess(
+        self, ansatz: Ansatz, gains: Array, blur: Array, table: Array | None = None
+    ) -> tuple[float, Derivatives]:
+        """The cost, which is the gain with a minus sign, and its derivatives.
+
+        Args:
+            ansatz: The circuit.
+            gains: What each answer is worth for each ket.
+            blur: The chance of each pattern, as a row, when the ideal circuit gives each.
+            table: The answer for each pattern. By default, the one that gains most.
+        """
+        payoffs = blur @ self._intensities(ansatz) @ gains
+        answers = payoffs.argmax(axis=1) if table is None else table
 
         def derivatives() -> tuple[Array, Array]:
             unitary, generators = ansatz.unitary, ansatz.generators()
             kets = padded(self._kets, len(unitary))
-            weights = self._gains[:, payoffs.argmax(axis=1)].T
+            weights = blur.T @ gains[:, answers].T
             # The observable whose mean is the gain, applied to each ket and carried back.
             costates = dagger(unitary) @ (weights * (unitary @ kets))
             slopes = generators @ kets
@@ -108,11 +133,12 @@ class BudgetSearch:
             gradient = _flat(slopes) @ (1j * costates).ravel().view(float)
             return gradient, ordered + ordered.T - outputs @ outputs.T
 
-        return -float(payoffs.max(axis=1).sum()), derivatives
+        return -float(payoffs[np.arange(len(answers)), answers].sum()), derivatives
 
 
-def _finished(costs: list[float]) -> bool:
-    settled = len(costs) > 2 and costs[-3] - costs[-1] < tolerances.BUDGET
+def finished(costs: list[float], gain: float = tolerances.BUDGET) -> bool:
+    """Whether two steps have lowered the `costs` by less than `gain`, or there were too many."""
+    settled = len(costs) > 2 and costs[-3] - costs[-1] < gain
     return settled or len(costs) > _MAX_STEPS
 
 

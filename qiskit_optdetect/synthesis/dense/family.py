@@ -2,19 +2,34 @@
 
 import threading
 from collections.abc import Iterator
+from dataclasses import replace
 
+import numpy as np
+from qiskit import QuantumCircuit
+
+from qiskit_optdetect.devices import noise
+from qiskit_optdetect.devices.noisy_simulation import NoisySimulation
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.model.measurement import Measurement
-from qiskit_optdetect.synthesis import methods
+from qiskit_optdetect.strategies.objective import Prices
+from qiskit_optdetect.strategies.scoring import Form
+from qiskit_optdetect.synthesis import confidence, methods, reading
 from qiskit_optdetect.synthesis.coupling import Edges
 from qiskit_optdetect.synthesis.decoders import TableDecoder
 from qiskit_optdetect.synthesis.dense import budget
+from qiskit_optdetect.synthesis.dense.budget import BudgetSearch
+from qiskit_optdetect.synthesis.dense.constrained import ConstrainedSearch, RoughNoise
 from qiskit_optdetect.synthesis.family import Family, Request
-from qiskit_optdetect.synthesis.forms import Forms
+from qiskit_optdetect.synthesis.forms import MAX_SEARCHED_QUBITS, Forms
 from qiskit_optdetect.synthesis.methods import Effort
 from qiskit_optdetect.synthesis.placement import Placement
 from qiskit_optdetect.synthesis.record import MeasurementCircuit
 from qiskit_optdetect.synthesis.specification import Specification
+from qiskit_optdetect.synthesis.variational.ansatz import Ansatz
+
+# For a device that states no noise: ordinary figures for superconducting qubits.
+_TYPICAL_NOISE = RoughNoise(flips=((0.015, 0.025),) * MAX_SEARCHED_QUBITS, gate_error=0.01)
+_PATIENCE = 4  # Under noise, the search ends after this many further gates have gained nothing.
 
 
 class Dense(Family):
@@ -24,7 +39,9 @@ class Dense(Family):
 
     def __init__(self, forms: Forms) -> None:
         super().__init__(forms)
-        self._searches: dict[Edges, budget.BudgetSearch] = {}
+        self._searches: dict[tuple[Edges, RoughNoise, int | None], BudgetSearch] = {}
+        #: Where the gates of each alternative under constraints come from, by the `id` of those.
+        self._origins: dict[int, tuple[QuantumCircuit, ConstrainedSearch, Ansatz]] = {}
         self._lock = threading.Lock()  # A search grows gate by gate.
 
     @property
@@ -63,29 +80,75 @@ class Dense(Family):
                 "Dynamic circuits cannot be cut to a budget. The exact circuit has "
                 f"{exact.two_qubit_gates} two-qubit gates; allow that many."
             )
-        most = min(exact.two_qubit_gates - 1, budget.MAX_GATES)
+        # Without constraints, the exact circuit is hard to beat with as many gates.
+        is_plain = self.forms.solved.scoring.form is Form.UNCONSTRAINED
+        most = min(exact.two_qubit_gates - is_plain, budget.MAX_GATES)
         if request.max_gates is not None:
             most = min(most, request.max_gates)
         spec = self.forms.on_amplitudes(request.may_widen)
         placement = _placement(spec, request)
-        for count in range(most + 1) if request.compares else [most]:
-            yield request.site.placed(self._budgeted(spec, placement.edges, count), placement)
+        for expected in [RoughNoise()] if is_plain else self._expected_noise(request, placement):
+            key = placement.edges, expected, None if is_plain else request.shots
+            with self._lock:
+                # An interrupted search is not put back, for it may be halfway through a gate count.
+                search = self._searches.pop(key, None) or self._search(spec.num_qubits, *key)
+                found = [search.best(0 if request.compares else most)]
+                for count in range(1, most + 1) if request.compares else ():
+                    if expected.gate_error and count > len(found[-1].edges) + _PATIENCE:
+                        break
+                    if search.best(count) is not found[-1]:
+                        found.append(search.best(count))
+                self._searches[key] = search
+            for ansatz in found:
+                yield request.site.placed(self._record(search, ansatz), placement)
 
-    def _budgeted(self, spec: Specification, edges: Edges, max_gates: int) -> MeasurementCircuit:
-        """The best circuit that a search finds within `max_gates`."""
+    def adjusted(
+        self, record: MeasurementCircuit, compiled: QuantumCircuit, states: NoisySimulation
+    ) -> MeasurementCircuit | None:
+        if id(record.circuit) not in self._origins:
+            return None
+        probabilities = self._noisy_patterns(record, compiled, states)
+        assert probabilities is not None  # These circuits have few qubits.
+        _, search, ansatz = self._origins[id(record.circuit)]
+        adjusted = self._record(search, search.adjusted(ansatz, probabilities))
+        return replace(adjusted, layout=record.layout)
+
+    def _expected_noise(self, request: Request, placement: Placement) -> list[RoughNoise]:
+        """The kinds of noise to design circuits for."""
+        device, layout = request.site.device, placement.layout
+        if device is None or not request.compares:
+            return [RoughNoise()]
+        errors = noise.of_device(device, sorted(layout))
+        if errors is None:
+            return [RoughNoise()] if device.states_its_noise else [RoughNoise(), _TYPICAL_NOISE]
+        gate_errors = [errors.two_qubit_error([layout[a], layout[b]]) for a, b in placement.edges]
+        gate_error = float(np.mean(gate_errors or [0]))
+        preparation_gates = 2**self.forms.num_qubits - self.forms.num_qubits - 1
+        if self.forms.marginals is not None:
+            preparation_gates = 0
+        return [RoughNoise(tuple(map(errors.flips, layout)), gate_error, preparation_gates)]
+
+    def _search(
+        self, width: int, edges: Edges, expected: RoughNoise, shots: int | None
+    ) -> BudgetSearch:
         solved = self.forms.solved
-        with self._lock:
-            # An interrupted search is not put back, for it may be halfway through a gate count.
-            search = self._searches.pop(edges, None) or budget.BudgetSearch(
-                solved.source.states, self.forms.gains, spec.num_qubits, edges
-            )
-            ansatz, table = search.best(max_gates)
-            self._searches[edges] = search
-        circuit = ansatz.gates().measured(spec.num_system_qubits, ansatz.width)
-        decoder = TableDecoder(table, solved.scoring.num_outcomes)
-        return self.with_figures(
-            MeasurementCircuit(circuit, decoder, spec.num_system_qubits, "budget")
-        )
+        states, scoring, prices = solved.source.states, solved.scoring, solved.solution.prices
+        if scoring.form is Form.UNCONSTRAINED:
+            return BudgetSearch(states, self.forms.gains, width, edges)
+        if shots is not None:
+            scoring = confidence.tightened(scoring, shots)
+        start = Prices(prices.mixture, prices.multipliers)
+        return ConstrainedSearch(states, scoring, width, edges, start, expected)
+
+    def _record(self, search: BudgetSearch, ansatz: Ansatz) -> MeasurementCircuit:
+        """The circuit, with the best reading of the patterns that the `search` expects."""
+        scoring, system = self.forms.solved.scoring, self.forms.num_qubits
+        circuit = ansatz.gates().measured(system, ansatz.width)
+        unread = TableDecoder(np.zeros(2**ansatz.width, int), scoring.num_outcomes)
+        decoder = reading.best_table(scoring, unread, search.probabilities(ansatz))
+        if isinstance(search, ConstrainedSearch):
+            self._origins[id(circuit)] = circuit, search, ansatz
+        return self.with_figures(MeasurementCircuit(circuit, decoder, system, "budget"))
 
 
 def for_every_state(measurement: Measurement, request: Request) -> MeasurementCircuit:

@@ -29,13 +29,14 @@ _MAX_AXES = 3  # For the copies of one qubit: as many as a Bloch vector has comp
 _FEW_QUBITS = 12  # Up to here every qubit may have an axis of its own, copy or not.
 
 
-def best_axes(bloch: Array, gains: Array, flips: Array) -> Array:
+def best_axes(bloch: Array, gains: Array, flips: Array, effort: float = 1.0) -> Array:
     """A unit vector for each qubit.
 
     Args:
         bloch: The Bloch vectors, as qubits by states by 3.
         gains: What each answer is worth, priors included, as states by outcomes.
         flips: The chance that 0 is read as 1, and 1 as 0, as qubits by 2.
+        effort: The share of the usual work to spend. With 0, the axes are only a first guess.
     """
     regrets = independent_bits.regrets_of(gains)
     regrets = regrets / regrets.max().clip(tolerances.NEVER)
@@ -45,7 +46,7 @@ def best_axes(bloch: Array, gains: Array, flips: Array) -> Array:
     for groups, ranks in groupings:
         search = _Search.of(bloch, flips, regrets, groups)
         step_work = min(_TERMS, search.num_terms) * (len(ranks) + 4 * len(gains))
-        total_steps = int(_WORK / len(groupings) / step_work)
+        total_steps = int(effort * min(_WORK / len(groupings) / step_work, _STEPS * _MAX_STARTS))
         for axes in _candidates(search, ranks, total_steps, rng):
             risk = search.risk(axes)
             if risk < best_risk - tolerances.BUDGET:
@@ -77,7 +78,7 @@ def _candidates(
     if total_steps < _LEAST_STEPS:
         return
     steps = min(total_steps, _STEPS)
-    for start in range(min(total_steps // steps, _MAX_STARTS)):
+    for start in range(total_steps // steps):
         # Even the first start is moved, for symmetric states make the main axes a saddle.
         spread = 0.05 if start == 0 else 0.3 * start
         yield search.descend(unit_rows(main + spread * rng.normal(size=main.shape)), steps, rng)
@@ -149,9 +150,7 @@ class _Search:
         return Groups(chances_of_one(self.bloch, axes, self.flips), self.sizes)
 
     def _terms(self, groups: Groups, most: int, rng: np.random.Generator) -> Terms:
-        if groups.num_terms <= most:
-            return groups.listed()
-        return groups.drawn(np.ceil(most * shares_of_states(self.regrets)).astype(int), rng)
+        return groups.terms(most, shares_of_states(self.regrets), rng)
 
 
 def shares_of_states(regrets: Array) -> Array:

@@ -11,7 +11,7 @@ from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.devices import noise
 from qiskit_optdetect.devices.noisy_simulation import NoisySimulation
-from qiskit_optdetect.synthesis.decoders import LikelihoodDecoder
+from qiskit_optdetect.strategies.scoring import Form
 from qiskit_optdetect.synthesis.family import Family, Measured, Request
 from qiskit_optdetect.synthesis.gate_free import circuits, prediction
 from qiskit_optdetect.synthesis.record import Confusion, MeasurementCircuit
@@ -40,15 +40,24 @@ class GateFree(Family):
         spreads = circuits.bloch_vectors(forms.marginals).var(axis=1).sum(axis=1)
         ranks = np.argsort(np.argsort(-np.round(spreads / tolerances.ALIKE), kind="stable"))
         layout = tuple(placement.layout[rank] for rank in ranks)
-        flips = np.array([errors.readout(qubit)[[0, 1], [1, 0]] for qubit in layout])
-        record = replace(circuits.readout(forms.marginals, forms.gains, flips), layout=layout)
+        flips = np.array([errors.flips(qubit) for qubit in layout])
+        record = replace(circuits.readout(forms.solved, forms.marginals, flips), layout=layout)
         # A comparison changes the decoder, and finds the figures afterwards.
-        yield record if request.compares else self.with_figures(record)
+        yield record if request.compares else self._read_without_noise(record)
 
     @cached_property
     def _without_noise(self) -> MeasurementCircuit:
         assert self.forms.marginals is not None
-        return self.with_figures(circuits.readout(self.forms.marginals, self.forms.gains))
+        return self._read_without_noise(circuits.readout(self.forms.solved, self.forms.marginals))
+
+    def _read_without_noise(self, record: MeasurementCircuit) -> MeasurementCircuit:
+        """The circuit with its figures, and with a decoder that meets any constraints."""
+        if self.forms.solved.scoring.form is Form.UNCONSTRAINED:
+            return self.with_figures(record)
+        chances = self._chances(record)
+        assert chances is not None
+        decoder, confusion = circuits.best_decoder(self.forms.solved, chances)
+        return self.with_figures(replace(record, decoder=decoder), Measured(confusion))
 
     def _chances(self, record: MeasurementCircuit) -> Array | None:
         """The chance of a 1, as bits by states. None if the gates or the states are not local."""
@@ -56,7 +65,6 @@ class GateFree(Family):
         return None if marginals is None else circuits.chances_of_one(record.circuit, marginals)
 
     def _confusion(self, chances: Array, record: MeasurementCircuit) -> Confusion:
-        assert isinstance(record.decoder, LikelihoodDecoder)
         return prediction.confusion(chances, record.decoder, self.forms.solved.source.priors)
 
     def is_local(self, record: MeasurementCircuit) -> bool:
@@ -79,5 +87,5 @@ class GateFree(Family):
         self, record: MeasurementCircuit, compiled: QuantumCircuit, states: NoisySimulation
     ) -> tuple[MeasurementCircuit, Array]:
         chances = states.chances_of_one(compiled)
-        record = replace(record, decoder=circuits.decoder_for(chances, self.forms.gains))
-        return record, self._confusion(chances, record).matrix
+        decoder, confusion = circuits.best_decoder(self.forms.solved, chances)
+        return replace(record, decoder=decoder), confusion.matrix

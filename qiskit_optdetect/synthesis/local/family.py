@@ -167,7 +167,7 @@ def _stages(party: _Party, effort: Effort, placement: Placement) -> list[_Stage]
         record = methods.synthesize(spec, effort, edges)
         gates, final = simulation.final_measurements(simulation.steps(record.circuit))
         patterns = simulation.patterns(0, final, len(party.qubits))
-        stages.append(_Stage(gates, record.decoder.full_table()[patterns]))
+        stages.append(_Stage(gates, record.rule.full_table()[patterns]))
     return stages
 
 

@@ -12,6 +12,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import Array, dagger, polar
 from qiskit_optdetect.synthesis.coupling import Edge, Edges
 from qiskit_optdetect.synthesis.exact.multiplexers import y_rotations
@@ -100,6 +101,23 @@ class Ansatz:
         lowering = dagger(raising)
         both = np.stack([raising + lowering, 1j * (lowering - raising)], axis=1)
         return both.reshape(-1, *raising.shape[1:])
+
+    def generators_after(self, step: Array) -> Array:
+        """The `generators` for the entries of the `step` that has led to this ansatz.
+
+        A gate exp(i s·σ) with s = a n, in the plane of X and Y, changes with s by the generator
+        (n·ds) n + (sin 2a / 2a) ds⊥ + (sin a / a)² ds × s. The last term is a turn about Z.
+        """
+        step, in_plane = step.reshape(-1, 2), self.generators()
+        about_x, about_y = in_plane[::2], in_plane[1::2]
+        all_three = np.stack([about_x, about_y, -1j * about_x @ about_y], axis=1)
+        angles = np.hypot(*step.T)[:, None, None]
+        along = step[:, :, None] * step[:, None] / (angles**2 + tolerances.NEVER)
+        plane = along + np.sinc(2 * angles / np.pi) * (np.eye(2) - along)
+        normal = np.sinc(angles / np.pi) ** 2 * (step[:, ::-1] * [1, -1])[:, :, None]
+        mixed = np.concatenate([plane, normal], axis=2) @ all_three.reshape(len(step), 3, -1)
+        generators: Array = mixed.reshape(in_plane.shape)
+        return generators
 
     def gates(self) -> Gates:
         """The ansatz as a sequence of CX and one-qubit gates."""
