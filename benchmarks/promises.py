@@ -30,8 +30,9 @@ def figures(result, confusion):
 
 
 def observed(result, circuit, backend):
-    run = result.verify(SHOTS, backend=backend, circuit=circuit, seed=1)
-    return "{:.3f}, {:.4f}".format(*figures(result, run.counts / SHOTS))
+    shots = SHOTS if circuit.num_qubits <= 5 else SHOTS // 10
+    run = result.verify(shots, backend=backend, circuit=circuit, seed=1)
+    return "{:.3f}, {:.4f}".format(*figures(result, run.counts / shots))
 
 
 def timed(states, strategy, backend):

@@ -61,6 +61,10 @@ class ChannelDiscrimination:
             reference qubits.
         project: Replace each item by the nearest channel, and say how far it moved. This suits
             estimates from tomography.
+        reference_qubits: The most reference qubits that the probe may have. With 0, all of the
+            probe goes into the box. The probe is then the best that a local search finds, and
+            the certificate's bound is the optimum with any reference. It needs uses side by
+            side, and a strategy without constraints.
 
     Raises:
         InvalidInputError: An item is no channel, the sizes differ, or the problem is too large.
@@ -82,6 +86,7 @@ class ChannelDiscrimination:
         adaptive: bool = False,
         probe: StateLike | None = None,
         project: bool = False,
+        reference_qubits: int | None = None,
     ) -> None:
         for name, flag in (("adaptive", adaptive), ("project", project)):
             if not isinstance(flag, bool | np.bool_):
@@ -89,7 +94,10 @@ class ChannelDiscrimination:
         count = whole_number(uses, "uses", 1)
         found = read_channels(channels, priors, labels, count, bool(adaptive), bool(project))
         fixed = None if probe is None else read_probe(probe, found)
-        self._problem = solvers.Problem.of(found, as_strategy(strategy, found.labels), fixed)
+        if reference_qubits is not None:
+            reference_qubits = whole_number(reference_qubits, "reference_qubits", 0)
+        criterion = as_strategy(strategy, found.labels)
+        self._problem = solvers.Problem.of(found, criterion, fixed, reference_qubits)
 
     def __repr__(self) -> str:
         channels = self._problem.channels

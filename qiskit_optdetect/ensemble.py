@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 from qiskit.quantum_info import DensityMatrix, Statevector
@@ -24,6 +25,10 @@ from qiskit_optdetect.inputs.repairs import Cleaning, Repairs
 from qiskit_optdetect.inputs.states import bloch_state, read_states, with_names, without_noise
 from qiskit_optdetect.model.source import Source
 from qiskit_optdetect.reporting import summaries
+from qiskit_optdetect.solvers import information
+
+if TYPE_CHECKING:  # `povm` imports this module.
+    from qiskit_optdetect.povm import POVM
 
 
 class Ensemble:
@@ -333,6 +338,64 @@ class Ensemble:
             0.510826
         """
         return self._source.chernoff_exponent()
+
+    def mutual_information(self, povm: POVM) -> float:
+        """The bits that the outcome of a measurement gives about the state that was sent.
+
+        I = Σ p_i P(j|i) log₂(P(j|i) / P(j)), where P(j) is the overall probability of outcome j.
+
+        Args:
+            povm: Any measurement of these states, such as a result's `povm`.
+
+        Raises:
+            InvalidInputError: `povm` is no POVM, or is one for another system.
+
+        Example:
+            >>> round(Ensemble(["0", "1"]).mutual_information(POVM.from_vectors(["0", "1"])), 6)
+            1.0
+        """
+        from qiskit_optdetect.povm import POVM
+
+        if not isinstance(povm, POVM):
+            raise InvalidInputError(
+                f"povm is a {type(povm).__name__}. Pass a POVM, such as result.povm or "
+                "POVM(elements)."
+            )
+        return information.mutual_information(self.priors, povm.probabilities(self))
+
+    def holevo_information(self) -> float:
+        """Holevo's bound χ = S(Σ p_i ρ_i) − Σ p_i S(ρ_i), where S is the entropy in bits.
+
+        No measurement gives more `mutual_information` than this. One reaches it only if the
+        states commute.
+
+        Example:
+            >>> round(Ensemble(["0", "+"]).holevo_information(), 6)
+            0.600876
+        """
+        return information.holevo_information(self._source)
+
+    @progress.shown("searching")
+    def accessible_information(self) -> tuple[float, POVM]:
+        """The most `mutual_information` that a search finds, and the measurement that gives it.
+
+        The search is local, from several fixed starts, so the true accessible information may be
+        larger. It is at most `holevo_information`. The POVM may have more outcomes than there are
+        states, and its outcomes are numbered instead of naming a state.
+
+        Raises:
+            InvalidInputError: The states span more than 16 dimensions.
+
+        Example:
+            >>> from qiskit_optdetect.library import trine
+            >>> bits, povm = trine().accessible_information()
+            >>> round(bits, 6), len(povm)
+            (0.584963, 3)
+        """
+        from qiskit_optdetect.povm import POVM
+
+        povm = POVM._around(information.most_informative(self._source))
+        return self.mutual_information(povm), povm
 
     def evolve(self, channel: object, qargs: list[int] | None = None) -> Ensemble:
         """The states Σ_a K_a ρ_i K_a† that arrive through a known channel.

@@ -23,6 +23,7 @@ from qiskit.quantum_info import DensityMatrix, Kraus, Statevector, random_quantu
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, PauliError, PauliLindbladError, ReadoutError
 from scipy.linalg import block_diag
+from scipy.special import entr
 from scipy.stats import unitary_group
 
 from qiskit_optdetect import (
@@ -143,6 +144,11 @@ class Dense:
             thin(np.hstack([np.kron(rest, operator) @ each for operator in kraus.data]))
             for each in self.columns
         ]
+
+    def holevo_information(self):
+        mean = np.hstack([prior**0.5 * each for prior, each in zip(self.priors, self.columns)])
+        spectra = [np.linalg.svd(each, compute_uv=False) ** 2 for each in (mean, *self.columns)]
+        return np.dot([1, *-self.priors], [entr(each).sum() / np.log(2) for each in spectra])
 
     def problem(self, strategy, dims):
         columns = self.columns
@@ -286,6 +292,14 @@ def take_step(result, step):
         if detector.ensemble.dim <= 4 and max(detector.ensemble.ranks) <= 2:
             tuned = detector.tune(100, backend=noisy_backend(), seed=1)
             assert_ran_as_predicted(detector.verify(300, backend=noisy_backend(), circuit=tuned))
+    elif step == "information":
+        detector = getattr(result, "detector", result)
+        states = detector.ensemble
+        most = states.holevo_information() + 1e-8
+        guessing = states.mutual_information(detector.povm)
+        assert guessing <= most
+        if sum(states.ranks) <= 6:
+            assert guessing - 1e-6 <= states.accessible_information()[0] <= most
     elif step == "evaluate":
         detector = getattr(result, "detector", result)
         score = detector.evaluate(detector.povm)
@@ -298,7 +312,7 @@ def take_step(result, step):
 
 STEP_CHOICES = [
     *("check", "save", "pickle", "print", "plot", "evaluate"),
-    *("verify", "verify with noise", "tune"),
+    *("verify", "verify with noise", "tune", "information"),
     {"method": "analytic"},
     {"method": "dynamic", "named_gates": True},
     {"max_two_qubit_gates": 0},
@@ -341,6 +355,7 @@ def test_states(form, changes, name, steps, seed):
         dims = ensemble.states[0].dims() if is_local else None
         assert_same_optimum(result, dense.problem(strategy, dims).solve())
         assert_measures_its_states_when_made_anew(result, form, changes, seed)
+        assert ensemble.holevo_information() == pytest.approx(dense.holevo_information(), abs=1e-7)
         walk(result, steps)
 
 
@@ -403,6 +418,8 @@ def test_channels(kinds, use, name, steps, seed):
     options = {"uses": use[0], "adaptive": use[1], "strategy": STRATEGIES[name](priors)}
     if name == "MaximumConfidence":
         options.update(uses=1, adaptive=False, probe=random_state(rng, 4))
+    elif name in ("MinimumError", "BayesCost", "Exclusion") and not use[1] and rng.random() < 0.5:
+        options["reference_qubits"] = int(rng.integers(2))
     with warnings.catch_warnings(action="ignore", category=OptDetectWarning):
         try:
             problem = ChannelDiscrimination(channels, priors, **options)
@@ -415,5 +432,6 @@ def test_channels(kinds, use, name, steps, seed):
         result = problem.solve()
         # The best experiment is also the best measurement of the states that it gives.
         dense = Dense([columns_of(each, "") for each in result.detector.ensemble], priors, None)
-        assert_same_optimum(result, dense.problem(options["strategy"], None).solve())
+        proved = result.detector if "reference_qubits" in options else result
+        assert_same_optimum(proved, dense.problem(options["strategy"], None).solve())
         walk(result, steps)

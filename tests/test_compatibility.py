@@ -65,6 +65,7 @@ PROBLEMS = {
     "Many copies of a mixed qubit": for_each(NOISY.copies(20), None),
     "States known by their overlaps": for_each(Ensemble.from_gram([[1, 0.6], [0.6, 1]]), None),
     "Channels": [ChannelDiscrimination(["I", "X"])],
+    "Channels with `reference_qubits`": [ChannelDiscrimination(list("IXH"), reference_qubits=0)],
 }
 
 
@@ -81,6 +82,8 @@ def attempt(feature, problem, result, row):
         return result.tune(20)
     if feature == "`evaluate`":
         return result.evaluate(result.povm)
+    if feature == "Accessible information":
+        return result.ensemble.accessible_information()
     if feature == "`minimal`":
         return problem.solve(minimal=True)
     assert feature == "`verify`"

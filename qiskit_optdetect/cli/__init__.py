@@ -30,6 +30,7 @@ _FLAGS = {
     "ChannelDiscrimination": "--channels",
     "project=True": "--project",
     "adaptive=True": "--adaptive",
+    "reference_qubits": "--reference-qubits",
     "solve(minimal=True)": "--minimal",
     "minimal=True": "--minimal",
     "kets='rows'": "--kets rows",

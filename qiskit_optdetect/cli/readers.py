@@ -66,6 +66,7 @@ def read_channels(options: Namespace) -> tuple[ChannelDiscrimination, list[str]]
         strategy=names.named(options.strategy, labels, options.ppt, "--strategy"),
         adaptive=options.adaptive,
         project=options.project,
+        reference_qubits=options.reference_qubits,
     )
     return problem, found.notes
 

@@ -74,6 +74,8 @@ UNSEEN = 1e-7
 PREFERRED = 1e-3
 #: Schmidt weights of a probe below these shares are dropped, in turn; the gap decides.
 PROBE_WEIGHTS = (1e-3, 1e-5, 1e-7, 0.0)
+#: Unitaries commute if one basis makes them all this diagonal, which moves no gap by GAP.
+COMMUTING = 1e-10
 #: An amplitude below this counts as zero. Squared, it keeps forbidden outcomes below 1e-12.
 KERNEL = 1e-7
 #: A smaller eigenvalue may be the noise of an ODE solver, of single precision or of typing.
@@ -167,6 +169,13 @@ INSTANT = 1e-13
 SEARCH = 1e-10
 #: What the bound for one direction may lose: a fifth of what the spacing of the directions does.
 DIRECTION = 1e-4
+
+# Information
+
+#: A POVM with fewer outcomes is as good if it gives this many bits less: the search's accuracy.
+INFORMATION = 1e-9
+#: Outcomes whose posteriors are this close are one. Joining them loses about the square of this.
+SAME_POSTERIOR = 1e-5
 
 # Pictures
 

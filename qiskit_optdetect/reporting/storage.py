@@ -67,6 +67,7 @@ def save_channels(path: str | os.PathLike[str], solved: SolvedChannels) -> None:
         "proof": next(name for name, kind in _PROOFS.items() if type(bound) is kind),
         "upper_bound": bound.value,
         "repeats": [step.repeats for step in solved.scheme.steps],
+        "reference_limit": solved.reference_limit,
         "detector": detector,
     }
     arrays.update(
@@ -236,7 +237,8 @@ def _rebuilt_channels(header: Plain, arrays: dict[str, Array]) -> SolvedChannels
     affordable_methods(Problem(channels, detector.strategy, detector.scoring, fixed_probe))
     repeats = enumerate(header.get("repeats", []))
     steps = tuple(Between(arrays[f"step_{index}"], count) for index, count in repeats)
-    return SolvedChannels(channels, Scheme(arrays["probe"], steps), detector, bound)
+    scheme = Scheme(arrays["probe"], steps)
+    return SolvedChannels(channels, scheme, detector, bound, header.get("reference_limit"))
 
 
 def _bound(header: Plain, arrays: dict[str, Array]) -> Bound:

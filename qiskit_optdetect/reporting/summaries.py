@@ -116,6 +116,12 @@ def of_channels(solved: SolvedChannels) -> Summary:
         ["certified gap", f"{solved.gap:.1e}"],
         ["reference qubits", str(scheme.reference_qubits)],
     ]
+    scoring = solved.detector.scoring
+    if solved.reference_limit is not None and solved.gap > tolerances.CHANNEL_GAP * scoring.scale:
+        row = 1 if scoring.name is None else 2
+        overall[row] = [f"{overall[row][0]}, best found", overall[row][1]]
+        bound = scoring.sign * np.ceil(1e9 * solved.dual_bound) / 1e9
+        overall[-2] = [f"best {scoring.name or 'success'} with any reference", number(bound, 9)]
     title = (
         f"{_named(solved.detector.strategy)} for {len(channels)} channels from dimension "
         f"{channels.input_dim} to {channels.output_dim}"

@@ -68,7 +68,8 @@ def _never_answers(solved: Solved) -> bool:
 def warn_of_channels(problem: Problem, solved: SolvedChannels) -> None:
     """Warn of a missed gap, doubtful supports, or an experiment that can never answer."""
     detector, scoring, channels = solved.detector, problem.scoring, problem.channels
-    if solved.gap > problem.aim * max(1, scoring.scale):
+    # With a limited reference, a gap to the unrestricted optimum is expected, and is printed.
+    if problem.reference_limit is None and solved.gap > problem.aim * max(1, scoring.scale):
         warn(
             f"The certified gap is {solved.gap:.2g}, above {problem.aim:g}. The probe and the "
             "measurement are valid, and within that gap of the optimum."

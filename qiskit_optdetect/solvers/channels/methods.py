@@ -17,7 +17,7 @@ from qiskit_optdetect.model.channel_set import ChannelSet
 from qiskit_optdetect.model.scheme import Scheme
 from qiskit_optdetect.model.spaces import Space
 from qiskit_optdetect.solvers.blocks.solving import solve_whole
-from qiskit_optdetect.solvers.channels import combs, pair, probes, unitaries
+from qiskit_optdetect.solvers.channels import combs, pair, probes, small_reference, unitaries
 from qiskit_optdetect.solvers.channels.bounds import (
     AngleBound,
     Bound,
@@ -35,7 +35,7 @@ from qiskit_optdetect.solvers.progress import Report
 from qiskit_optdetect.solvers.sdp import INFEASIBLE, Dual
 from qiskit_optdetect.solvers.solved import Solved
 from qiskit_optdetect.strategies import MaximumConfidence, MinimumError, OneWayLOCC
-from qiskit_optdetect.strategies.scoring import Scoring, Strategy
+from qiskit_optdetect.strategies.scoring import Form, Scoring, Strategy
 
 MAX_ADAPTIVE_USES = 10_000
 _MAX_WORK = 1.5e11  # Operations in one step: a few seconds, of which a run takes about 20.
@@ -52,9 +52,17 @@ class Problem:
     strategy: Strategy
     scoring: Scoring
     probe: Array | None = None
+    #: The most reference qubits that the probe may have.
+    reference_limit: int | None = None
 
     @classmethod
-    def of(cls, channels: ChannelSet, strategy: Strategy, probe: Array | None) -> "Problem":
+    def of(
+        cls,
+        channels: ChannelSet,
+        strategy: Strategy,
+        probe: Array | None,
+        reference_limit: int | None,
+    ) -> "Problem":
         """Refuses a strategy that does not suit channels, and a problem that is too large."""
         if getattr(strategy, "ppt", None) is not None or isinstance(strategy, OneWayLOCC):
             raise InvalidInputError(
@@ -69,9 +77,29 @@ class Problem:
         # A scoring looks only at the priors and the labels.
         count = len(channels)
         source = channels.as_source(Factors(np.ones((count, 1)), np.ones(count, int)), Space((1,)))
-        problem = cls(channels, strategy, strategy._for_solving(source), probe)
+        problem = cls(channels, strategy, strategy._for_solving(source), probe, reference_limit)
+        if reference_limit is not None:
+            problem._require_free_probe()
         affordable_methods(problem)
         return problem
+
+    def _require_free_probe(self) -> None:
+        """Refuse what the search for a probe with a small reference cannot do."""
+        if self.probe is not None:
+            raise InvalidInputError(
+                "reference_qubits limits the search for a probe, but probe= fixes one. Pass only "
+                "one of them."
+            )
+        if self.channels.adaptive:
+            raise InvalidInputError(
+                "reference_qubits needs the uses side by side. Leave adaptive=True out."
+            )
+        if self.scoring.form is not Form.UNCONSTRAINED:
+            raise InvalidInputError(
+                f"reference_qubits does not go with {type(self.strategy).__name__}, for it needs "
+                "a strategy without constraints, such as MinimumError. Pass a probe of your own "
+                "with probe= instead."
+            )
 
     @property
     def aim(self) -> float:
@@ -133,6 +161,14 @@ class ChannelAlgorithm(NamedTuple):
 
 
 def solve(problem: Problem, report: Report) -> SolvedChannels:
+    """The best experiment, and the bound that proves it."""
+    best = _with_any_reference(problem, report)
+    if problem.reference_limit is None:
+        return best
+    return small_reference.best_within(best, problem.reference_limit)
+
+
+def _with_any_reference(problem: Problem, report: Report) -> SolvedChannels:
     """The first experiment that is within the gap of a bound, or else the best of all."""
     channels = problem.channels
     best = None
@@ -274,6 +310,9 @@ def _on_span(
 
 def _parallel_schemes(channels: ChannelSet, sdp: ChannelSDP, probe: Array) -> Iterator[Scheme]:
     is_real = all(kraus.dtype.kind == "f" for kraus in channels.kraus)
+    eigenbasis = unitaries.common_eigenbasis(channels)
+    if eigenbasis is not None and len(probe) > 1:
+        return map(Scheme, probes.without_reference(probe, eigenbasis))
     return map(Scheme, probes.candidates(sdp, probe, real=is_real))
 
 

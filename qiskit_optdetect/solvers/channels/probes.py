@@ -42,6 +42,17 @@ def candidates(sdp: ChannelSDP, probe: Array, *, real: bool) -> Iterator[Array]:
         yield standardised(vectors @ heaviest if rank == len(values) else heaviest[::-1])
 
 
+def without_reference(probe: Array, eigenbasis: Array) -> Iterator[Array]:
+    """For unitaries that commute: probes of one row that do as well, from the plainest on.
+
+    The outputs' overlaps depend only on the probe's populations in the common `eigenbasis`.
+    """
+    populations = row_weights((probe @ eigenbasis.conj()).T)
+    masks = [populations > share * populations.max() for share in tolerances.PROBE_WEIGHTS]
+    for is_kept in sorted(np.unique(masks, axis=0), key=np.count_nonzero):
+        yield standardised((eigenbasis @ np.sqrt(populations * is_kept))[None])
+
+
 def standardised(probe: Array) -> Array:
     """Give a probe the norm 1, a positive leading entry in each row, and rows for whole qubits."""
     sizes = np.abs(probe)

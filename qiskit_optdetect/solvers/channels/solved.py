@@ -21,6 +21,8 @@ class SolvedChannels:
     scheme: Scheme
     detector: Solved
     bound: Bound
+    #: The most reference qubits that the user allows. The bound is for any number of them.
+    reference_limit: int | None = None
 
     @property
     def dual_bound(self) -> float:
@@ -59,6 +61,8 @@ class SolvedChannels:
         )
 
     def _experiment_fault(self) -> str | None:
+        if self.reference_limit is not None and self.scheme.reference_qubits > self.reference_limit:
+            return "the probe has more reference qubits than were allowed"
         true, used = self.scheme.outputs(self.channels), self.detector.source
         for pair in zip(true.states.blocks(), used.states.blocks(), strict=True):
             _, on_span, _ = Factors.from_blocks(pair).on_span()

@@ -7,6 +7,7 @@ reference: undo U after each use. See "Adaptive uses" in docs/explanation/mathem
 """
 
 import math
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from scipy.linalg import schur
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import Array, dagger, polar
+from qiskit_optdetect.model.channel_set import ChannelSet
 from qiskit_optdetect.model.scheme import Between, Scheme
 
 
@@ -52,6 +54,21 @@ class Eigenphases(NamedTuple):
         """The best probe for one use, as a matrix with one row."""
         probe: Array = (self.vectors @ np.sqrt(self.weights))[None]
         return probe
+
+
+def common_eigenbasis(channels: ChannelSet) -> Array | None:
+    """For unitaries U_i: columns that make every U_0† U_i diagonal, on all uses; else None."""
+    if sum(map(len, channels.kraus)) > len(channels) or channels.input_dim != channels.output_dim:
+        return None
+    relative = dagger(channels.kraus[0]) @ np.concatenate(channels.kraus)
+    # A generic combination has no eigenspace that the unitaries themselves would split.
+    weights = np.random.default_rng(0).normal(size=2 * len(relative)).view(complex)
+    _, vectors = schur(np.tensordot(weights, relative, 1), output="complex")
+    off_diagonal = dagger(vectors) @ relative @ vectors * (1 - np.eye(len(vectors)))
+    if np.abs(off_diagonal).max() > tolerances.COMMUTING:
+        return None
+    basis: Array = reduce(np.kron, [vectors] * channels.uses)
+    return basis
 
 
 def in_turn(first: Array, second: Array, uses: int) -> Scheme:

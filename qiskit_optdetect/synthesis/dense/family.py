@@ -29,7 +29,7 @@ from qiskit_optdetect.synthesis.variational.ansatz import Ansatz
 
 # For a device that states no noise: ordinary figures for superconducting qubits.
 _TYPICAL_NOISE = RoughNoise(flips=((0.015, 0.025),) * MAX_SEARCHED_QUBITS, gate_error=0.01)
-_PATIENCE = 4  # Under noise, the search ends after this many further gates have gained nothing.
+_PATIENCE = 3  # Under noise, the search ends after this many further gates have gained nothing.
 
 
 class Dense(Family):
