@@ -1,7 +1,16 @@
-"""The everyday job: the time of solving, of the circuit and of `verify`, beside a plain run."""
+"""The everyday job: the time of solving, of the circuit and of `verify`, beside a plain run.
 
+With `--beside FOLDER`, where FOLDER is a checkout of another commit, it instead times the steps
+that a user waits for, in this checkout and in that one by turns.
+"""
+
+import json
+import os
+import subprocess
+import sys
 import time
 import timeit
+from pathlib import Path
 
 from qiskit_aer import AerSimulator
 
@@ -10,6 +19,8 @@ from qiskit_optdetect import OptimalDiscrimination
 from qiskit_optdetect.library import random_ensemble
 
 SHOTS = 10_000
+TURNS = 3
+WAITS = Path(__file__).with_name("waits.py")
 
 
 def best_of_seven(function):
@@ -29,7 +40,26 @@ def measure(count, qubits):
     row(f"{qubits}, {count}", *times, f"{ours / plain:.1f}x")
 
 
+def waits_in(checkout):
+    """For each step, its time and its result, from a fresh process."""
+    environment = {**os.environ, "PYTHONPATH": str(checkout)}
+    command = [sys.executable, "-P", WAITS]
+    return json.loads(subprocess.check_output(command, env=environment))
+
+
+def beside(other):
+    turns = [(waits_in(other), waits_in(WAITS.parent.parent)) for _ in range(TURNS)]
+    heading("step", "there", "here", "faster by", "result there", "result here")
+    for step in turns[0][0]:
+        there, here = (min(turn[side][step] for turn in turns) for side in (0, 1))
+        ratio = f"{there[0] / here[0]:.1f}x"
+        row(step, duration(there[0]), duration(here[0]), ratio, there[1], here[1])
+
+
 if __name__ == "__main__":
-    heading("qubits, states", "solve", "circuit", "`verify`", "plain run", "ratio")
-    for qubits in range(1, 7):
-        measure(3 if qubits == 1 else 4, qubits)
+    if "--beside" in sys.argv:
+        beside(Path(sys.argv[-1]).resolve())
+    else:
+        heading("qubits, states", "solve", "circuit", "`verify`", "plain run", "ratio")
+        for qubits in range(1, 7):
+            measure(3 if qubits == 1 else 4, qubits)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import cached_property, reduce
 
 import numpy as np
-from scipy.linalg import block_diag
+import scipy
 
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.limits import COMPLEX_BYTES, require_memory
@@ -62,7 +62,7 @@ class DirectSum(_Composite):
 
     def _written_out(self) -> Array:
         owners = np.concatenate([part.owners for part in self.parts])
-        rows: Array = block_diag(*(part.rows for part in self.parts))
+        rows: Array = scipy.linalg.block_diag(*(part.rows for part in self.parts))
         return rows[np.argsort(owners, kind="stable")]
 
 

@@ -10,7 +10,7 @@ from functools import cached_property
 from itertools import accumulate
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import Array, dagger, is_isometry, is_non_negative, row_weights

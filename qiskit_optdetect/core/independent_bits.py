@@ -15,7 +15,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln
+import scipy
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import Array
@@ -59,7 +59,7 @@ class Groups(NamedTuple):
         indices = np.arange(start, min(self.num_terms, stop or self.num_terms))
         lowest, highest = self._likely_counts()
         counts = lowest + np.stack(np.unravel_index(indices, tuple(highest - lowest + 1)), axis=1)
-        log_factorials = gammaln(np.arange(self.sizes.max() + 1) + 1)
+        log_factorials = scipy.special.gammaln(np.arange(self.sizes.max() + 1) + 1)
         log_binomials = log_factorials[self.sizes] - log_factorials[counts]
         log_binomials -= log_factorials[self.sizes - counts]
         logs = self.log_likelihoods(counts) + log_binomials.sum(axis=1, keepdims=True)

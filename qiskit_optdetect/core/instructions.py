@@ -17,6 +17,7 @@ A device's mid-circuit measurement or reset becomes a plain one, with its name a
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 from qiskit import QuantumCircuit
 from qiskit.circuit import (
     AnnotatedOperation,
@@ -37,7 +38,6 @@ from qiskit.circuit import (
 )
 from qiskit.quantum_info import Choi, Clifford, Operator
 from qiskit.synthesis import synth_permutation_basic
-from scipy.linalg import schur
 
 from qiskit_optdetect.core import pauli_evolution, tolerances
 from qiskit_optdetect.core.limits import COMPLEX_BYTES, require_memory
@@ -331,7 +331,9 @@ def _controlled(circuit: QuantumCircuit, modifier: ControlModifier) -> QuantumCi
             result.append(unitary_gate(matrix), controls + targets)
         else:
             # In the gate's eigenbasis, each basis state only gets a phase.
-            triangle, eigenvectors = schur(item.operation.to_matrix(), output="complex")
+            triangle, eigenvectors = scipy.linalg.schur(
+                item.operation.to_matrix(), output="complex"
+            )
             result.append(unitary_gate(dagger(eigenvectors)), targets)
             for index, angle in enumerate(np.angle(triangle.diagonal())):
                 value = index << count | modifier.ctrl_state

@@ -5,8 +5,8 @@ from contextlib import suppress
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.linalg import lapack
 
 from qiskit_optdetect.core import tolerances
 
@@ -31,7 +31,7 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     if len(matrix) > _SMALL:
         with suppress(np.linalg.LinAlgError):  # Its divide and conquer fails on rare matrices.
             return np.linalg.eigh(matrix)
-    routine = lapack.zheev if matrix.dtype.kind == "c" else lapack.dsyev
+    routine = scipy.linalg.lapack.zheev if matrix.dtype.kind == "c" else scipy.linalg.lapack.dsyev
     values, vectors, failed = routine(matrix, lower=True)
     if failed:
         raise np.linalg.LinAlgError("eigenvalues did not converge")
@@ -43,7 +43,7 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     if max(matrix.shape) > _SMALL:
         with suppress(np.linalg.LinAlgError):  # Its divide and conquer fails on rare matrices.
             return np.linalg.svd(matrix, full_matrices=False)
-    left, values, right, failed = lapack.zgesvd(matrix, full_matrices=False)
+    left, values, right, failed = scipy.linalg.lapack.zgesvd(matrix, full_matrices=False)
     if failed:
         raise np.linalg.LinAlgError("singular values did not converge")
     return left, values, right
@@ -53,8 +53,8 @@ def qr(matrix: Array) -> tuple[Array, Array]:
     """An isometry Q and a factor R with QR = `matrix`, for one complex matrix. Quick if small."""
     if max(matrix.shape) > _SMALL:
         return np.linalg.qr(matrix)
-    reflectors, scales, _, _ = lapack.zgeqrf(matrix)
-    isometry = lapack.zungqr(reflectors[:, : len(scales)], scales)[0]
+    reflectors, scales, _, _ = scipy.linalg.lapack.zgeqrf(matrix)
+    isometry = scipy.linalg.lapack.zungqr(reflectors[:, : len(scales)], scales)[0]
     return isometry, isometry.conj().T @ matrix
 
 
@@ -70,10 +70,10 @@ def disentangling_turn(halves: Array) -> tuple[Array, float]:
 
 def lu_solver(matrix: Array) -> LinearSolver:
     """Factorise a real symmetric system, in a way that survives slight indefiniteness."""
-    factor, pivots, is_singular = lapack.dgetrf(matrix.T)
+    factor, pivots, is_singular = scipy.linalg.lapack.dgetrf(matrix.T)
     if is_singular:
         raise np.linalg.LinAlgError("singular system")
-    return lambda right_side: lapack.dgetrs(factor, pivots, right_side)[0]
+    return lambda right_side: scipy.linalg.lapack.dgetrs(factor, pivots, right_side)[0]
 
 
 def polar(matrix: Array) -> Array:

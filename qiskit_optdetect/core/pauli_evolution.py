@@ -8,10 +8,9 @@ circuit. A larger group is exponentiated on the qubits that it touches.
 from itertools import pairwise
 
 import numpy as np
+import scipy
 from qiskit.circuit import Gate, library
 from qiskit.quantum_info import SparseObservable, SparsePauliOp
-from scipy.sparse import csgraph, csr_array
-from scipy.sparse.linalg import expm_multiply
 
 from qiskit_optdetect.core.linalg import Array, dagger
 
@@ -45,12 +44,12 @@ def hamiltonian(gate: library.PauliEvolutionGate) -> SparsePauliOp:
 def commuting_factors(gate: library.PauliEvolutionGate) -> tuple[float, list[PlacedGate]]:
     """A global phase and elementary gates, whose product is the evolution."""
     terms = hamiltonian(gate)
-    x_bits = csr_array(terms.paulis.x.astype(int))
-    z_bits = csr_array(terms.paulis.z.astype(int))
+    x_bits = scipy.sparse.csr_array(terms.paulis.x.astype(int))
+    z_bits = scipy.sparse.csr_array(terms.paulis.z.astype(int))
     anticommute = x_bits @ z_bits.T + z_bits @ x_bits.T
     anticommute.data %= 2
     anticommute.eliminate_zeros()
-    count, group_of = csgraph.connected_components(anticommute, directed=False)
+    count, group_of = scipy.sparse.csgraph.connected_components(anticommute, directed=False)
 
     phase = 0.0
     factors: list[PlacedGate] = []
@@ -69,7 +68,9 @@ def commuting_factors(gate: library.PauliEvolutionGate) -> tuple[float, list[Pla
 
 def evolved(gate: library.PauliEvolutionGate, columns: Array) -> Array:
     """exp(−itH) applied to each of `columns`."""
-    result: Array = expm_multiply(-1j * hamiltonian(gate).to_matrix(sparse=True), columns)
+    result: Array = scipy.sparse.linalg.expm_multiply(
+        -1j * hamiltonian(gate).to_matrix(sparse=True), columns
+    )
     return result
 
 

@@ -11,7 +11,7 @@ import time
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import wraps
+from functools import cache, wraps
 from typing import TYPE_CHECKING, NoReturn, ParamSpec, TypeVar
 
 if TYPE_CHECKING:
@@ -27,6 +27,16 @@ _Item = TypeVar("_Item")
 _Arguments = ParamSpec("_Arguments")
 
 
+@cache
+def _bar_class() -> "type[tqdm[NoReturn]]":
+    """tqdm with a lock for threads. Its own lock would fix the start method of multiprocessing."""
+    from tqdm import tqdm
+
+    bar: type[tqdm[NoReturn]] = type("Bar", (tqdm,), {})
+    bar.set_lock(threading.RLock())
+    return bar
+
+
 class _Display:
     def __init__(self, title: str, is_asked_for: bool) -> None:
         self._title, self._is_asked_for = title, is_asked_for
@@ -39,10 +49,10 @@ class _Display:
         if not self._is_asked_for and time.time() - self._start_time < _PATIENCE:
             return
         if self._bar is None:
-            from tqdm import tqdm
-
             keeps = self._is_asked_for
-            self._bar = tqdm(total=1, desc=self._title, bar_format=_WITHOUT_BAR, leave=keeps)
+            self._bar = _bar_class()(
+                total=1, desc=self._title, bar_format=_WITHOUT_BAR, leave=keeps
+            )
             self._bar.start_t = self._start_time
         text, share = self.state
         self._bar.bar_format = _WITHOUT_BAR if share is None else _WITH_BAR
@@ -57,38 +67,42 @@ class _Display:
 
 
 class _Painter:
-    """One thread for all displays, because starting one takes longer than a small solve."""
+    """One thread for all displays, because starting one takes longer than a small solve.
+
+    A notebook shows a thread's output in the cell that started it, so each cell gets its own.
+    """
 
     def __init__(self) -> None:
         self.reset()
 
     def reset(self) -> None:
         self._lock = threading.Lock()
-        self._displays: set[_Display] = set()
-        self._is_running = False
+        #: The displays of each cell that has a running thread. Outside a notebook the key is None.
+        self._displays: dict[str | None, set[_Display]] = {}
 
     def add(self, display: _Display) -> None:
+        cell = getattr(sys.stderr, "parent_header", {}).get("msg_id")
         with self._lock:
-            self._displays.add(display)
-            if not self._is_running:
-                threading.Thread(target=self._run, daemon=True).start()
-                self._is_running = True
+            if cell not in self._displays:
+                threading.Thread(target=self._run, args=(cell,), daemon=True).start()
+            self._displays.setdefault(cell, set()).add(display)
 
     def remove(self, display: _Display) -> None:
         with self._lock:
-            self._displays.discard(display)
+            for displays in self._displays.values():
+                displays.discard(display)
         display.close()
 
-    def _run(self) -> None:
+    def _run(self, cell: str | None) -> None:
         while True:
             time.sleep(_REFRESH)
             with self._lock:
-                self._is_running = False  # Also if drawing fails.
-                if not self._displays:
+                displays = self._displays.pop(cell)  # If drawing fails, they are not put back.
+                if not displays:
                     return
-                for display in self._displays:
+                for display in displays:
                     display.draw()
-                self._is_running = True
+                self._displays[cell] = displays
 
 
 _painter = _Painter()

@@ -8,8 +8,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+import scipy
 
 from qiskit_optdetect.core.simulation import Conditional, Step
 
@@ -56,8 +55,10 @@ def along_qubits(sequence: list[Step], qubits: Sequence[int]) -> list[Step]:
 def independent_parts(sequence: list[Step]) -> list[list[Step]]:
     """The steps, in lists that share no qubit and no bit. Parts that write no bit are left out."""
     pairs = np.array(_dependencies(sequence), int).reshape(-1, 2)
-    graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(sequence),) * 2)
-    count, labels = connected_components(graph, directed=False)
+    graph = scipy.sparse.coo_array(
+        (np.ones(len(pairs)), tuple(pairs.T)), shape=(len(sequence),) * 2
+    )
+    count, labels = scipy.sparse.csgraph.connected_components(graph, directed=False)
     parts: list[list[Step]] = [[] for _ in range(count)]
     for step, label in zip(sequence, labels):
         parts[label].append(step)

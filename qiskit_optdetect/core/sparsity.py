@@ -1,8 +1,7 @@
 """Find the blocks of a matrix, in any order of the basis, from its pattern of nonzero entries."""
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+import scipy
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import Array
@@ -22,8 +21,8 @@ def column_groups(pattern: Array) -> Array | None:
     rows, columns = np.nonzero(pattern)
     # It is enough to join each entry to the first one of its row.
     edges = pattern.argmax(axis=1)[rows], columns
-    graph = coo_array((np.ones(len(rows), bool), edges), shape=(len(is_used),) * 2)
-    _, components = connected_components(graph, directed=False)
+    graph = scipy.sparse.coo_array((np.ones(len(rows), bool), edges), shape=(len(is_used),) * 2)
+    _, components = scipy.sparse.csgraph.connected_components(graph, directed=False)
     groups = np.full(len(is_used), -1)
     groups[is_used] = np.unique(components[is_used], return_inverse=True)[1]
     return groups if groups.max() > 0 else None

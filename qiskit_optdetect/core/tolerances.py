@@ -76,6 +76,8 @@ PREFERRED = 1e-3
 PROBE_WEIGHTS = (1e-3, 1e-5, 1e-7, 0.0)
 #: Unitaries commute if one basis makes them all this diagonal, which moves no gap by GAP.
 COMMUTING = 1e-10
+#: Entries below this share join no two hidden blocks: rounding, divided by an eigenvalue gap.
+HIDDEN_BLOCK = 1e-10
 #: An amplitude below this counts as zero. Squared, it keeps forbidden outcomes below 1e-12.
 KERNEL = 1e-7
 #: A smaller eigenvalue may be the noise of an ODE solver, of single precision or of typing.
@@ -135,7 +137,7 @@ ANGLE = 1e-12
 #: A budgeted circuit has converged, or is no better than another, within this much success.
 BUDGET = 1e-9
 #: A fit that will be refined afterwards stops at this gain; the refinement finds the other digits.
-ROUGH_FIT = 1e-4
+ROUGH_FIT = 1e-5
 #: Bits are read with the help of chance only if that gains more, which takes 1e10 shots to see.
 WORTH_A_COIN = 1e-5
 #: A reading meets an equality to this share of its bound: ten times the linear program's accuracy.

@@ -7,7 +7,7 @@ from statistics import median
 from typing import TYPE_CHECKING, TypeAlias
 
 from qiskit.providers import BackendV2
-from qiskit.transpiler import CouplingMap, InstructionProperties, Target
+from qiskit.transpiler import CouplingMap, InstructionProperties, PassManager, Target
 
 from qiskit_optdetect.devices import vendors
 from qiskit_optdetect.exceptions import InvalidInputError
@@ -172,6 +172,16 @@ class Device:
     def noise_model(self) -> "NoiseModel | None":
         """The Aer model in its options, if there is one."""
         return vendors.noise_model(self.backend)
+
+    @cached_property
+    def pass_managers(self) -> dict[tuple[int, ...], PassManager]:
+        """The transpiler for each layout that was compiled for. Making one takes a while."""
+        return {}
+
+    @cached_property
+    def readout_flips(self) -> dict[int, tuple[float, float]]:
+        """For each qubit that states both, the chances that 0 is read as 1, and 1 as 0."""
+        return vendors.readout_flips(self.backend)
 
     def coherence_times(self, qubit: int) -> tuple[float, float]:
         """T1 and T2 in seconds, each infinite if it is not known."""

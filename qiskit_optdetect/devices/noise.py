@@ -7,14 +7,15 @@ of it when a sampler or a fake backend's `run` is given the circuits.
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import TYPE_CHECKING
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Gate, Instruction
 from qiskit.circuit.library import CXGate, CZGate, ECRGate, IGate
-from qiskit.transpiler import InstructionProperties, Target
+from qiskit.quantum_info import SuperOp
+from qiskit.transpiler import InstructionProperties
 
 from qiskit_optdetect.core import instructions, tolerances
 from qiskit_optdetect.core.linalg import Array
@@ -119,7 +120,7 @@ class _ModelNoise(Noise):
 
 
 class _CalibratedNoise(Noise):
-    """Aer's model of a calibration. Each error is made when it is needed, for all take seconds."""
+    """Aer's model of a calibration. Each error is made when it is needed."""
 
     def __init__(self, device: Device, qubits: list[int], counts_gaps: bool) -> None:
         super().__init__(device, counts_gaps)
@@ -150,7 +151,7 @@ class _CalibratedNoise(Noise):
 
     @cached_property
     def _readout_flips(self) -> dict[int, tuple[float, float]]:
-        return vendors.readout_flips(self._device.backend)
+        return self._device.readout_flips
 
     def _coherence(self, qubit: int) -> tuple[float, float, float]:
         return *self._device.coherence_times(qubit), 0.0
@@ -162,17 +163,27 @@ class _CalibratedNoise(Noise):
         return self._error_of(operation, name, qubits)
 
     def _error_of(self, operation: Instruction, name: str, qubits: tuple[int, ...]) -> Array | None:
-        """Aer's error for `operation`, if that had the calibration of `name` on those qubits."""
-        from qiskit_aer.noise.device import basic_device_gate_errors
+        """The error of `operation`, if that had the calibration of `name` on those qubits.
 
-        known, target = self._device.calibration(name, qubits), self._device.target
-        if not known.error and not known.duration:
-            return None
-        part = Target(num_qubits=target.num_qubits, qubit_properties=target.qubit_properties)
-        part.add_instruction(operation, {qubits: known}, name=name)
-        errors = basic_device_gate_errors(target=part, thermal_relaxation=self._relaxes)
-        error = next((error for _, _, error in errors if not error.ideal()), None)
-        return None if error is None else aer_errors.as_superoperator(error)
+        This is Aer's model, which Aer itself takes far longer to build. The qubits relax for the
+        gate's duration. Before that, a gate depolarises them by as much as its calibrated error
+        still lacks.
+        """
+        known, dim = self._device.calibration(name, qubits), 2 ** len(qubits)
+        identity = np.eye(dim**2)
+        error = identity
+        if self._relaxes and known.duration:
+            times = [self._device.coherence_times(qubit) for qubit in qubits]
+            decays = [_relaxation(known.duration, t1, t2, 0.0) for t1, t2 in times]
+            parts = [SuperOp(np.eye(4) if each is None else each) for each in decays]
+            error = reduce(SuperOp.expand, parts).data
+        fidelity = (1 + error.trace().real / dim) / (dim + 1)  # The average over all states.
+        lacking = fidelity - max(1 - (known.error or 0), 1 / (dim + 1))
+        if isinstance(operation, Gate) and known.error and lacking > 0:
+            share = min(lacking / (fidelity - 1 / dim), dim**2 / (dim**2 - 1))
+            to_mixed = np.outer(np.eye(dim), np.eye(dim)) / dim
+            error = error @ ((1 - share) * identity + share * to_mixed)
+        return None if np.array_equal(error, identity) else error
 
 
 class _DeviceNoise(_CalibratedNoise):

@@ -7,7 +7,7 @@ import numpy as np
 from qiskit import QuantumCircuit, QuantumRegister, transpile
 from qiskit.circuit import Barrier
 from qiskit.circuit.library import IGate, get_standard_gate_name_mapping
-from qiskit.transpiler import generate_preset_pass_manager
+from qiskit.transpiler import PassManager, generate_preset_pass_manager
 from qiskit.transpiler.passes import BarrierBeforeFinalMeasurements
 
 from qiskit_optdetect.core import instructions, progress
@@ -51,17 +51,10 @@ class Compiler:
             in_place: Whether each qubit has to end where it started.
             gate_by_gate: Whether no two gates may merge or cancel, because they are under test.
         """
-        layout = list(self.placement.layout[: circuits[0].num_qubits])
-        # A layout would widen the circuits to all of a simulator's qubits, for nothing.
-        is_anywhere = self.device.coupling_map is None and layout == list(range(len(layout)))
-        # Level 1 merges one-qubit gates. Higher levels would resynthesise, and approximately.
-        passes = generate_preset_pass_manager(
-            optimization_level=1,
-            **self._constraints(len(layout)),
-            initial_layout=None if is_anywhere else layout,
-            seed_transpiler=0,
-            qubits_initially_zero=False,
-        )
+        layout = self.placement.layout[: circuits[0].num_qubits]
+        if layout not in self.device.pass_managers:
+            self.device.pass_managers[layout] = self._pass_manager(list(layout))
+        passes = self.device.pass_managers[layout]
         edges = self.placement.sparse_edges_among(len(layout))
         takes_matrices = edges is None and self.device.has("unitary")
         results = []
@@ -75,6 +68,18 @@ class Compiler:
             physical = range(native.num_qubits)
             results.append(dynamic_instructions.for_device(native, self.device, physical))
         return results
+
+    def _pass_manager(self, layout: list[int]) -> PassManager:
+        # A layout would widen the circuits to all of a simulator's qubits, for nothing.
+        is_anywhere = self.device.coupling_map is None and layout == list(range(len(layout)))
+        # Level 1 merges one-qubit gates. Higher levels would resynthesise, and approximately.
+        return generate_preset_pass_manager(
+            optimization_level=1,
+            **self._constraints(len(layout)),
+            initial_layout=None if is_anywhere else layout,
+            seed_transpiler=0,
+            qubits_initially_zero=False,
+        )
 
     def last_stage(self) -> Callable[[QuantumCircuit], QuantumCircuit] | None:
         """The vendor's scheduling stage, if it has one, for a whole compiled circuit.

@@ -8,7 +8,7 @@ docs/reference/running.md.
 from itertools import pairwise
 
 import numpy as np
-from scipy import special
+import scipy
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import Array
@@ -28,7 +28,7 @@ def interval(weights: Array, counts: Array) -> tuple[float, float]:
     It is a Wald interval with z² made-up shots, shared among the states and split between each
     one's best and worst outcome, so that it keeps its width where a rate is 0 or 1.
     """
-    z = special.ndtri(1 - (1 - _CONFIDENCE) / 2 / len(weights))
+    z = scipy.special.ndtri(1 - (1 - _CONFIDENCE) / 2 / len(weights))
     lows, highs = zip(*(_wald_interval(figure, counts, z) for figure in weights))
     return float(min(lows)), float(min(highs))
 
@@ -107,8 +107,8 @@ def _rare_cell_test(counts: Array, probabilities: Array) -> float | None:
         return None
     seen, unseen, chances = counts[rare], shots[rare] - counts[rare], probabilities[rare]
     # The binomial tails, as beta functions: SciPy's `bdtr` overflows beyond 2³¹ shots.
-    at_most = np.where(unseen > 0, special.betaincc(seen + 1, unseen.clip(1), chances), 1)
-    at_least = np.where(seen > 0, special.betainc(seen.clip(1), unseen + 1, chances), 1)
+    at_most = np.where(unseen > 0, scipy.special.betaincc(seen + 1, unseen.clip(1), chances), 1)
+    at_least = np.where(seen > 0, scipy.special.betainc(seen.clip(1), unseen + 1, chances), 1)
     return float(2 * rare.sum() * np.minimum(at_most, at_least).min())
 
 
@@ -119,7 +119,9 @@ def _pearson_test(counts: Array, probabilities: Array) -> float | None:
         seen, expected = _with_rare_cells_pooled(seen, seen.sum() * row)
         statistic += ((seen - expected) ** 2 / expected).sum()
         degrees_of_freedom += len(expected) - 1
-    return float(special.chdtrc(degrees_of_freedom, statistic)) if degrees_of_freedom else None
+    return (
+        float(scipy.special.chdtrc(degrees_of_freedom, statistic)) if degrees_of_freedom else None
+    )
 
 
 def _with_rare_cells_pooled(seen: Array, expected: Array) -> tuple[Array, Array]:
@@ -142,7 +144,7 @@ def _success_test(counts: Array, probabilities: Array, success_weights: Array) -
     if variance < _COMMON * largest.max() ** 2:  # Too few shots vary for a normal distribution.
         return None
     excess = np.vdot(per_shot, counts - shots * probabilities)
-    return float(2 * special.ndtr(-abs(excess) / np.sqrt(variance)))
+    return float(2 * scipy.special.ndtr(-abs(excess) / np.sqrt(variance)))
 
 
 def shares_a_stream(streams: list[Array]) -> bool:
@@ -156,5 +158,5 @@ def shares_a_stream(streams: list[Array]) -> bool:
         if rarest**2 >= _COMMON * length:
             scores.append(np.sqrt(length) * (a @ b) / np.sqrt((a @ a) * (b @ b)))
     return bool(
-        scores and special.ndtr(-sum(scores) / len(scores) ** 0.5) < tolerances.SHARED_STREAM
+        scores and scipy.special.ndtr(-sum(scores) / len(scores) ** 0.5) < tolerances.SHARED_STREAM
     )

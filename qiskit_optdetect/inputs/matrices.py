@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import blas, lapack
+import scipy
 
 from qiskit_optdetect.core import sparsity, tolerances
 from qiskit_optdetect.core.linalg import Array, dagger, hermitian_part
@@ -59,7 +59,11 @@ def _factored_ket(
 ) -> FactoredState:
     vector = in_double_precision(ket)
     # Unlike NumPy's norm, these neither overflow nor make a temporary copy.
-    norm = float(blas.dznrm2(vector) if vector.dtype == complex else blas.dnrm2(vector))
+    norm = float(
+        scipy.linalg.blas.dznrm2(vector)
+        if vector.dtype == complex
+        else scipy.linalg.blas.dnrm2(vector)
+    )
     if not 0 < norm < np.inf:
         hint = mistakes.BLOCH if len(ket) == 3 else ""
         raise InvalidInputError(f"{name} has norm {norm:g}. Pass a vector of norm 1.{hint}")
@@ -152,7 +156,9 @@ def _note_negative(values: Array, given: Array, name: str, repairs: Repairs, rem
 
 def pivoted_factor(matrix: Array) -> tuple[Array, float] | None:
     """Rows F with `matrix` = Fᵀ F̄, and the trace norm of the rest; None unless it is flawless."""
-    pivoted_cholesky = lapack.zpstrf if matrix.dtype == complex else lapack.dpstrf
+    pivoted_cholesky = (
+        scipy.linalg.lapack.zpstrf if matrix.dtype == complex else scipy.linalg.lapack.dpstrf
+    )
     triangle, pivots, rank, _ = pivoted_cholesky(matrix, tol=tolerances.SPECTRUM)
     factor = np.triu(triangle[:rank])[:, np.argsort(pivots)].conj()
     error = float(np.linalg.norm(matrix - factor.T @ factor.conj()))

@@ -5,6 +5,7 @@ preserve the trace. That Λ minimises the smooth convex function |(J + Λ ⊗ 1)
 """
 
 import numpy as np
+import scipy
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import Array, hermitian_part, polar, positive_part, root_rows
@@ -12,8 +13,6 @@ from qiskit_optdetect.core.linalg import Array, hermitian_part, polar, positive_
 
 def nearest_kraus(choi: Array, input_dim: int) -> tuple[Array, float]:
     """The nearest channel's Kraus operators, and the relative distance of its Choi matrix."""
-    from scipy.optimize import minimize
-
     output_dim = len(choi) // input_dim
     estimate = hermitian_part(choi.astype(complex))
 
@@ -29,7 +28,9 @@ def nearest_kraus(choi: Array, input_dim: int) -> tuple[Array, float]:
 
     options = {"ftol": 0, "gtol": tolerances.ROUNDING}
     start = np.zeros(2 * input_dim**2)
-    found = minimize(value_and_gradient, start, jac=True, method="L-BFGS-B", options=options)
+    found = scipy.optimize.minimize(
+        value_and_gradient, start, jac=True, method="L-BFGS-B", options=options
+    )
     rows = root_rows(nearest(found.x)[0], tolerances.ROUNDING).conj()
     # What the search leaves, near 1e-8, goes by making Σ K†K exact.
     kraus = rows.reshape(-1, input_dim, output_dim).swapaxes(1, 2)

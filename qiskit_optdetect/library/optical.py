@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import special
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.limits import COMPLEX_BYTES, real_number, require_memory, whole_number
@@ -142,10 +142,10 @@ def _factor(alpha: complex, thermal: float, levels: int) -> Array:
     raised = np.maximum(row - column, 0)
     beta = abs(alpha) / (1 + thermal)
     logarithm = (
-        special.xlogy(raised, beta)
-        + special.xlogy(column / 2, thermal / (1 + thermal))
-        + (special.gammaln(row + 1) - special.gammaln(column + 1)) / 2
-        - special.gammaln(raised + 1)
+        scipy.special.xlogy(raised, beta)
+        + scipy.special.xlogy(column / 2, thermal / (1 + thermal))
+        + (scipy.special.gammaln(row + 1) - scipy.special.gammaln(column + 1)) / 2
+        - scipy.special.gammaln(raised + 1)
         - (abs(alpha) * beta + math.log1p(thermal)) / 2
     )
     factor: Array = np.tril(np.exp(np.minimum(logarithm, 0) + 1j * np.angle(alpha) * raised))

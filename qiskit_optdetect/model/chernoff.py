@@ -9,6 +9,7 @@ import math
 from itertools import combinations
 
 import numpy as np
+import scipy
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
@@ -38,8 +39,6 @@ def _largest_overlap(rows: Array) -> float:
 
 def _least_trace(first: Array, second: Array) -> float:
     """The least Q(s), for two states whose rows are along their eigenvectors."""
-    from scipy.optimize import minimize_scalar
-
     overlaps = np.abs(unit_rows(first) @ dagger(unit_rows(second))) ** 2
     first_values, second_values = row_weights(first), row_weights(second)
 
@@ -47,5 +46,5 @@ def _least_trace(first: Array, second: Array) -> float:
         return float(first_values**share @ overlaps @ second_values ** (1 - share))
 
     options = {"xatol": tolerances.GAP}
-    inside = minimize_scalar(trace, bounds=(0, 1), method="bounded", options=options)
+    inside = scipy.optimize.minimize_scalar(trace, bounds=(0, 1), method="bounded", options=options)
     return min(float(inside.fun), trace(0), trace(1))

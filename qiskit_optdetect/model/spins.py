@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal
+import scipy
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.composite import DirectSum
@@ -193,7 +193,9 @@ def _rows(top_bra: Array, dim: int, weights: Array) -> Array:
     vectors = np.ones((1, 1))
     if dim > 1:
         highest = dim - len(weights), dim - 1
-        _, vectors = eigh_tridiagonal(diagonal, beside, select="i", select_range=highest)
+        _, vectors = scipy.linalg.eigh_tridiagonal(
+            diagonal, beside, select="i", select_range=highest
+        )
     phases = (np.sign(down * up.conj()) or 1) ** places
     rows: Array = np.sqrt(weights)[:, None] * vectors.T[::-1] * phases
     return rows

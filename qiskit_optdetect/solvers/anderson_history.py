@@ -5,7 +5,7 @@ of those points whose residual, extrapolated linearly, is least.
 """
 
 import numpy as np
-from scipy.linalg import lapack
+import scipy
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import Array
@@ -42,6 +42,8 @@ class AndersonHistory:
         damped = gram.copy()
         damped.flat[:: len(gram) + 1] += damping + tolerances.ERROR_FLOOR**2
         # On so small a system, NumPy's checks would take longer than LAPACK's work.
-        _, _, weights, _ = lapack.dgesv(damped, self._residual_changes[: self._count] @ residual)
+        _, _, weights, _ = scipy.linalg.lapack.dgesv(
+            damped, self._residual_changes[: self._count] @ residual
+        )
         move: Array = residual - weights @ self._moves[: self._count]
         return move

@@ -12,7 +12,7 @@ as equal states give. If Z = λ·weights + c + D has no negative entry and λ·b
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import block_diag
+import scipy
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
@@ -74,14 +74,12 @@ def _relations(blocks: Sequence[tuple[Factors, list[Array]]], outcome: int) -> A
 
 def _proved_zeros(relations: list[Array], constraints: Sequence[Constraint]) -> Array:
     """Where the best Z is positive. The linear program's answer counts only if it is exact."""
-    from scipy.optimize import linprog
-
     count, outcomes = constraints[0].weights.shape
     size = count * outcomes
     # The unknowns λ, c and D, by their effect on Z (outcome after outcome) and on the bound.
     by_multiplier = np.column_stack([each.weights.T.ravel() for each in constraints])
     table = np.hstack(
-        [by_multiplier, np.tile(np.eye(count), (outcomes, 1)), block_diag(*relations)]
+        [by_multiplier, np.tile(np.eye(count), (outcomes, 1)), scipy.linalg.block_diag(*relations)]
     )
     bound = np.zeros(table.shape[1])
     bound[: len(constraints) + count] = [each.bound for each in constraints] + [1] * count
@@ -90,7 +88,7 @@ def _proved_zeros(relations: list[Array], constraints: Sequence[Constraint]) -> 
 
     # Maximise Σ t over 0 ≤ t ≤ 1 with t ≤ Z. The slight cost of λ keeps the unknowns small.
     costs = np.append(tolerances.DEPENDENT * (lowest == 0), -np.ones(size))
-    found = linprog(
+    found = scipy.optimize.linprog(
         costs,
         A_ub=np.block([[-table, np.eye(size)], [bound, np.zeros(size)]]),
         b_ub=np.zeros(size + 1),

@@ -10,6 +10,7 @@ is a sum over the blocks, and each block is searched alone.
 """
 
 import numpy as np
+import scipy
 
 from qiskit_optdetect.core import progress, sparsity, tolerances
 from qiskit_optdetect.core.factors import Factors
@@ -119,8 +120,6 @@ def _search(weighted: Factors, priors: Array) -> Array:
 
 def _climb(weighted: Factors, priors: Array, start: Array, steps: int) -> tuple[float, Array]:
     """The information and the isometry after at most that many steps from `start`."""
-    from scipy.optimize import minimize
-
     # A faint block is searched as carefully as any other.
     weight = float(weighted.traces().sum())
 
@@ -142,7 +141,7 @@ def _climb(weighted: Factors, priors: Array, start: Array, steps: int) -> tuple[
 
     options = {"maxiter": steps, "ftol": tolerances.SPECTRUM, "gtol": tolerances.INFORMATION}
     numbers = start.astype(complex).ravel().view(float)
-    found = minimize(cost, numbers, jac=True, method="L-BFGS-B", options=options)
+    found = scipy.optimize.minimize(cost, numbers, jac=True, method="L-BFGS-B", options=options)
     return -float(found.fun), polar(found.x.view(complex).reshape(start.shape))
 
 

@@ -10,12 +10,14 @@ dimension of all inputs. For one use they are σ ⊗ 1. See "Channels" in
 docs/explanation/mathematics.md.
 """
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array
+import scipy
 
 from qiskit_optdetect.core.linalg import Array
 
@@ -41,10 +43,10 @@ class Normalisation:
         return free
 
     @cached_property
-    def projection(self) -> csr_array:
+    def projection(self) -> scipy.sparse.csr_array:
         """F as a sparse matrix, on flattened matrices."""
         dim = math.prod(self.systems)
-        total = csr_array((dim**2, dim**2))
+        total = scipy.sparse.csr_array((dim**2, dim**2))
         for count in range(1, len(self.systems) + 1):
             size = math.prod(self.systems[-count:])
             trace = _partial_trace(dim // size, size)
@@ -60,9 +62,11 @@ class Normalisation:
         return fixed + highest * self.centre * len(operator)
 
 
-def _partial_trace(kept: int, traced: int) -> csr_array:
+def _partial_trace(kept: int, traced: int) -> scipy.sparse.csr_array:
     """The trace over the second of two systems with those dimensions, on flattened matrices."""
     entries = np.arange((kept * traced) ** 2).reshape(kept, traced, kept, traced)
     columns = entries.diagonal(axis1=1, axis2=3).ravel()
     rows = np.arange(kept**2).repeat(traced)
-    return csr_array((np.ones(len(rows)), (rows, columns)), shape=(kept**2, entries.size))
+    return scipy.sparse.csr_array(
+        (np.ones(len(rows)), (rows, columns)), shape=(kept**2, entries.size)
+    )

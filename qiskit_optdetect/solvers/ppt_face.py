@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
+import scipy
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import Array, dagger, hermitian_part
@@ -102,8 +102,10 @@ class PPTFace:
 
         numbers = packed(operator)
         allowed = tolerances.SPECTRUM * max(1.0, float(np.linalg.norm(numbers)))
-        distance = LinearOperator((len(numbers),) * 2, outside, dtype=float)
-        move, failed = cg(distance, outside(numbers), rtol=0, atol=allowed, maxiter=_MAX_STEPS)
+        distance = scipy.sparse.linalg.LinearOperator((len(numbers),) * 2, outside, dtype=float)
+        move, failed = scipy.sparse.linalg.cg(
+            distance, outside(numbers), rtol=0, atol=allowed, maxiter=_MAX_STEPS
+        )
         projected = unpacked(
             (numbers - move).reshape(operator.shape), real=operator.dtype.kind == "f"
         )

@@ -8,6 +8,7 @@ limit is then that of Clopper and Pearson, which also holds when only a few erro
 from dataclasses import replace
 
 import numpy as np
+import scipy
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import Array
@@ -48,8 +49,6 @@ def tightened(scoring: Scoring, shots: int) -> Scoring:
 
 def _margin(scoring: Scoring, weights: Array, figure: float, shots: int) -> float:
     """The margin for a `figure` that is counted from the least that those `weights` can give."""
-    from scipy.special import betaincinv
-
     steps = np.ptp(weights, axis=1)
     largest = steps.max() * np.count_nonzero(steps)
     if figure >= largest - tolerances.ROUNDING:
@@ -58,4 +57,4 @@ def _margin(scoring: Scoring, weights: Array, figure: float, shots: int) -> floa
     risk = _RISK / (len(scoring.constraints) + 1)
     trials = shots * np.count_nonzero(steps)
     count = trials * max(figure, 0) / largest
-    return float(largest * betaincinv(count + 1, trials - count, 1 - risk) - figure)
+    return float(largest * scipy.special.betaincinv(count + 1, trials - count, 1 - risk) - figure)

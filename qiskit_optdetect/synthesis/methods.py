@@ -83,6 +83,8 @@ class _Request:
     may_widen: bool
     #: Whether a qubit may be read into a bit of another index.
     may_rewire: bool
+    #: A search is only for circuits with fewer two-qubit gates than this.
+    fewer_than: float = np.inf
 
     @property
     def needs_tree(self) -> bool:
@@ -139,6 +141,7 @@ def synthesize(
     *,
     may_widen: bool = False,
     may_rewire: bool = False,
+    fewer_than: float = np.inf,
 ) -> MeasurementCircuit:
     """The first draft in the table that meets `spec`, tidied.
 
@@ -148,8 +151,9 @@ def synthesize(
         edges: The pairs of qubits that may share a gate.
         may_widen: Allow more ancillas than the pieces need.
         may_rewire: Allow reading a qubit into a bit of another index.
+        fewer_than: Search only for circuits with fewer two-qubit gates. The result may have more.
     """
-    request = _Request(spec, effort, edges, may_widen, may_rewire)
+    request = _Request(spec, effort, edges, may_widen, may_rewire, fewer_than)
     for applies, construction in _CONSTRUCTIONS:
         if applies(request):
             for draft in construction(request):
@@ -315,6 +319,7 @@ def _fits(request: _Request, fewer_than: int) -> Iterator[Draft]:
     spec, edges = request.spec, request.edges
     if not can_fit(spec):
         return
+    fewer_than = int(min(fewer_than, request.fewer_than))
     searches = [
         fitted.short_fits(spec, edges, fewer_than),
         fitted.full_fits(spec, edges, fewer_than, _full_tries(request)),
@@ -333,6 +338,8 @@ def _full_tries(request: _Request) -> int:
         return 60
     if bound <= 64:
         return 8
+    if bound <= 128:  # One fit takes up to a second, and halves the analytic count.
+        return 3
     # Swaps multiply the analytic count, so on a sparse coupling a slow fit still pays.
     return 3 if width <= 5 and request.edges != coupling.all_edges(width) else 0
 

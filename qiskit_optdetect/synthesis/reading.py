@@ -14,6 +14,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from qiskit_optdetect.core import independent_bits, tolerances
 from qiskit_optdetect.core.linalg import Array
@@ -153,8 +154,6 @@ def _best_shares(scoring: Scoring, figures: Array) -> Reading:
     if scoring.form is Form.UNCONSTRAINED:
         shares = np.eye(choices)[figures[0].argmax(axis=1)]
         return Reading(shares, Prices(), float(figures[0].max(axis=1).sum()) / scoring.scale)
-    from scipy.optimize import linprog
-
     # The unknowns are the shares, the least objective, and the miss of each constraint. Each
     # constraint is divided by its bound, so that a tiny one is held to its own digits.
     constraints, count = scoring.constraints, scoring.num_objectives
@@ -168,7 +167,7 @@ def _best_shares(scoring: Scoring, figures: Array) -> Reading:
     at_least = np.hstack([-values, beside, -misses])[is_exact]
     ceilings = np.where(is_exact, 1, 1 - tolerances.EQUALITY)  # Rounding must not cross a bound.
     sums = np.pad(np.eye(groups).repeat(choices, axis=1), [(0, 0), (0, 1 + len(bounds))])
-    solution = linprog(
+    solution = scipy.optimize.linprog(
         np.concatenate([np.zeros(groups * choices), [-1], np.full(len(bounds), _PENALTY)]),
         np.vstack([least, at_most, at_least]),
         np.concatenate([np.zeros(count), ceilings, -np.ones(len(at_least))]),

@@ -27,6 +27,7 @@ from qiskit_optdetect.synthesis.record import MeasurementCircuit
 FAMILIES: list[type[Family]] = [Local, GateFree, Dense, Chain]
 
 _MAX_COMPARED_GATES = 1000  # A longer dense circuit takes minutes to simulate, and has no chance.
+_SLOW_DENSE_QUBITS = 5, 6  # On fewer a dense fit is quick, and on more there is none.
 _LONG_CIRCUIT = 100  # Two-qubit gates. A shorter one is not worth a warning.
 _MAX_THINNED_ENTRIES = 2**17  # Of the pieces, for a search that takes a moment.
 _Candidate = TypeVar("_Candidate")
@@ -192,6 +193,8 @@ class CircuitSelector:
         key = request.effort, placement.sparse_edges, request.may_widen
         if key not in self._exact_circuits:
             record = None
+            if self.forms.num_qubits in _SLOW_DENSE_QUBITS and self.forms.marginals is not None:
+                families.reverse()  # The chain is quick, and spares most of the dense search.
             for family in [leader] if leader.is_exclusive else families:
                 fewer_than = np.inf if record is None else record.two_qubit_gates
                 if fewer_than > 0 and family.is_exact:

@@ -314,6 +314,6 @@ def test_the_slopes_of_a_step_are_those_of_the_unitary():
     rng = np.random.default_rng(1)
     ansatz, step = Ansatz.random(2, ((0, 1),), rng), rng.normal(size=8)
     moved = ansatz.moved(step)
-    for nudge, generator in zip(1e-6 * np.eye(8), moved.generators_after(step)):
+    for nudge, generator in zip(1e-6 * np.eye(8), moved.generated_after(step, np.eye(4))):
         change = (ansatz.moved(step + nudge).unitary - ansatz.moved(step - nudge).unitary) / 2e-6
-        np.testing.assert_allclose(change, 1j * moved.unitary @ generator, atol=1e-7)
+        np.testing.assert_allclose(change, 1j * moved.unitary @ generator.T, atol=1e-7)

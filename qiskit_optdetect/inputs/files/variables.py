@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import IO
 
 import numpy as np
+import scipy
 
 from qiskit_optdetect.core.limits import COMPLEX_BYTES
 from qiskit_optdetect.exceptions import InvalidInputError
@@ -130,25 +131,21 @@ def _refuse_other_archives(path: Path, members: list[zipfile.ZipInfo]) -> None:
 
 
 def _mat(path: Path, data: bytes) -> Variables:
-    from scipy.io import loadmat, whosmat
-
     has_objects = bool(data[_SUBSYSTEM_OFFSET].strip(b" \0")) and data.startswith(b"MATLAB 5")
     remedy = _NO_MATLAB_OBJECTS if has_objects else "Write it with save(name, '-v7')."
     with raw.parsing(path, "a .mat file", remedy):
-        listing = whosmat(io.BytesIO(data))
+        listing = scipy.io.whosmat(io.BytesIO(data))
         _require_distinct(path, [name for name, _, _ in listing])
         entries = sum(math.prod(shape) for _, shape, _ in listing)
         raw.require_size(path, COMPLEX_BYTES * entries, raw.MAX_BINARY)
-        found = loadmat(io.BytesIO(data), simplify_cells=True)
+        found = scipy.io.loadmat(io.BytesIO(data), simplify_cells=True)
         pairs = [(name, value) for name, value in found.items() if not name.startswith("__")]
         return named_once(path, [(name, _unboxed(path, value)) for name, value in pairs])
 
 
 def _unboxed(path: Path, value: object) -> object:
     """Structs as dicts, and cell arrays as lists."""
-    from scipy.io.matlab import MatlabOpaque
-
-    if isinstance(value, MatlabOpaque):
+    if isinstance(value, scipy.io.matlab.MatlabOpaque):
         raise InvalidInputError(f"{path} cannot be read. {_NO_MATLAB_OBJECTS}")
     if isinstance(value, dict):
         return named_once(path, [(name, _unboxed(path, field)) for name, field in value.items()])

@@ -18,7 +18,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import linprog, minimize
+import scipy
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
@@ -120,7 +120,7 @@ class _Search:
 
         start = np.append(np.full(count, 1 / count), ~self._is_exact)
         is_share = np.arange(len(start)) < count
-        minimize(
+        scipy.optimize.minimize(
             value_and_gradient,
             start,
             jac=True,
@@ -204,7 +204,7 @@ class _Search:
         rows = _MAGNIFIED * np.vstack([-values, excesses, -excesses[self._is_exact]])
         count, num_trials = self._num_objectives, len(self._trials)
         misses = -np.eye(len(rows))[:, count:]
-        found = linprog(
+        found = scipy.optimize.linprog(
             np.concatenate([np.zeros(num_trials), np.full(len(rows) - count, penalty), [-1]]),
             A_ub=np.column_stack([rows, misses, np.arange(len(rows)) < count]),
             b_ub=np.zeros(len(rows)),

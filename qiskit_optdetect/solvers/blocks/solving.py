@@ -6,21 +6,22 @@ import numpy as np
 
 from qiskit_optdetect.core import sparsity, tolerances
 from qiskit_optdetect.core.factors import Factors
-from qiskit_optdetect.core.linalg import Array
+from qiskit_optdetect.core.linalg import Array, dagger
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.model.source import Source
 from qiskit_optdetect.solvers import methods
-from qiskit_optdetect.solvers.blocks import interior_point, uncoupled
+from qiskit_optdetect.solvers.blocks import hidden, interior_point, uncoupled
 from qiskit_optdetect.solvers.blocks.problem import BlockProblem, Solution
 from qiskit_optdetect.solvers.constrained import two_states
 from qiskit_optdetect.solvers.general.faces import face_of
 from qiskit_optdetect.solvers.methods import Options, Request
-from qiskit_optdetect.solvers.sdp import SDP, Dual
+from qiskit_optdetect.solvers.sdp import SDP, Dual, Face
 from qiskit_optdetect.solvers.solved import Solved
 from qiskit_optdetect.strategies.scoring import Form, Scoring, Strategy
 
 _SKIPPED_SHARE = 1e-3  # Of the gap: the weight of a row that is not solved for.
 _LEAST_QUICK_DIM = 256  # One matrix stays quicker up to here for pure states, or two outcomes.
+_LEAST_HIDDEN_DIM = 32  # Below it the whole problem takes a moment in any case.
 
 
 def solve(source: Source, strategy: Strategy, scoring: Scoring, options: Options) -> Solved:
@@ -53,8 +54,29 @@ def solve_whole(
     problem = BlockProblem.of(source, scoring, None)
     if problem.spans[0].basis is not None:
         guess = None
+    guess = guess or _guess_from_hidden_blocks(problem, strategy, options)
     povm, dual, solver = methods.solve(Request(problem.sdps[0], options, guess))
     return _finished(problem, strategy, Solution((povm,), (dual.operator,), dual, solver), options)
+
+
+def _guess_from_hidden_blocks(
+    problem: BlockProblem, strategy: Strategy, options: Options
+) -> tuple[Factors, Dual] | None:
+    """The solution in blocks, if the states have some in another basis and that may save time."""
+    scoring, states = problem.scoring, problem.spans[0].states
+    is_quick = states.is_pure or scoring.num_outcomes <= 2 or states.dim < _LEAST_HIDDEN_DIM
+    if is_quick or scoring.has_diagonal_gains or scoring.needs_whole_space or not options.is_native:
+        return None
+    found = hidden.in_blocks(problem.source, states)
+    if found is None:
+        return None
+    source, groups, basis = found
+    sharper = replace(options, tol=options.tol / 2, minimal=False)
+    solved = _solve_blocks(source, strategy, scoring, groups, sharper)
+    povm = solved.measurement.on_whole_space("A guess")
+    operator = basis @ solved.dense_dual() @ dagger(basis)
+    dual = replace(solved.solution.prices, operator=operator, face=Face())
+    return povm.with_rows(povm.rows @ dagger(basis)), dual
 
 
 def _solve_blocks(

@@ -11,7 +11,7 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import schur
+import scipy
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import Array, dagger, polar
@@ -35,7 +35,7 @@ class Eigenphases(NamedTuple):
 
         The nearest to 0 lies between the two ends of their arc, or is 0 itself, in a triangle.
         """
-        triangle, vectors = schur(dagger(first) @ second, output="complex")
+        triangle, vectors = scipy.linalg.schur(dagger(first) @ second, output="complex")
         eigenvalues = triangle.diagonal()
         angles = np.angle(eigenvalues)
         order = np.argsort(angles, kind="stable")
@@ -63,7 +63,7 @@ def common_eigenbasis(channels: ChannelSet) -> Array | None:
     relative = dagger(channels.kraus[0]) @ np.concatenate(channels.kraus)
     # A generic combination has no eigenspace that the unitaries themselves would split.
     weights = np.random.default_rng(0).normal(size=2 * len(relative)).view(complex)
-    _, vectors = schur(np.tensordot(weights, relative, 1), output="complex")
+    _, vectors = scipy.linalg.schur(np.tensordot(weights, relative, 1), output="complex")
     off_diagonal = dagger(vectors) @ relative @ vectors * (1 - np.eye(len(vectors)))
     if np.abs(off_diagonal).max() > tolerances.COMMUTING:
         return None

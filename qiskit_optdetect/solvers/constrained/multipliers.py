@@ -10,6 +10,7 @@ docs/explanation/mathematics.md.
 from dataclasses import replace
 
 import numpy as np
+import scipy
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
@@ -35,13 +36,11 @@ def is_suitable(sdp: SDP) -> bool:
 
 def solve(sdp: SDP, tol: float, report: Report) -> tuple[Factors, Dual]:
     """A POVM that nearly meets the constraints, and a feasible dual point."""
-    from scipy.optimize import minimize
-
     bound = _Bound(sdp, report)
     count = len(sdp.constraints)
     # The gap is of the second order in what the constraints are missed by.
     accuracy = np.sqrt(tol / sdp.scale) / 10
-    found = minimize(
+    found = scipy.optimize.minimize(
         bound.value_and_gradient,
         np.ones(count),
         args=(accuracy / 30,),

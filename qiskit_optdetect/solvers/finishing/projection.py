@@ -6,7 +6,7 @@ docs/explanation/mathematics.md.
 """
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, lsqr
+import scipy
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
@@ -89,8 +89,12 @@ def _least_step(povm: Factors, projectors: list[Array], slopes: Array, residual:
         return _inside(povm, step, projectors).ravel().view(float)
 
     shape = len(residual), rows.size * rows.itemsize // 8
-    jacobian = LinearOperator(shape, matvec=jacobian_times, rmatvec=transpose_times, dtype=float)
-    found = lsqr(jacobian, residual, conlim=1 / tolerances.KERNEL, iter_lim=_MAX_LSQR_STEPS)
+    jacobian = scipy.sparse.linalg.LinearOperator(
+        shape, matvec=jacobian_times, rmatvec=transpose_times, dtype=float
+    )
+    found = scipy.sparse.linalg.lsqr(
+        jacobian, residual, conlim=1 / tolerances.KERNEL, iter_lim=_MAX_LSQR_STEPS
+    )
     step: Array = found[0].view(rows.dtype).reshape(rows.shape)
     return step
 

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import linprog
+import scipy
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
@@ -63,7 +63,9 @@ def fewest_pieces(povm: Factors, sdp: SDP, least_value: float) -> Factors:
     for first in np.random.default_rng(0).permutation(count)[:_STARTS]:
         favoured = np.eye(1, count, first)[0]
         for _ in range(2):
-            vertex = linprog(-favoured, A_eq=equations, b_eq=equations @ weights, method="highs-ds")
+            vertex = scipy.optimize.linprog(
+                -favoured, A_eq=equations, b_eq=equations @ weights, method="highs-ds"
+            )
             favoured = weights if vertex.x is None else np.maximum(vertex.x, 0)
             keep = favoured > tolerances.DEPENDENT * favoured.max()
             if keep.sum() < len(povm.rows):

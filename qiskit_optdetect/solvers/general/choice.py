@@ -8,7 +8,7 @@ about as long as the other would take, unless that leaves it too few steps to su
 from collections.abc import Iterator
 
 from qiskit_optdetect.core.factors import Factors
-from qiskit_optdetect.solvers.general import splitting, standard_form
+from qiskit_optdetect.solvers.general import ppt_form, splitting, standard_form
 from qiskit_optdetect.solvers.progress import Report
 from qiskit_optdetect.solvers.sdp import SDP, Dual
 
@@ -38,7 +38,8 @@ def _in_turn(sdp: SDP, aim: float, report: Report) -> Iterator[tuple[Factors, Du
             steps = min(steps, _steps_in_the_same_time(sdp))
         yield from splitting.solve(sdp, aim, steps, report, may_give_up=has_fallback)
     if has_fallback:
-        yield standard_form.solve(sdp, aim / 20, report)
+        method = ppt_form if ppt_form.is_suitable(sdp) else standard_form
+        yield method.solve(sdp, aim / 20, report)
 
 
 def _steps_in_the_same_time(sdp: SDP) -> int:

@@ -4,7 +4,7 @@ import math
 
 import cvxpy as cp
 import numpy as np
-from scipy.sparse import csr_array
+import scipy
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
@@ -121,7 +121,10 @@ def solve_dual(sdp: SDP, solver: str) -> tuple[Factors, Dual]:
 
 
 def solve_extension(
-    weighted: Array, marginal: csr_array, images: tuple[csr_array, ...], solver: str
+    weighted: Array,
+    marginal: scipy.sparse.csr_array,
+    images: tuple[scipy.sparse.csr_array, ...],
+    solver: str,
 ) -> tuple[Array, Array, tuple[Array, ...]]:
     """Nearly optimal X_j, Y and witnesses for the p_j ρ_j in `weighted`. See `local.extensions`."""
     _require_installed(solver)
@@ -137,7 +140,7 @@ def solve_extension(
             "Use solver='SCS'.",
         )
 
-    def pulled_back(linear_map: csr_array, matrix: cp.Expression) -> cp.Expression:
+    def pulled_back(linear_map: scipy.sparse.csr_array, matrix: cp.Expression) -> cp.Expression:
         size = math.isqrt(linear_map.shape[1])
         return cp.reshape(linear_map.T @ cp.vec(matrix, order="C"), (size, size), order="C")
 

@@ -16,7 +16,7 @@ One round mostly suffices. Damped states, whose supports touch the product vecto
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import null_space
+import scipy
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import (
@@ -209,7 +209,7 @@ class _MostInterior:
         if not self._has_trace:
             return
         centre = allowed @ traces * self._sizes[0] / (traces @ traces)
-        moves = allowed @ null_space(traces[None])
+        moves = allowed @ scipy.linalg.null_space(traces[None])
         starts = zip((centre, to_transpose @ centre), self._sizes)
         self.costs = [-unpacked(start.reshape(1, size, size)) for start, size in starts]
         #: What each unknown adds to the two slacks, as columns of packed matrices.

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from itertools import chain
 
 import numpy as np
-from scipy.optimize import nnls
+import scipy
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
@@ -56,7 +56,7 @@ def recoveries(factors: Factors, dual: Array, solver: str) -> Iterator[Factors]:
         # linear equations if it is unique, else a vertex of the paper's LP, and tolerates noise.
         directions = Factors.from_blocks(spaces)
         identity = outer_products(np.eye(factors.dim)).sum(axis=1)
-        weights, _ = nnls(
+        weights, _ = scipy.optimize.nnls(
             outer_products(directions.rows), identity, maxiter=100 * len(directions.rows)
         )
         yield directions.with_rows(directions.rows * np.sqrt(weights)[:, None])

@@ -38,7 +38,8 @@ def cost(sdp: SDP) -> float:
     """About the seconds of a run on one core. Only ratios of such costs decide anything."""
     dim, count = sdp.states.dim, sdp.num_outcomes
     linear_system = 2e-8 * dim**4 + 1.5e-11 * dim**6
-    linear_system *= max(1, 6 * count * len(sdp.cones))
+    if sdp.cones:  # Without supports, `ppt_form` takes a third of the time.
+        linear_system *= (2 if sdp.supports is None else 6) * count
     blocks = count * (1e-6 * dim**2 + 1e-9 * dim**3 * (4 + len(sdp.constraints)))
     return 15 * (4e-4 + linear_system + blocks)
 
@@ -250,7 +251,7 @@ class LinearForm:
 
 
 class _PPTForm(LinearForm):
-    """Σ Π_j = 1, and a second block for each outcome that equals Π_j^Γ."""
+    """For `ppt` with supports: Σ Π_j = 1, and a second block that equals each Π_j^Γ."""
 
     def __init__(self, sdp: SDP) -> None:
         super().__init__(sdp)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy.optimize import linprog
+import scipy
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
@@ -94,7 +94,9 @@ def _improved(states: Array, factors: Array) -> tuple[Array, Array, Array]:
 def _least_cover(bras: Array, gains: Array) -> Array:
     """The X of least trace with ⟨r|X|r⟩ ≥ `gains`."""
     coordinates = np.einsum("ra,xab,rb->rx", bras, _PAULIS, bras.conj()).real
-    found = linprog([1, 0, 0, 0], A_ub=-coordinates, b_ub=-gains, bounds=(None, None))
+    found = scipy.optimize.linprog(
+        [1, 0, 0, 0], A_ub=-coordinates, b_ub=-gains, bounds=(None, None)
+    )
     return np.tensordot(found.x, _PAULIS, 1)
 
 

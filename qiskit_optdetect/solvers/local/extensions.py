@@ -17,8 +17,7 @@ from itertools import combinations_with_replacement, product
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import spsolve
+import scipy
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
@@ -29,8 +28,8 @@ from qiskit_optdetect.strategies.parties import Parties
 class Maps(NamedTuple):
     """Real sparse matrices that act on a flattened X_j. Their transposes are their adjoints."""
 
-    marginal: sparse.csr_array
-    images: tuple[sparse.csr_array, ...]
+    marginal: scipy.sparse.csr_array
+    images: tuple[scipy.sparse.csr_array, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +70,7 @@ class Extensions(NamedTuple):
         marginal = maps(parties.sizes, parties.extension).marginal
         dim, (count, size, _) = math.prod(parties.sizes), self.operators.shape
         missing = np.eye(dim) - self.marginals(parties).sum(axis=0)
-        lifted = marginal.T @ spsolve(
+        lifted = marginal.T @ scipy.sparse.linalg.spsolve(
             (marginal @ marginal.T).tocsc().astype(missing.dtype), missing.ravel()
         )
         complete = Extensions(hermitian_part(self.operators + lifted.reshape(size, size) / count))
@@ -88,8 +87,10 @@ def maps(sizes: tuple[int, int], level: int) -> Maps:
     first, second = sizes
     images = []
     for copies in range(1, level + 1):
-        split = sparse.kron(_splitting(first, copies, level - copies), sparse.eye_array(second))
-        on_matrices = sparse.kron(split, split, format="csr")
+        split = scipy.sparse.kron(
+            _splitting(first, copies, level - copies), scipy.sparse.eye_array(second)
+        )
+        on_matrices = scipy.sparse.kron(split, split, format="csr")
         shape = (*(math.comb(first + n - 1, n) for n in (copies, level - copies)), second)
         entries = np.arange(on_matrices.shape[0]).reshape(shape * 2)
         images.append(on_matrices[entries.swapaxes(0, 3).ravel()])
@@ -99,7 +100,7 @@ def maps(sizes: tuple[int, int], level: int) -> Maps:
     return Maps(marginal, tuple(images))
 
 
-def _splitting(dim: int, left: int, right: int) -> sparse.csr_array:
+def _splitting(dim: int, left: int, right: int) -> scipy.sparse.csr_array:
     """The isometry from the symmetric subspace of all copies into those of two groups of them."""
     groups = [list(combinations_with_replacement(range(dim), n)) for n in (left, right)]
     whole = combinations_with_replacement(range(dim), left + right)
@@ -110,10 +111,10 @@ def _splitting(dim: int, left: int, right: int) -> sparse.csr_array:
         ways = math.prod(math.comb(n, first.count(level)) for level, n in Counter(both).items())
         columns.append(column_of[tuple(sorted(both))])
         shares.append(ways / math.comb(left + right, left))
-    return sparse.csr_array((np.sqrt(shares), (range(len(columns)), columns)))
+    return scipy.sparse.csr_array((np.sqrt(shares), (range(len(columns)), columns)))
 
 
-def _applied(linear_map: sparse.csr_array, matrices: Array) -> Array:
+def _applied(linear_map: scipy.sparse.csr_array, matrices: Array) -> Array:
     """The map of each matrix in a stack."""
     size = math.isqrt(linear_map.shape[0])
     flat: Array = linear_map @ matrices.reshape(len(matrices), -1).T

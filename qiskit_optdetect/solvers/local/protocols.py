@@ -10,7 +10,7 @@ best. See "Local measurements" in docs/explanation/mathematics.md.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
@@ -153,7 +153,9 @@ def _finished(objective: _Objective, start: _Point) -> _Point:
         return -float(np.vdot(point.bras, by_bras).real), -2 * packed(gradient)
 
     options = {"maxiter": _MAX_FINISHING_STEPS, "ftol": 0, "gtol": tolerances.SEARCH, "maxcor": 20}
-    found = minimize(loss, packed(start), jac=True, method="L-BFGS-B", options=options)
+    found = scipy.optimize.minimize(
+        loss, packed(start), jac=True, method="L-BFGS-B", options=options
+    )
     return _Point(*map(polar, unpacked(found.x)))
 
 

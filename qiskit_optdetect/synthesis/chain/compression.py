@@ -19,7 +19,8 @@ from qiskit_optdetect.mps.states import MPS, absorbed
 from qiskit_optdetect.synthesis.coupling import all_edges, line_edges
 from qiskit_optdetect.synthesis.exact.shannon import shannon
 from qiskit_optdetect.synthesis.gates import Gates
-from qiskit_optdetect.synthesis.variational.ansatz import Ansatz, Derivatives, descend, in_turn
+from qiskit_optdetect.synthesis.variational.ansatz import Ansatz, in_turn
+from qiskit_optdetect.synthesis.variational.descent import Derivatives, descend
 
 _MAX_STEPS = 100
 _TRIES = 3
@@ -144,7 +145,7 @@ class _StepFitter:
             cycle = in_turn(edges, count + len(edges), self._rng)
             end = max(index for index, edge in enumerate(cycle) if width - 1 in edge) + 1
             start = Ansatz.random(width, cycle[end - count : end], self._rng)
-            ansatz, cost = descend(start, partial(_leak, columns), _is_finished)
+            ((ansatz, cost),) = descend([start], partial(_leak, columns), _is_finished)
             if cost <= self._allowed_cost:
                 return ansatz.gates()
         return None
@@ -155,14 +156,15 @@ def _is_finished(costs: list[float]) -> bool:
     return has_stalled or len(costs) > _MAX_STEPS or costs[-1] <= tolerances.SPECTRUM**2
 
 
-def _leak(columns: Array, ansatz: Ansatz) -> tuple[float, Derivatives]:
-    """The weight that leaves the top qubit in 1."""
-    upper = ansatz.unitary[len(columns) // 2 :]
-    residual = (upper @ columns).ravel().view(float)
+def _leak(columns: Array, batch: Ansatz, starts: Array) -> tuple[Array, Derivatives]:
+    """The weight that each circuit leaves on the top qubit's 1, and its derivatives."""
+    upper = batch.unitary[:, len(columns) // 2 :]
+    residuals = (upper @ columns).reshape(len(upper), -1).view(float)
 
-    def derivatives() -> tuple[Array, Array]:
-        slopes = (1j * upper) @ ansatz.generators() @ columns
-        jacobian = slopes.reshape(len(slopes), -1).view(float)
-        return jacobian @ residual, jacobian @ jacobian.T
+    def derivatives(which: Array) -> tuple[Array, Array]:
+        slopes = 1j * upper[which, None] @ batch[which].generated(columns.T).swapaxes(2, 3)
+        jacobians = slopes.reshape(*slopes.shape[:2], -1).view(float)
+        gradients = jacobians @ residuals[which, :, None]
+        return gradients[..., 0], jacobians @ jacobians.swapaxes(1, 2)
 
-    return float(residual @ residual), derivatives
+    return (residuals**2).sum(axis=1), derivatives

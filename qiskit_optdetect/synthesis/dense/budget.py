@@ -15,10 +15,12 @@ from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, dagger, padded, qubits_for
 from qiskit_optdetect.synthesis.coupling import Edges, among
 from qiskit_optdetect.synthesis.forms import MAX_SEARCHED_QUBITS
-from qiskit_optdetect.synthesis.variational.ansatz import Ansatz, Derivatives, descend, in_turn
+from qiskit_optdetect.synthesis.variational.ansatz import Ansatz, in_turn
+from qiskit_optdetect.synthesis.variational.descent import Derivatives, descend
 
 MAX_GATES = 64
 _MAX_STEPS = 60
+_LEADERS = 3
 _NUDGE = 0.2  # Radians: enough to leave the old optimum, which is a saddle after one more gate.
 
 
@@ -69,8 +71,12 @@ class BudgetSearch:
 
     def _best_from(self, starts: list[Ansatz]) -> tuple[Ansatz, float]:
         """The best circuit that any of the `starts` leads to, and its cost."""
-        assess = partial(self._assess, gains=self._gains, blur=np.eye(2 ** starts[0].width))
-        return min((descend(start, assess, finished) for start in starts), key=lambda fit: fit[1])
+        gains = np.array([self._gains] * len(starts))
+        assess = partial(self._assess, gains, np.eye(2 ** starts[0].width), None)
+        # Most steps go into the last digits, which only the leaders need.
+        rough = descend(starts, assess, partial(finished, gain=tolerances.ROUGH_FIT))
+        leaders = [ansatz for ansatz, _ in sorted(rough, key=lambda fit: fit[1])[:_LEADERS]]
+        return min(descend(leaders, assess, finished), key=lambda fit: fit[1])
 
     def _starts(self, width: int, count: int) -> Iterator[Ansatz]:
         rng = np.random.default_rng([width, count])
@@ -88,7 +94,8 @@ class BudgetSearch:
         if width in self._best_by_width:
             below = self._best_by_width[width][0]
             # Grow it by the edges that have gone unused the longest.
-            by_age = sorted(edges, key=lambda edge: (*below.edges[::-1], edge).index(edge))
+            newest_first = [tuple(edge) for edge in below.edges[::-1].tolist()]
+            by_age = sorted(edges, key=lambda edge: [*newest_first, edge].index(edge))
             for edge in by_age[::-1][: 3 if thorough else 1]:
                 grown = below.grown(edge)
                 yield grown.moved(rng.normal(scale=_NUDGE, size=2 * len(grown.unitaries)))
@@ -101,39 +108,43 @@ class BudgetSearch:
 
     def _intensities(self, ansatz: Ansatz) -> Array:
         """The chance of each pattern, as a row, for each ket."""
-        intensities: Array = np.abs(ansatz.unitary[:, : len(self._kets)] @ self._kets) ** 2
+        intensities: Array = np.abs(ansatz.unitary[..., : len(self._kets)] @ self._kets) ** 2
         return intensities
 
     def _assess(
-        self, ansatz: Ansatz, gains: Array, blur: Array, table: Array | None = None
-    ) -> tuple[float, Derivatives]:
-        """The cost, which is the gain with a minus sign, and its derivatives.
+        self, gains: Array, blur: Array, tables: Array | None, batch: Ansatz, starts: Array
+    ) -> tuple[Array, Derivatives]:
+        """The cost of each circuit, which is its gain with a minus sign, and its derivatives.
 
         Args:
-            ansatz: The circuit.
-            gains: What each answer is worth for each ket.
+            gains: For each start, what each answer is worth for each ket.
             blur: The chance of each pattern, as a row, when the ideal circuit gives each.
-            table: The answer for each pattern. By default, the one that gains most.
+            tables: For each start, the answer to each pattern. If None, the one that gains most.
+            batch: The circuits.
+            starts: The start that each of them has come from.
         """
-        payoffs = blur @ self._intensities(ansatz) @ gains
-        answers = payoffs.argmax(axis=1) if table is None else table
+        payoffs = blur @ self._intensities(batch) @ gains[starts]
+        answers = payoffs.argmax(axis=2) if tables is None else tables[starts]
+        is_answer = np.eye(payoffs.shape[2])[answers]
 
-        def derivatives() -> tuple[Array, Array]:
-            unitary, generators = ansatz.unitary, ansatz.generators()
-            kets = padded(self._kets, len(unitary))
-            weights = blur.T @ gains[:, answers].T
+        def derivatives(which: Array) -> tuple[Array, Array]:
+            part = batch[which]
+            unitary, kets = part.unitary, padded(self._kets, len(blur))
+            weights = blur.T @ is_answer[which] @ gains[starts[which]].swapaxes(1, 2)
             # The observable whose mean is the gain, applied to each ket and carried back.
             costates = dagger(unitary) @ (weights * (unitary @ kets))
-            slopes = generators @ kets
-            outputs = _flat(np.sqrt(weights) * (unitary @ slopes))
+            slopes, coslopes = part.generated(kets.T), part.generated(costates.swapaxes(1, 2))
+            outputs = slopes.reshape(len(slopes), -1, len(blur)) @ unitary.swapaxes(1, 2)
+            outputs = outputs.reshape(slopes.shape)
+            outputs *= np.sqrt(weights.swapaxes(1, 2))[:, None]
             # Second derivatives of U have the later gate's generator on the left.
-            products = _flat(generators @ costates) @ _flat(slopes).T
-            gate = np.arange(len(products)) // 2
-            ordered = products * (1 + np.sign(gate[:, None] - gate)) / 2
-            gradient = _flat(slopes) @ (1j * costates).ravel().view(float)
-            return gradient, ordered + ordered.T - outputs @ outputs.T
+            products = _inner_products(coslopes, slopes)
+            gate = np.arange(products.shape[1]) // 2
+            ordered = products * ((1 + np.sign(gate[:, None] - gate)) / 2)
+            gradients = _inner_products(slopes, 1j * costates.swapaxes(1, 2)[:, None])[..., 0]
+            return gradients, ordered + ordered.swapaxes(1, 2) - _inner_products(outputs, outputs)
 
-        return -float(payoffs[np.arange(len(answers)), answers].sum()), derivatives
+        return -(payoffs * is_answer).sum(axis=(1, 2)), derivatives
 
 
 def finished(costs: list[float], gain: float = tolerances.BUDGET) -> bool:
@@ -142,6 +153,11 @@ def finished(costs: list[float], gain: float = tolerances.BUDGET) -> bool:
     return settled or len(costs) > _MAX_STEPS
 
 
-def _flat(stack: Array) -> Array:
-    """One real row for each matrix, so that products of rows are Re Tr(A†B)."""
-    return stack.reshape(len(stack), -1).view(float)
+def _inner_products(first: Array, second: Array) -> Array:
+    """For each circuit, Re Tr(A†B) for every matrix A in `first` and every B in `second`."""
+    left, right = (
+        np.ascontiguousarray(each).reshape(*each.shape[:2], -1).view(float)
+        for each in (first, second)
+    )
+    products: Array = left @ right.swapaxes(1, 2)
+    return products

@@ -14,6 +14,7 @@ from functools import lru_cache, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
@@ -24,7 +25,8 @@ from qiskit_optdetect.synthesis import reading
 from qiskit_optdetect.synthesis.coupling import Edges
 from qiskit_optdetect.synthesis.dense.budget import BudgetSearch, finished
 from qiskit_optdetect.synthesis.reading import Reading
-from qiskit_optdetect.synthesis.variational.ansatz import Ansatz, descend
+from qiskit_optdetect.synthesis.variational.ansatz import Ansatz
+from qiskit_optdetect.synthesis.variational.descent import descend
 
 # How many circuits of one size are refined, and by how many steps: many briefly, and then the best.
 _ROUNDS = ((10, 5), (3, 10), (1, 40))
@@ -100,32 +102,37 @@ class ConstrainedSearch(BudgetSearch):
 
     def _priced(self, starts: list[Ansatz]) -> Iterator[_Fit]:
         """Where each start leads, at prices around those of the solver."""
-        rng = np.random.default_rng(len(starts[0].edges))
+        rng = np.random.default_rng(starts[0].num_gates)
         blur, outcomes = self._blur(starts[0]), self._scoring.num_outcomes
         mixture, multipliers = self._prices
-        # The starts that have grown from the best shorter circuit come last.
-        for index, ansatz in enumerate(starts[::-1]):
-            factor = _PRICE_FACTORS[index % len(_PRICE_FACTORS)]
-            varied = (mixture + 0.1 / len(mixture)) * factor ** rng.uniform(-1, 1, len(mixture))
-            gains = self._scoring.lagrangian(varied / varied.sum(), factor * multipliers)
-            assess = partial(self._assess, gains=self._for_kets(gains), blur=blur)
-            if index % 2:
-                # At a high price every pattern of a random circuit is inconclusive, and nothing
-                # changes along any direction. A fixed table leads the first steps off that plain.
-                table = np.resize(rng.permutation(outcomes), len(blur))
-                guided = partial(assess, table=rng.permutation(table))
-                ansatz, _ = descend(ansatz, guided, lambda costs: len(costs) > _GUIDED_STEPS)
-            # Some stay near where they began, for the best circuit may be best at no price at all.
-            if index % 4 < 2 or ansatz.width > _SMALL_WIDTH:
-                ansatz, _ = descend(ansatz, assess, partial(finished, gain=tolerances.ROUGH_FIT))
+        # The starts that grew from the best shorter circuit come last, and get the first price.
+        circuits, factors = starts[::-1], np.resize(_PRICE_FACTORS, len(starts))
+        varied = (mixture + 0.1 / len(mixture)) * factors[:, None] ** rng.uniform(
+            -1, 1, (len(starts), len(mixture))
+        )
+        priced = map(self._scoring.lagrangian, varied, np.outer(factors, multipliers))
+        gains = np.array([self._for_kets(each) for each in priced])
+
+        # At a high price every pattern of a random circuit is inconclusive, and no small change
+        # gains anything. So every other start takes its first steps with a fixed table.
+        tables = [rng.permutation(np.resize(rng.permutation(outcomes), len(blur))) for _ in starts]
+        guided = partial(self._assess, gains[1::2], blur, np.array(tables))
+        ends = descend(circuits[1::2], guided, lambda costs: len(costs) > _GUIDED_STEPS)
+        circuits[1::2] = [ansatz for ansatz, _ in ends]
+
+        # Some stay near where they began, for the best circuit may be best at no price at all.
+        moving = [i for i in range(len(starts)) if i % 4 < 2 or starts[0].width > _SMALL_WIDTH]
+        assess = partial(self._assess, gains[moving], blur, None)
+        is_settled = partial(finished, gain=tolerances.ROUGH_FIT)
+        for index, end in zip(moving, descend([circuits[i] for i in moving], assess, is_settled)):
+            circuits[index] = end[0]
+        for ansatz in circuits:
             yield _Fit(ansatz, reading.best_reading(self._scoring, self.probabilities(ansatz)))
 
     def _refined(self, fit: _Fit, steps: int, correction: Array | float = 0.0) -> _Fit:
         """Some `steps` towards a local optimum. `correction` is added to the patterns' chances."""
-        from scipy.optimize import minimize
-
         program = _Program(self, fit, correction)
-        found = minimize(
+        found = scipy.optimize.minimize(
             lambda point: (program.costs @ point, program.costs),
             program.start,
             jac=True,
@@ -142,13 +149,13 @@ class ConstrainedSearch(BudgetSearch):
     def slopes(self, moved: Ansatz, step: Array) -> Array:
         """The derivatives of `probabilities` by each entry of the `step` that led to `moved`."""
         kets = padded(self._kets, 2**moved.width)
-        changes = 1j * moved.unitary @ (moved.generators_after(step) @ kets)
+        changes = 1j * moved.unitary @ moved.generated_after(step, kets.T).swapaxes(1, 2)
         ideal = 2 * ((moved.unitary @ kets).conj() * changes).real
         slopes: Array = self._blur(moved) @ ideal @ self._owners
         return slopes
 
     def _blur(self, ansatz: Ansatz) -> Array:
-        return self._noise.blur(ansatz.width, len(ansatz.edges))
+        return self._noise.blur(ansatz.width, ansatz.num_gates)
 
 
 def _best_distinct(fits: list[_Fit]) -> list[_Fit]:

@@ -58,11 +58,17 @@ class Dense(Family):
 
     def exact(
         self, request: Request, placement: Placement, fewer_than: float
-    ) -> MeasurementCircuit:
+    ) -> MeasurementCircuit | None:
         spec, may_widen = self.forms.on_amplitudes(request.may_widen), request.may_widen
-        return methods.synthesize(
-            spec, request.effort, placement.edges, may_widen=may_widen, may_rewire=True
+        record = methods.synthesize(
+            spec,
+            request.effort,
+            placement.edges,
+            may_widen=may_widen,
+            may_rewire=True,
+            fewer_than=fewer_than,
         )
+        return record if record.two_qubit_gates < fewer_than else None
 
     def may_fit_within(self, request: Request) -> bool:
         assert request.max_gates is not None
@@ -94,7 +100,7 @@ class Dense(Family):
                 search = self._searches.pop(key, None) or self._search(spec.num_qubits, *key)
                 found = [search.best(0 if request.compares else most)]
                 for count in range(1, most + 1) if request.compares else ():
-                    if expected.gate_error and count > len(found[-1].edges) + _PATIENCE:
+                    if expected.gate_error and count > found[-1].num_gates + _PATIENCE:
                         break
                     if search.best(count) is not found[-1]:
                         found.append(search.best(count))

@@ -8,7 +8,7 @@ docs/explanation/mathematics.md.
 from itertools import pairwise
 
 import numpy as np
-from scipy.linalg import cossin, hadamard
+import scipy
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import Array, dagger
@@ -24,7 +24,7 @@ def y_rotations(angles: Array) -> Array:
 def cosine_sine(unitary: Array) -> tuple[Array, Array, Array]:
     """L, θ and R with `unitary` = (L_0 ⊕ L_1) [[cos θ, −sin θ], [sin θ, cos θ]] (R_0 ⊕ R_1)."""
     half = len(unitary) // 2
-    left, angles, right = cossin(unitary.astype(complex), half, half, separate=True)
+    left, angles, right = scipy.linalg.cossin(unitary.astype(complex), half, half, separate=True)
     return np.array(left), angles, np.array(right)
 
 
@@ -37,7 +37,7 @@ def multiplexed_phase(
     """
     size = len(angles)
     gray = np.arange(size) ^ (np.arange(size) >> 1)
-    turns = (hadamard(size) @ angles / size)[gray]
+    turns = (scipy.linalg.hadamard(size) @ angles / size)[gray]
     order = range(size)[::-1] if mirrored else range(size)
     gates.unitary(target, z_phase(turns[order[0]]))
     for earlier, step in pairwise(order):

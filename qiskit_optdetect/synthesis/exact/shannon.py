@@ -6,7 +6,7 @@ V e^(iφZ) W, with smaller unitaries V and W on the lower qubits and a multiplex
 """
 
 import numpy as np
-from scipy.linalg import schur
+import scipy
 
 from qiskit_optdetect.core.linalg import Array, dagger, polar
 from qiskit_optdetect.synthesis.exact.multiplexers import cosine_sine, multiplexed_phase
@@ -78,6 +78,6 @@ def shannon(
 def _demultiplexed(first: Array, second: Array) -> tuple[Array, Array, Array]:
     """V, φ and W with `first` = V e^(iφ) W and `second` = V e^(−iφ) W."""
     # Schur vectors stay orthonormal where eigenvalues nearly coincide; eigenvectors don't.
-    triangle, vectors = schur(first @ dagger(second), output="complex")
+    triangle, vectors = scipy.linalg.schur(first @ dagger(second), output="complex")
     phases = np.angle(triangle.diagonal()) / 2
     return vectors, phases, np.exp(-1j * phases)[:, None] * dagger(vectors) @ first

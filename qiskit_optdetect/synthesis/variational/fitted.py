@@ -11,6 +11,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import scipy
 
 from qiskit_optdetect.core import progress, tolerances
 from qiskit_optdetect.core.factors import Factors
@@ -18,10 +19,12 @@ from qiskit_optdetect.core.linalg import Array, bits_for, dagger, polar, row_wei
 from qiskit_optdetect.synthesis.coupling import Edges
 from qiskit_optdetect.synthesis.gates import Gates
 from qiskit_optdetect.synthesis.specification import Specification
-from qiskit_optdetect.synthesis.variational.ansatz import Ansatz, Derivatives, descend, in_turn
+from qiskit_optdetect.synthesis.variational.ansatz import Ansatz, in_turn
+from qiskit_optdetect.synthesis.variational.descent import Derivatives, descend
 
 _MAX_STEPS = 300
 _LARGE = 64  # Above this many gates a fit is slow, so the search leaves some slack at once.
+_MAX_BATCHED_QUBITS = 3
 _MAX_REFITTED = 16
 _PLAIN_TRIES = 12
 _SHORT_TRIES = {1: 4, 2: 8, 3: 12, 4: 24, 5: 12, 6: 2}  # By the number of qubits.
@@ -36,11 +39,13 @@ def short_fits(spec: Specification, edges: Edges, fewer_than: int) -> Iterator[t
         tries = _SHORT_TRIES[width if count else 1]
         if count == width - 1:  # Just enough to connect the qubits, as most named POVMs have.
             tries *= 4
+        starts = []
         for attempt in range(tries):
             chosen = in_turn(edges, count, rng)
             if attempt % 2 and count >= width:
                 chosen = tuple(edges[i] for i in rng.integers(len(edges), size=count))
-            yield from mismatch.fit(Ansatz.random(width, chosen, rng), None, patience=3)
+            starts.append(Ansatz.random(width, chosen, rng))
+        yield from mismatch.fits(starts, None, patience=2, stall=0.95)
 
 
 def full_fits(
@@ -62,13 +67,18 @@ def full_fits(
     if count > _LARGE:
         count = math.ceil(1.02 * count)
     while count < fewer_than and max_tries > 0:
+        progress.say(f"fitting {count} gates, with {max_tries} tries left")
+        starts, tables = [], []
         for _ in range(_starts_for(count)):
-            max_tries -= 1
-            progress.say(f"fitting {count} gates, with {max_tries} tries left")
-            start = Ansatz.random(spec.num_qubits, in_turn(edges, count, rng), rng)
+            starts.append(Ansatz.random(spec.num_qubits, in_turn(edges, count, rng), rng))
             # A shuffled table reads every qubit, so that no gate is wasted on an ignored one.
-            shuffled = rng.permutation(table) if has_repeats else table
-            yield from mismatch.fit(start, shuffled, patience=12)
+            tables.append(rng.permutation(table) if has_repeats else table)
+        max_tries -= len(starts)
+        # On many qubits a batch costs as much as its parts, and the first start often succeeds.
+        size = len(starts) if spec.num_qubits <= _MAX_BATCHED_QUBITS else 1
+        for first in range(0, len(starts), size):
+            which = slice(first, first + size)
+            yield from mismatch.fits(starts[which], np.array(tables[which]), patience=12)
         count += 1 + count // 40
 
 
@@ -107,70 +117,120 @@ def plainer_fits(
     rng = np.random.default_rng(2)
     for goal, wanted_table, real in goals:
         mismatch = _Mismatch(goal)
-        for _ in range(_PLAIN_TRIES if count <= _MAX_REFITTED else 2):
-            start = Ansatz.random(spec.num_qubits, in_turn(edges, count, rng), rng, real=real)
-            for gates, found in mismatch.fit(start, wanted_table, patience=8):
-                yield gates, np.minimum(found, len(povm) - 1)
+        starts = [
+            Ansatz.random(spec.num_qubits, in_turn(edges, count, rng), rng, real=real)
+            for _ in range(_PLAIN_TRIES if count <= _MAX_REFITTED else 2)
+        ]
+        for gates, found in mismatch.fits(starts, wanted_table, patience=8):
+            yield gates, np.minimum(found, len(povm) - 1)
 
 
 class _Mismatch:
-    """The distance from a circuit's rows to the POVM's, after the best unitary in each outcome."""
+    """The distance from a circuit's rows to the POVM's, after the best unitary in each outcome.
+
+    Let W hold the POVM's rows, and let a circuit give the rows R. The nearest rows that measure the
+    same POVM are Q W, for an isometry Q that joins each outcome's patterns to its own rows of W.
+    """
 
     def __init__(self, spec: Specification) -> None:
-        self.spec = replace(spec, povm=spec.povm.orthogonalised())
-        self.inputs = spec.embedded_inputs()
+        self._povm, self._table = spec.povm.orthogonalised(), spec.table
+        self._inputs = spec.embedded_inputs()
+        self._weights = row_weights(self._povm.rows) + tolerances.NEVER
+        ranks = self._povm.ranks
+        #: As outcomes by the largest rank: whether the outcome has that row, and its place in W.
+        self._is_row = np.arange(ranks.max()) < ranks[:, None]
+        self._places = (self._is_row.cumsum().reshape(self._is_row.shape) - 1) * self._is_row
 
-    def fit(
-        self, start: Ansatz, table: Array | None, patience: int
+    def fits(
+        self, starts: list[Ansatz], table: Array | None, patience: int, stall: float = 0.9
     ) -> Iterator[tuple[Gates, Array]]:
-        """The fitted circuit, if it is exact. Without a table, the best is chosen at each step."""
-        if self.spec.table is not None:
-            table = self.spec.table
+        """The exact circuits that the `starts` lead to, with their tables.
+
+        Args:
+            starts: Circuits with equally many gates.
+            table: The outcome of each pattern, or a row of those for each start. If None, the best
+                is chosen at each step.
+            patience: How many steps a start gets to lower its cost by enough.
+            stall: The share of the cost that may remain after those steps.
+        """
+        tables = table if self._table is None else self._table
+        if tables is not None:
+            tables = np.broadcast_to(tables, (len(starts), len(self._inputs)))
 
         def finished(costs: list[float]) -> bool:
-            stalled = len(costs) > patience and costs[-1] > 0.9 * costs[-1 - patience]
+            stalled = len(costs) > patience and costs[-1] > stall * costs[-1 - patience]
             return stalled or len(costs) > _MAX_STEPS or costs[-1] <= tolerances.FIT_POLISHED**2
 
-        ansatz, cost = descend(start, partial(self.assess, table), finished)
-        if cost <= tolerances.FIT**2:
-            yield ansatz.gates(), self.best_table(ansatz) if table is None else table
+        exact = tolerances.FIT**2
+        ends = descend(starts, partial(self._assess, tables), finished, exact)
+        for index, (ansatz, cost) in enumerate(ends):
+            if cost <= exact:
+                overlaps = ansatz.unitary @ self._inputs @ dagger(self._povm.rows)
+                yield (
+                    ansatz.gates(),
+                    self._best_tables(overlaps[None])[0] if tables is None else tables[index],
+                )
 
-    def best_table(self, ansatz: Ansatz) -> Array:
-        """Give each pattern the outcome that its row is most like."""
-        from scipy.optimize import linear_sum_assignment
-
-        povm, rows = self.spec.povm, ansatz.unitary @ self.inputs
-        affinity = povm.totals(np.abs(povm.rows @ dagger(rows)) ** 2)
-        affinity /= np.sqrt(povm.totals(row_weights(povm.rows) ** 2))[:, None] + tolerances.NEVER
-        table: Array = affinity.argmax(axis=0)
+    def _best_tables(self, overlaps: Array) -> Array:
+        """For each circuit's R W†, give each pattern the outcome that its row is most like."""
+        owners = self._povm.owners
+        members = np.eye(len(self._povm))[owners]
+        sizes = np.sqrt(self._weights**2 @ members) + tolerances.NEVER
+        affinities = np.abs(overlaps) ** 2 @ members / sizes
+        tables: Array = affinities.argmax(axis=2)
         # Each outcome needs as many patterns as it has rows; the other patterns are free.
-        losses = affinity.max(axis=0) - affinity[povm.owners]
-        table[linear_sum_assignment(losses)[1]] = povm.owners
-        return table
+        losses = affinities.max(axis=2, keepdims=True) - affinities[..., owners]
+        for table, loss in zip(tables, losses):
+            table[scipy.optimize.linear_sum_assignment(loss.T)[1]] = owners
+        return tables
 
-    def assess(self, table: Array | None, ansatz: Ansatz) -> tuple[float, Derivatives]:
-        """The squared distance, and its derivatives."""
-        table = self.best_table(ansatz) if table is None else table
-        order = np.argsort(table, kind="stable")
-        wanted = self.spec.rows_for(table)[order]
-        unitary = ansatz.unitary[order]
-        # Turn the rows of each outcome as near to the wanted ones as a unitary can.
-        overlaps = unitary @ self.inputs @ dagger(wanted)
-        for group in Factors(wanted, np.bincount(table)).groups:
-            blocks = overlaps[group[:, :, None], group[:, None, :]]
-            aligned = np.exp(1j * np.angle(blocks)) if group.shape[1] == 1 else polar(blocks)
-            unitary[group] = dagger(aligned) @ unitary[group]
-        residual = unitary @ self.inputs - wanted
+    def _assess(
+        self, fixed_tables: Array | None, batch: Ansatz, starts: Array
+    ) -> tuple[Array, Derivatives]:
+        """The squared distance of each circuit, and its derivatives after Gauss and Newton."""
+        rows = batch.unitary @ self._inputs
+        overlaps = rows @ dagger(self._povm.rows)
+        tables = self._best_tables(overlaps) if fixed_tables is None else fixed_tables[starts]
+        belongs = tables[..., None] == self._povm.owners
+        overlaps *= belongs
+        if self._povm.ranks.max() == 1:
+            joins = overlaps / (np.linalg.norm(overlaps, axis=1, keepdims=True) + tolerances.NEVER)
+        else:
+            joins = polar(overlaps) * belongs
+        residuals = rows - joins @ self._povm.rows
 
-        def derivatives() -> tuple[Array, Array]:
-            slopes = (1j * unitary) @ (ansatz.generators() @ self.inputs)
-            # Take out the part of each slope that a unitary within an outcome would undo.
-            weights = row_weights(wanted)
-            sums = weights[:, None] + weights + tolerances.NEVER
-            turning = slopes @ dagger(wanted)
-            same_outcome = np.equal.outer(table[order], table[order])
-            slopes -= (turning - dagger(turning)) * (same_outcome / sums) @ wanted
-            jacobian = slopes.reshape(len(slopes), -1).view(float)
-            return jacobian @ residual.ravel().view(float), jacobian @ jacobian.T
+        def derivatives(which: Array) -> tuple[Array, Array]:
+            part = batch[which]
+            count, size, span = len(part.edges), *self._inputs.shape
+            generated = part.generated(self._inputs.T).reshape(count, -1, size).swapaxes(1, 2)
+            slopes = ((1j * part.unitary) @ generated).reshape(count, size, -1, span)
+            slopes -= self._undone(slopes, tables[which], joins[which])
+            jacobians = slopes.swapaxes(1, 2).copy().reshape(count, -1, size * span).view(float)
+            gradients = jacobians @ residuals[which].reshape(count, -1).view(float)[..., None]
+            return gradients[..., 0], jacobians @ jacobians.swapaxes(1, 2)
 
-        return float(np.vdot(residual, residual).real), derivatives
+        return row_weights(residuals).sum(axis=1), derivatives
+
+    def _undone(self, slopes: Array, tables: Array, joins: Array) -> Array:
+        """The part of each slope of R that a change of Q makes up for.
+
+        Args:
+            slopes: As circuits by patterns by parameters by inputs.
+            tables: The outcome of each pattern, for each circuit.
+            joins: Q, for each circuit.
+        """
+        # Each pattern meets only the rows of its own outcome, padded with zeros to one number.
+        places, is_row = self._places[tables], self._is_row[tables]
+        wanted, weights = self._povm.rows[places] * is_row[..., None], self._weights[places]
+        joins = np.take_along_axis(joins, places, axis=2) * is_row
+        along = slopes @ dagger(wanted)
+        # Q† times the slopes, which is a sum over the patterns of each outcome.
+        terms = joins.conj()[:, :, None, :, None] * along[..., None, :]
+        is_same = tables[:, :, None] == tables[:, None]
+        inner = (is_same @ terms.reshape(*tables.shape, -1)).reshape(terms.shape)
+        # Within the range of Q only a rotation is free. Outside it, everything is.
+        weights = weights[:, :, None, None, :]
+        rotation = (inner - dagger(inner)) / (weights + weights.swapaxes(3, 4))
+        back = (joins[:, :, None, :, None] * (rotation - inner / weights)).sum(axis=3)
+        undone: Array = (along / weights[..., 0, :] + back) @ wanted
+        return undone
