@@ -351,6 +351,7 @@ class Ensemble:
             InvalidInputError: `povm` is no POVM, or is one for another system.
 
         Example:
+            >>> from qiskit_optdetect import POVM
             >>> round(Ensemble(["0", "1"]).mutual_information(POVM.from_vectors(["0", "1"])), 6)
             1.0
         """

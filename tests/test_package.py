@@ -14,3 +14,14 @@ def test_modules_appear_on_demand():
         "assert 'matplotlib' not in sys.modules and not hasattr(q, 'other')"
     )
     assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
+
+
+@pytest.mark.slow
+def test_the_import_loads_no_more_of_scipy_than_qiskit_does():
+    program = (
+        "import sys, qiskit, qiskit.quantum_info; before = set(sys.modules);"
+        "import qiskit_optdetect; print(*set(sys.modules) - before)"
+    )
+    added = subprocess.check_output([sys.executable, "-c", program], text=True).split()
+    assert "qiskit_optdetect.result" in added
+    assert {"scipy.optimize", "scipy.stats", "scipy.io", "cvxpy", "qiskit_aer"}.isdisjoint(added)

@@ -1,6 +1,7 @@
 """The display of progress appears where somebody watches, and nowhere else."""
 
 import io
+import subprocess
 import sys
 import threading
 import time
@@ -63,3 +64,24 @@ def test_short_tasks_share_one_thread(monkeypatch):
     monkeypatch.setattr(threading.Thread, "start", lambda thread: started.append(thread))
     printed(lambda: [solve(["0", "+"]) for _ in range(5)], Terminal(), monkeypatch, patience=60)
     assert len(started) == 1
+
+
+def test_each_cell_of_a_notebook_gets_its_own_thread(monkeypatch):
+    started, notebook = [], Notebook()
+    monkeypatch.setattr(progress, "_painter", progress._Painter())
+    monkeypatch.setattr(threading.Thread, "start", lambda thread: started.append(thread))
+    for cell in ("first", "first", "second"):
+        notebook.parent_header = {"msg_id": cell}
+        printed(lambda: solve(["0", "+"]), notebook, monkeypatch, patience=60)
+    assert len(started) == 2
+
+
+@pytest.mark.slow
+def test_a_bar_leaves_the_start_method_of_processes_open():
+    program = (
+        "import multiprocessing; from qiskit_optdetect import OptimalDiscrimination;"
+        "OptimalDiscrimination(['0', '+', 'r']).solve(progress=True);"
+        "multiprocessing.set_start_method('spawn')"
+    )
+    run = subprocess.run([sys.executable, "-c", program], capture_output=True, check=False)
+    assert (run.returncode, b"closing the gap" in run.stderr) == (0, True)

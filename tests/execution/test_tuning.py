@@ -35,14 +35,15 @@ def test_it_comes_close_to_knowing_the_model_in_one_batch(caplog):
 
 
 def test_few_shots_learn_no_noise():
-    tuned = [FIVE.tune(15, backend=Secretive(seed=seed)) for seed in range(10)]
-    assert sum(circuit.metadata["exact"] for circuit in tuned) >= 9
+    tuned = [FIVE.tune(15, backend=Secretive(seed=seed)) for seed in range(30)]
+    assert sum(circuit.metadata["exact"] for circuit in tuned) >= 25  # Luck misleads 1 run in 30.
 
 
 def test_a_pattern_is_read_anew_on_evidence():
     model = awkward_noise(misreading=(0.0, 0.6))
     result = solve(["0", "1"], [0.3, 0.7])
-    assert result.tune(backend=Secretive(model)).metadata["outcomes"] == [1, 1]
+    # The exact circuit's own reading has the success 0.58, and always answering "1" has 0.7.
+    assert true_success(result, result.tune(backend=Secretive(model)), model) > 0.7 - 1e-9
     assert result.tune(3, backend=Secretive(model)).metadata["outcomes"] == [0, 1]
 
 

@@ -307,8 +307,14 @@ def test_the_square_root_measurement_is_complete(count):
     np.testing.assert_allclose(operators.sum(axis=0), np.eye(copies.dim), atol=1e-12)
 
 
-def test_a_constrained_strategy_is_sent_to_no_circuit_that_it_cannot_have():
+def test_a_constrained_strategy_is_sent_only_to_a_circuit_that_it_can_have():
     result = solve(THREE.copies(16), strategy="minimax")
+    with pytest.raises(InvalidInputError, match="reads each qubit alone"):
+        result.to_circuit()
+    assert result.to_circuit(max_two_qubit_gates=0).metadata["two_qubit_gates"] == 0
+
+    with pytest.warns(UserWarning, match="depends on which directions"):
+        result = solve(THREE.copies(16), strategy="maximum-confidence")
     for options in ({}, {"max_two_qubit_gates": 0}):
         with pytest.raises(InvalidInputError, match="fewer") as refusal:
             result.to_circuit(**options)

@@ -110,7 +110,8 @@ def test_local_supports_lose_nothing(dims, party, strategy, monkeypatch):
 
 
 @pytest.mark.slow
-def test_ppt_against_a_plain_model():
+@pytest.mark.parametrize("only_one_method", [only_splitting, only_interior_point])
+def test_ppt_against_a_plain_model(only_one_method):
     states, priors = random_problem(8, 3, 3)
 
     def positive_transposes(_, operators):
@@ -118,7 +119,7 @@ def test_ppt_against_a_plain_model():
 
     optimum = primal_optimum(states, 3, success(priors), positive_transposes)
     with pytest.MonkeyPatch.context() as patch:
-        only_splitting(patch)
+        only_one_method(patch)
         result = solve(states, priors, strategy=MinimumError(ppt=[0]))
     assert result.objective_value == pytest.approx(optimum, abs=1e-6)
 

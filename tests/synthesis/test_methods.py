@@ -9,12 +9,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from qiskit import QuantumCircuit, qasm3, qpy, transpile
+from qiskit.quantum_info import Operator
 from qiskit.transpiler import CouplingMap
 from scipy.linalg import expm
 from scipy.stats import ortho_group, unitary_group
 
 from qiskit_optdetect import POVM, InvalidInputError, OptDetectError, library
 from qiskit_optdetect.synthesis import methods
+from qiskit_optdetect.synthesis.variational.ansatz import Ansatz
 from tests.reference import (
     ancilla_count,
     assert_measures,
@@ -255,3 +257,24 @@ def test_bad_options(options, message):
 def test_a_huge_fit_is_refused():
     with pytest.raises(InvalidInputError, match="about 1,005 gates"):
         random_povm(64, 64).to_circuit("fitted")
+
+
+@pytest.mark.slow
+def test_four_states_on_six_qubits_get_a_fitted_circuit_by_default():
+    result = solve(library.random_ensemble(4, 64, seed=1))
+    circuit = result.to_circuit()
+    assert cx_count(circuit) < 105  # The analytic circuit has 224.
+    assert result.evaluate(circuit).is_optimal
+
+
+def test_a_batch_of_circuits_is_each_circuit_alone():
+    rng = np.random.default_rng(0)
+    circuits = [Ansatz.random(3, edges, rng) for edges in [((0, 1), (1, 2)), ((0, 2), (0, 1))]]
+    batch, kets = Ansatz.batch(circuits), unitary_group.rvs(8, random_state=1)[:2]
+    for ansatz, unitary, generated in zip(circuits, batch.unitary, batch.generated(kets)):
+        circuit = QuantumCircuit(3)
+        ansatz.gates().append_to(circuit)
+        assert Operator(circuit).equiv(unitary)
+        for step, rows in zip(1e-6 * np.eye(len(generated)), generated):
+            change = (ansatz.moved(step).unitary - unitary) @ kets.T / 1e-6
+            np.testing.assert_allclose(change, 1j * unitary @ rows.T, atol=1e-5)

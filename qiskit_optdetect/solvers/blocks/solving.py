@@ -10,9 +10,10 @@ from qiskit_optdetect.core.linalg import Array, dagger
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.model.source import Source
 from qiskit_optdetect.solvers import methods
-from qiskit_optdetect.solvers.blocks import hidden, interior_point, uncoupled
+from qiskit_optdetect.solvers.blocks import coupled, hidden, interior_point, uncoupled
 from qiskit_optdetect.solvers.blocks.problem import BlockProblem, Solution
 from qiskit_optdetect.solvers.constrained import two_states
+from qiskit_optdetect.solvers.finishing.sparsest import with_fewest_pieces
 from qiskit_optdetect.solvers.general.faces import face_of
 from qiskit_optdetect.solvers.methods import Options, Request
 from qiskit_optdetect.solvers.sdp import SDP, Dual, Face
@@ -135,8 +136,6 @@ def _two_states(problem: BlockProblem, sdps: list[SDP], options: Options) -> Sol
 
 def _search(problem: BlockProblem, sdps: list[SDP], options: Options) -> Solution | None:
     """Search the multipliers, for about as long as the interior-point method would take."""
-    from qiskit_optdetect.solvers.blocks import coupled
-
     max_steps = np.inf
     if options.is_native and interior_point.is_affordable(sdps):
         max_steps = sum(200 + sdp.states.dim**2 for sdp in sdps)
@@ -151,8 +150,6 @@ def _interior_point(problem: BlockProblem, sdps: list[SDP], options: Options) ->
 
 def _whole_search(problem: BlockProblem, sdps: list[SDP], options: Options) -> Solution | None:
     """Search to the end. Mixtures are exactly feasible, also where nothing else can be made so."""
-    from qiskit_optdetect.solvers.blocks import coupled
-
     if not options.is_native or not interior_point.is_affordable(sdps):
         return None  # Then it has run already.
     return coupled.solve(problem, sdps, options, np.inf)
@@ -162,7 +159,5 @@ def _finished(
     problem: BlockProblem, strategy: Strategy, solution: Solution, options: Options
 ) -> Solved:
     if options.minimal:
-        from qiskit_optdetect.solvers.finishing.sparsest import with_fewest_pieces
-
         solution = with_fewest_pieces(problem, solution, options.tol)
     return Solved(problem, strategy, solution)

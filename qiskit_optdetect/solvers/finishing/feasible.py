@@ -8,6 +8,7 @@ import numpy as np
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import dagger, polar
+from qiskit_optdetect.solvers.finishing.projection import projected
 from qiskit_optdetect.solvers.finishing.pruning import first_within, made_complete, prunings
 from qiskit_optdetect.solvers.implied_zeros import within_kernels
 from qiskit_optdetect.solvers.sdp import SDP, Dual
@@ -33,8 +34,6 @@ def sparsest_feasible(
 def _projections(
     rough: Factors, dual: Dual, sdp: SDP, operators: Factors | None
 ) -> Iterator[Factors]:
-    from qiskit_optdetect.solvers.finishing.projection import projected
-
     # A small equality needs pieces that are light, but the heaviest of their outcome.
     has_equality = any(constraint.exact for constraint in sdp.constraints)
     has_holes = not rough.is_complete

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from qiskit.quantum_info import random_unitary
 from scipy.linalg import block_diag
 from scipy.optimize import linprog
 from scipy.special import gammaln
@@ -13,7 +14,7 @@ from qiskit_optdetect import (
     square_root_measurement,
 )
 from qiskit_optdetect.core import sparsity
-from qiskit_optdetect.solvers.blocks import coupled, interior_point, solving
+from qiskit_optdetect.solvers.blocks import coupled, hidden, interior_point, solving
 from qiskit_optdetect.strategies import Custom
 from tests.hard_ensembles import independent_gap, random_state
 from tests.reference import assert_valid, born, solve
@@ -59,7 +60,7 @@ def test_blocks_agree_with_one_matrix(name, route, request, monkeypatch, tmp_pat
     if route in ("search", "mixing"):
         monkeypatch.setattr(interior_point, "is_affordable", lambda _: False)
     if route == "mixing":
-        monkeypatch.setattr(coupled, "minimize", lambda function, start, **_: function(start))
+        monkeypatch.setattr("scipy.optimize.minimize", lambda function, start, **_: function(start))
     if route == "interior point":
         monkeypatch.setattr(coupled, "solve", lambda *_: None)
     result = solve(states, priors, strategy=strategy)
@@ -152,3 +153,24 @@ def test_the_square_root_measurement_in_blocks():
     root = (vectors / np.sqrt(values)) @ vectors.conj().T
     found = square_root_measurement(Ensemble(states, PRIORS)).operators
     np.testing.assert_allclose(found, root @ (PRIORS[:, None, None] * states) @ root, atol=1e-10)
+
+
+@pytest.mark.parametrize("strategy", ["exclusion", "minimax", "error-margin:0.1"])
+@pytest.mark.parametrize("leak", [0, 1e-4])
+def test_blocks_that_the_basis_hides(strategy, leak, monkeypatch):
+    """A `leak` between the blocks must not be overlooked, although it is small."""
+    turn = random_unitary(9, seed=1).data
+    states = turn @ shuffled_blocks([2, 3, 4]) @ turn.conj().T
+    states[0] = (1 - leak) * states[0] + leak * random_state(np.random.default_rng(1), 9, 2)
+    whole = solve(states, PRIORS, strategy=strategy)
+
+    found, in_blocks = [], hidden.in_blocks
+    monkeypatch.setattr(solving, "_LEAST_HIDDEN_DIM", 2)
+    monkeypatch.setattr(hidden, "in_blocks", lambda *a: found.append(in_blocks(*a)) or found[-1])
+    result = solve(states, PRIORS, strategy=strategy)
+    if leak:
+        assert found == [None]
+    else:
+        assert sorted(np.bincount(found[0][1])) == [2, 3, 4]
+    assert result.objective_value == pytest.approx(whole.objective_value, abs=3e-9)
+    assert_valid(result)
