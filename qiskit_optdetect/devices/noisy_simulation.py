@@ -16,6 +16,7 @@ from qiskit import QuantumCircuit
 from qiskit_optdetect.core import scheduling, simulation
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.core.simulation import Conditional, Step
+from qiskit_optdetect.core.window import TooWideError, Window
 from qiskit_optdetect.devices import timing
 from qiskit_optdetect.devices.inputs import Input
 from qiskit_optdetect.devices.noise import Noise
@@ -23,10 +24,6 @@ from qiskit_optdetect.devices.noise import Noise
 MAX_QUBITS = 7  # In play. A density matrix through every gate takes minutes beyond this.
 _MAX_ENTRIES = 2**24
 _RESET = np.array([[1, 0, 0, 1], [0] * 4, [0] * 4, [0] * 4])
-
-
-class _TooLargeError(Exception):
-    """The window would hold too many numbers."""
 
 
 class NoisySimulation:
@@ -54,7 +51,7 @@ class NoisySimulation:
         sequence = self._noise.steps(measurement)
         probabilities = np.zeros((self._num_states, num_indices))
         if len(self._layout) <= MAX_QUBITS:  # Then the states pass each measurement together.
-            window = _Window(self._noise, self._layout, self._prepared)
+            window = _NoisyWindow(self._noise, self._layout, self._prepared)
             found = window.run(sequence, flips)
             probabilities[:, window.indices] = found
             return probabilities
@@ -63,10 +60,10 @@ class NoisySimulation:
             whole = scheduling.along_qubits(whole, self._system)
             if scheduling.most_in_play(whole) > MAX_QUBITS:
                 return None
-            window = _Window(self._noise)
+            window = _NoisyWindow(self._noise)
             try:
                 (found,) = window.run(whole, flips)
-            except _TooLargeError:
+            except TooWideError:
                 return None
             probabilities[each.state, window.indices] += each.weight * found
         return probabilities
@@ -79,7 +76,7 @@ class NoisySimulation:
             ones = np.zeros(measurement.num_clbits)
             for part in scheduling.independent_parts(self._steps(preparation) + sequence):
                 bit = part[-1].bit
-                ones[bit] = _Window(self._noise).run(part, {bit: 1})[0, 1]
+                ones[bit] = _NoisyWindow(self._noise).run(part, {bit: 1})[0, 1]
             return ones
 
         columns = []
@@ -100,66 +97,51 @@ class NoisySimulation:
         vacuum = np.eye(4 ** len(self._layout), 1, dtype=complex)[..., None]
         mixtures = np.zeros((len(vacuum), self._num_states, 1), complex)
         for each in self._inputs:
-            window = _Window(self._noise, self._layout, vacuum)
+            window = _NoisyWindow(self._noise, self._layout, vacuum)
             for step in self._steps(each.preparation):
                 window.apply(step)
             mixtures[:, each.state] += each.weight * window.branches[0][:, 0]
         return mixtures
 
 
-class _Window:
+class _NoisyWindow(Window):
     """For each value of the bits that are still needed, an array of entries by states by indices.
 
     A bit that nothing reads any more goes into the *index* of the decoder's table.
     """
 
     def __init__(self, noise: Noise, held: Sequence[int] = (), start: Array | None = None) -> None:
+        super().__init__(held)
         self._noise = noise
-        self._held = list(held)
         self.branches = {0: np.ones((1, 1, 1), complex) if start is None else start}
         #: The values of the index that the last axis stands for.
         self.indices: Array = np.zeros(1, int)
 
     def run(self, sequence: list[Step], flips: Mapping[int, int]) -> Array:
         """The probabilities after `sequence`, as states by `indices`. See `TableDecoder.flips`."""
-        last_of_qubit = scheduling.last_steps(sequence)
-        bits = [scheduling.bits_of(step) for step in sequence]
-        last_of_bit = {bit: time for time, used in enumerate(bits) for bit in used}
-        for time, step in enumerate(sequence):
-            self.apply(step)
-            for qubit in step.qubits:
-                if last_of_qubit[qubit] == time:
-                    self._trace_out(qubit)
-            for bit in bits[time]:
-                if last_of_bit[bit] == time:
-                    self._fold(bit, flips.get(bit, 0))
-        for qubit in list(self._held):
-            self._trace_out(qubit)
+        self.follow(sequence, flips)
         probabilities: Array = np.maximum(self.branches[0][0].real, 0)
         return probabilities
 
     def apply(self, step: Step) -> None:
-        for qubit in step.qubits:
-            if qubit not in self._held:
-                self._take(qubit)
         self.branches = simulation.walk([step], self.branches, self._act, np.add)
 
-    def _take(self, qubit: int) -> None:
+    def take_in(self, qubit: int) -> None:
         if 4 * sum(state.size for state in self.branches.values()) > _MAX_ENTRIES:
-            raise _TooLargeError
-        self._held.append(qubit)
+            raise TooWideError
+        self.held.append(qubit)
         for register, state in self.branches.items():
             self.branches[register] = np.concatenate([state, *[np.zeros_like(state)] * 3])
 
-    def _trace_out(self, qubit: int) -> None:
-        place = self._held.index(qubit)
-        self._held.remove(qubit)
+    def trace_out(self, qubit: int) -> None:
+        place = self.held.index(qubit)
+        self.held.remove(qubit)
         for register, state in self.branches.items():
             quarters = state.reshape(-1, 4, 4**place, *state.shape[1:])
             traced = quarters[:, 0] + quarters[:, 3]
             self.branches[register] = traced.reshape(-1, *state.shape[1:])
 
-    def _fold(self, bit: int, flips: int) -> None:
+    def move_into_index(self, bit: int, flips: int) -> None:
         indices = np.union1d(self.indices, self.indices ^ flips)
         folded: dict[int, Array] = {}
         for register, state in self.branches.items():
@@ -194,7 +176,7 @@ class _Window:
     def _through(self, channel: Array | None, qubits: list[int], state: Array) -> Array:
         if channel is None:
             return state
-        rows = [2 * self._held.index(qubit) for qubit in qubits]
+        rows = [2 * self.held.index(qubit) for qubit in qubits]
         if len(rows) == 1:  # Its two bits are neighbours, so nothing has to be moved.
             result: Array = channel @ state.reshape(-1, 4, state[0].size << rows[0])
             return result.reshape(state.shape)

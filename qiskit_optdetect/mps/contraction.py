@@ -5,7 +5,7 @@ The gates are reordered to reach for each further qubit as late as possible. A q
 is an array K[held qubits, Kraus operator, bond], as in `core.simulation`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -13,16 +13,13 @@ from qiskit import QuantumCircuit
 from qiskit_optdetect.core import simulation
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array
-from qiskit_optdetect.core.scheduling import along_qubits, bits_of, last_steps, renumbered
+from qiskit_optdetect.core.scheduling import along_qubits, renumbered
 from qiskit_optdetect.core.simulation import Step
+from qiskit_optdetect.core.window import TooWideError, Window
 from qiskit_optdetect.mps.states import MPS
 
 _MAX_ENTRIES = 2**22
 _MAX_BRANCHES = 2**10
-
-
-class TooWideError(Exception):
-    """The circuit does not run along the MPS, so too many qubits are in play at once."""
 
 
 def measured(
@@ -41,71 +38,61 @@ def measured(
         TooWideError: Too many qubits or branches are needed at once.
     """
     sequence = along_qubits(simulation.steps(circuit), range(len(mps)))
-    last_of_qubit = last_steps(sequence)
-    last_of_bit = {bit: time for time, step in enumerate(sequence) for bit in bits_of(step)}
-    window = _Window(mps)
-    for time, step in enumerate(sequence):
-        for qubit in step.qubits:
-            while qubit not in window.held:
-                new = window.take(qubit)
-                if new not in last_of_qubit:
-                    window.trace_out(new)
-        window.apply(step)
-        for bit in bits_of(step):
-            if last_of_bit[bit] == time:
-                window.fold(bit, flips.get(bit, 0))
-        for qubit in step.qubits:
-            if last_of_qubit[qubit] == time:
-                window.trace_out(qubit)
-    while window.taken < len(mps):
-        window.trace_out(window.take(window.taken))
+    window = _MPSWindow(mps, used={qubit for step in sequence for qubit in step.qubits})
+    window.follow(sequence, flips)
+    window.take_in(len(mps) - 1)  # This traces out the last qubits, if no gate has needed them.
 
     blocks = {index: state[0] for (_, index), state in window.branches.items()}
     outcomes = np.repeat(table[list(blocks)], [len(block) for block in blocks.values()])
     return Factors.from_rows(np.concatenate(list(blocks.values())), outcomes, count)
 
 
-class _Window:
+class _MPSWindow(Window):
     """The qubits that are in play, joined to the bond of those that are still to come."""
 
-    def __init__(self, mps: MPS) -> None:
-        self.mps = mps
+    def __init__(self, mps: MPS, used: set[int]) -> None:
+        """Start before the first qubit of `mps`. The circuit acts only on the qubits `used`."""
+        super().__init__()
+        self._mps, self._used = mps, used
         #: How many qubits of the MPS have joined so far.
-        self.taken = 0
-        self.held: list[int] = []
-        #: By the bits that are still needed, and by the table's index that the others have made.
+        self._taken = 0
+        #: The key is the value of the bits that are still needed, and the index from the others.
         self.branches: dict[tuple[int, int], Array] = {(0, 0): np.ones((1, 1, 1), complex)}
 
-    def take(self, wanted: int) -> int:
-        """Take in the ancilla `wanted`, or else the next qubit of the MPS. Returns which."""
+    def take_in(self, qubit: int) -> None:
+        if qubit >= len(self._mps):  # It is an ancilla, which starts in 0.
+            self._grow(qubit, lambda state: [state, np.zeros_like(state)])
+            return
+        # An MPS gives up its qubits only in their order.
+        for earlier in range(self._taken, qubit + 1):
+            self._grow(earlier, self._with_next_qubit)
+            self._taken += 1
+            if earlier not in self._used:
+                self.trace_out(earlier)
+
+    def _with_next_qubit(self, state: Array) -> list[Array]:
+        tensor = self._mps[self._taken]
+        return [state @ tensor[:, 0], state @ tensor[:, 1]]
+
+    def _grow(self, qubit: int, halves: Callable[[Array], list[Array]]) -> None:
+        """Add a qubit. `halves` gives a branch's amplitudes for that qubit's values 0 and 1."""
         entries = sum(state.size for state in self.branches.values())
         if entries > _MAX_ENTRIES or len(self.branches) > _MAX_BRANCHES:
             raise TooWideError
-        if wanted >= len(self.mps):
-            for key, state in self.branches.items():
-                self.branches[key] = np.concatenate([state, np.zeros_like(state)])
-        else:
-            wanted = self.taken
-            tensor = self.mps[wanted]
-            for key, state in self.branches.items():
-                self.branches[key] = np.concatenate([state @ tensor[:, 0], state @ tensor[:, 1]])
-            self.taken += 1
-        self.held.append(wanted)
-        return wanted
+        self.branches = {key: np.concatenate(halves(state)) for key, state in self.branches.items()}
+        self.held.append(qubit)
 
     def apply(self, step: Step) -> None:
-        """Apply a step whose qubits are all held."""
-        local = renumbered([step], {qubit: place for place, qubit in enumerate(self.held)})
+        on_window = renumbered([step], {qubit: place for place, qubit in enumerate(self.held)})
         results = []
         for (register, index), state in self.branches.items():
             after = simulation.walk(
-                local, {register: state}, simulation.ideal, simulation.merged_kraus
+                on_window, {register: state}, simulation.ideal, simulation.merged_kraus
             )
             results += [((bits, index), part) for bits, part in after.items()]
         self._merge(results)
 
-    def fold(self, bit: int, flips: int) -> None:
-        """Move a bit that nothing reads any more into the table's index."""
+    def move_into_index(self, bit: int, flips: int) -> None:
         results = []
         for (register, index), state in self.branches.items():
             new_index = index ^ flips if register >> bit & 1 else index
@@ -113,7 +100,7 @@ class _Window:
         self._merge(results)
 
     def trace_out(self, qubit: int) -> None:
-        """Let go of a qubit: its two values become further Kraus operators."""
+        # The qubit's two values become further Kraus operators.
         place = self.held.index(qubit)
         self.held.remove(qubit)
         for key, state in self.branches.items():

@@ -15,6 +15,7 @@ from qiskit import QuantumCircuit
 from qiskit_optdetect.core import simulation, tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array
+from qiskit_optdetect.core.window import TooWideError
 from qiskit_optdetect.devices.inputs import Input
 from qiskit_optdetect.devices.noisy_simulation import NoisySimulation
 from qiskit_optdetect.model.measurement import Measurement
@@ -179,7 +180,7 @@ class Family:
         tables = [(p, rule) for p, rule in rules_of(decoder) if isinstance(rule, TableDecoder)]
         if tables and (not space.is_dense or self._contracts(record)):
             spec, count = self.forms.on_mps, decoder.num_outcomes
-            with suppress(contraction.TooWideError):
+            with suppress(TooWideError):
                 if spec is not None:
                     parts = [
                         (

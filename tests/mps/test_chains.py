@@ -27,8 +27,8 @@ from qiskit_optdetect import (
     square_root_measurement,
     strategies,
 )
+from qiskit_optdetect.core.window import TooWideError
 from qiskit_optdetect.inputs import mps_states
-from qiskit_optdetect.mps import contraction
 from tests.reference import assert_drawn_from, cx_count, solve
 from tests.test_combinations import ensemble_after
 from tests.wide_states import ghz, products
@@ -338,7 +338,7 @@ def test_a_qubit_that_says_nothing_does_not_spoil_an_unambiguous_answer():
 
 def test_a_tidying_step_that_is_too_wide_to_check_keeps_the_circuit(monkeypatch):
     def too_wide(*_, **__):
-        raise contraction.TooWideError
+        raise TooWideError
 
     monkeypatch.setattr("qiskit_optdetect.synthesis.chain.circuits.tidied", too_wide)
     result = solve(library.random_ensemble(3, 2, seed=1).copies(11))

@@ -10,6 +10,7 @@ from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, padded, row_weights
 from qiskit_optdetect.core.simulation import deviation, steps
+from qiskit_optdetect.core.window import TooWideError
 from qiskit_optdetect.mps import contraction
 from qiskit_optdetect.mps.states import MPS, max_bond, mirrored, right_canonical, shared
 from qiskit_optdetect.synthesis import coupling, methods
@@ -60,7 +61,7 @@ def synthesize(
         circuit, decoder = draft.circuit, draft.decoder
         if circuit.num_qubits <= _MAX_TABULATED_QUBITS:
             circuit, decoder = _with_a_bit_for_each_qubit(draft)
-            with suppress(contraction.TooWideError):  # The new table is checked too, if it can be.
+            with suppress(TooWideError):  # The new table is checked too, if it can be.
                 if not _is_exact(ChainDraft(circuit, decoder), spec):
                     continue
         if decoder.parities is None and "if_else" not in circuit.count_ops():
@@ -141,7 +142,7 @@ def _tidied(
         patterns = _measured(circuit, TableDecoder(np.arange(num_patterns), num_patterns), spec)
         occurs = patterns.totals(row_weights(patterns.rows)) > tolerances.SPECTRUM
         tidy, table = tidied(circuit, decoder.table, occurs, error_of, 0, may_rewire=True)
-    except contraction.TooWideError:  # A change that cannot be checked is not made.
+    except TooWideError:  # A change that cannot be checked is not made.
         return circuit, decoder
     return tidy, TableDecoder(table, decoder.num_outcomes)
 
