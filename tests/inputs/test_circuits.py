@@ -39,6 +39,7 @@ from qiskit_optdetect.cli import main
 from qiskit_optdetect.inputs import mps_states
 from qiskit_optdetect.inputs.preparations import Preparation
 from qiskit_optdetect.mps import evolution, states
+from qiskit_optdetect.synthesis.exact import unitaries
 from qiskit_optdetect.synthesis.exact.unitaries import unitary_circuit
 from tests.reference import solve
 
@@ -201,6 +202,8 @@ def test_a_gate_means_its_operator_in_the_circuits_that_run(gate, device):
         gates.RXXGate(6e-5).to_matrix(),
         gates.SwapGate().to_matrix(),
         np.eye(4),
+        np.kron(random_unitary(2, seed=1).data, gates.RXXGate(6e-5).to_matrix()),
+        Operator(gates.QFTGate(5)).data,
         Operator(gates.PauliEvolutionGate(SparsePauliOp(["XX", "YY", "ZZ"]), 1e-6)).data,
     ],
 )
@@ -208,6 +211,13 @@ def test_matrices_are_compiled_without_rounding(unitary):
     found = Operator(unitary_circuit(unitary)).data
     phase = np.vdot(found, unitary) / len(unitary)
     np.testing.assert_allclose(phase * found, unitary, atol=1e-11)
+
+
+def test_qiskits_shorter_decomposition_is_used_only_where_it_is_exact(monkeypatch):
+    unitary, other = (random_unitary(8, seed=seed).data for seed in (1, 2))
+    assert unitary_circuit(unitary).count_ops()["cx"] <= 20
+    monkeypatch.setattr(unitaries, "qs_decomposition", lambda _: QuantumCircuit(3))
+    assert Operator(unitary_circuit(other)).equiv(other, atol=1e-11)
 
 
 def test_a_faint_gate_reaches_the_device():

@@ -5,8 +5,9 @@
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.circuit import Gate
 from qiskit.circuit.library import RYGate, RZGate
-from qiskit.synthesis import TwoQubitWeylDecomposition
+from qiskit.synthesis import TwoQubitWeylDecomposition, qs_decomposition
 
 from qiskit_optdetect.core import simulation, tolerances
 from qiskit_optdetect.core.instructions import unitary_gate
@@ -51,6 +52,32 @@ def in_standard_gates(circuit: QuantumCircuit, *, keep_matrices: bool) -> Quantu
 def unitary_circuit(unitary: Array) -> QuantumCircuit:
     """A circuit of `u` and `cx` that equals `unitary` to rounding, up to a global phase."""
     qubits = list(range(bits_for(len(unitary))))
+    circuit = QuantumCircuit(len(qubits))
+    gates = _by_qiskit(unitary) if len(qubits) > 2 else None
+    (gates or _without_rounding(unitary, qubits)).append_to(circuit)
+    return circuit
+
+
+def _by_qiskit(unitary: Array) -> Gates | None:
+    """Qiskit's Shannon decomposition, which has fewer CX than ours; None if it has rounded."""
+    gates = Gates()
+    for operation, qubits, _ in simulation.steps(qs_decomposition(unitary.astype(complex))):
+        assert isinstance(operation, Gate)
+        if operation.name == "cx":
+            gates.cx(*qubits)
+        elif len(qubits) == 1:
+            gates.unitary(qubits[0], operation.to_matrix())
+        else:
+            return None
+    # Two different unitaries differ on almost every vector, so a few random ones are a test.
+    columns = np.random.default_rng(0).normal(size=(len(unitary), 4)).view(complex)
+    found, wanted = gates.applied(columns), unitary @ columns
+    phase = np.exp(1j * np.angle(np.vdot(wanted, found)))
+    return gates if np.abs(found - phase * wanted).max() <= tolerances.FIT_POLISHED else None
+
+
+def _without_rounding(unitary: Array, qubits: list[int]) -> Gates:
+    """Our own decomposition, which stays exact near the special gates that Qiskit rounds to."""
     gates = Gates()
     weyl = TwoQubitWeylDecomposition(unitary, fidelity=None) if len(qubits) == 2 else None
     if weyl is not None and abs(weyl.c) > tolerances.ANGLE:
@@ -58,9 +85,7 @@ def unitary_circuit(unitary: Array) -> QuantumCircuit:
     else:
         leftover = shannon(gates, unitary.astype(complex), qubits)
         diagonal(gates, -np.angle(leftover), qubits)
-    circuit = QuantumCircuit(len(qubits))
-    gates.append_to(circuit)
-    return circuit
+    return gates
 
 
 def diagonal(gates: Gates, phases: Array, qubits: list[int], ignored: int = 0) -> None:
