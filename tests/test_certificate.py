@@ -102,7 +102,7 @@ def assert_fails(record, fault):
 @pytest.mark.parametrize(
     ("path", "change", "fault"),
     [
-        ("solution.operators.0", times(1 - 1e-6), "dual point is infeasible"),
+        ("solution.duals.0.operator", times(1 - 1e-6), "dual point is infeasible"),
         ("solution.povms.0.rows", times(1 + 1e-9), "sum to the identity"),
         ("", claiming("primal_value", plus(1e-9)), "does not reach"),
         ("", claiming("feasible_value", plus(1e-9)), "does not reach"),
@@ -133,24 +133,24 @@ def too_few_outcomes(povm):
 
 def with_a_negative_share(record):
     """Shares that sum to 1, and an X that is feasible for them."""
-    record = changed(record, "solution.prices.mixture", become(np.array([1.1, -0.1, 0])))
-    return changed(record, "solution.operators.0", plus(2 * np.eye(3)))
+    record = changed(record, "solution.duals.0.prices.mixture", become(np.array([1.1, -0.1, 0])))
+    return changed(record, "solution.duals.0.operator", plus(2 * np.eye(3)))
 
 
 def with_a_negative_witness(record):
     """It lowers what X has to dominate, and so the bound."""
-    record = changed(record, "solution.prices.witnesses", plus(-1e-8 * np.eye(4)))
-    return changed(record, "solution.operators.0", plus(-1e-8 * np.eye(4)))
+    record = changed(record, "solution.duals.0.witnesses", plus(-1e-8 * np.eye(4)))
+    return changed(record, "solution.duals.0.operator", plus(-1e-8 * np.eye(4)))
 
 
 def with_a_negative_multiplier(record):
-    record = changed(record, "solution.prices.multipliers", become(np.array([-0.1])))
-    return changed(record, "solution.operators.0", plus(np.eye(3)))
+    record = changed(record, "solution.duals.0.prices.multipliers", become(np.array([-0.1])))
+    return changed(record, "solution.duals.0.operator", plus(np.eye(3)))
 
 
 def with_half_the_shares(record):
-    record = changed(record, "solution.prices.mixture", times(1 - 1e-8))
-    return changed(record, "solution.operators.0", times(1 - 1e-8))
+    record = changed(record, "solution.duals.0.prices.mixture", times(1 - 1e-8))
+    return changed(record, "solution.duals.0.operator", times(1 - 1e-8))
 
 
 def with_an_unused_step(steps):
@@ -218,12 +218,12 @@ FORGERIES = [
         "constraint",
     ),
     # The dual point
-    ("plain", "solution.operators.0", times(-1), "dual point is infeasible"),
-    ("plain", "solution.operators.0", skewed, "not Hermitian"),
-    ("copies", "solution.operators.3", times(1 - 1e-6), "dual point is infeasible"),
+    ("plain", "solution.duals.0.operator", times(-1), "dual point is infeasible"),
+    ("plain", "solution.duals.0.operator", skewed, "not Hermitian"),
+    ("copies", "solution.duals.3.operator", times(1 - 1e-6), "dual point is infeasible"),
     (
         "copies with a margin",
-        "solution.operators.2",
+        "solution.duals.2.operator",
         plus(-1e-8 * np.eye(3)),
         "dual point is infeasible",
     ),
@@ -234,13 +234,13 @@ FORGERIES = [
     # The face
     (
         "twins",
-        "solution.prices.face.zeros",
+        "solution.duals.0.face.zeros",
         lambda zeros: zeros | np.eye(3, 4, dtype=bool),
         "imply",
     ),
-    ("plain", "solution.prices.face", become(Face(np.eye(3, dtype=bool))), "imply"),
-    ("ppt face", "solution.prices.face.exposers", turned, "dual point is infeasible"),
-    ("ppt face", "solution.prices.face.interiors", times(-1), "dual point is infeasible"),
+    ("plain", "solution.duals.0.face", become(Face(np.eye(3, dtype=bool))), "imply"),
+    ("ppt face", "solution.duals.0.face.exposers", turned, "dual point is infeasible"),
+    ("ppt face", "solution.duals.0.face.interiors", times(-1), "dual point is infeasible"),
     # Two parties
     ("one way", "problem.source.priors", times(1.001), "priors sum"),
     ("one way", "problem.spans.0.states.rows", times(1 - 1e-9), "other states"),
@@ -273,7 +273,7 @@ FORGERIES = [
     ("channels", "bound.dual", times(0.99), "does not prove"),
     ("channels", "bound.span", times(1 + 1e-9), "does not prove"),
     ("channels", "bound", lambda bound: AngleBound(bound.value), "does not prove"),
-    ("channels", "detector.solution.operators.0", times(0.99), "dual point is infeasible"),
+    ("channels", "detector.solution.duals.0.operator", times(0.99), "dual point is infeasible"),
     ("tester", "bound.dual.operator", times(1 - 1e-6), "does not prove"),
     ("tester", "bound", lambda _: solved("channels").bound, "does not prove"),
     ("in turn", "scheme.steps", become(()), "one step between"),
@@ -304,7 +304,9 @@ def test_a_povm_that_breaks_the_strategy_fails(strategy, fault):
 def test_a_povm_far_above_its_bound_fails(monkeypatch):
     """Weak duality rules that out, so it is the net under any fault that the other checks miss."""
     monkeypatch.setattr("qiskit_optdetect.solvers.solved.dual_fault", lambda *_: None)
-    assert_fails(changed(solved("plain"), "solution.operators.0", times(0.9)), "exceeds the bound")
+    assert_fails(
+        changed(solved("plain"), "solution.duals.0.operator", times(0.9)), "exceeds the bound"
+    )
 
 
 def test_a_bound_for_uses_side_by_side_proves_nothing_in_turn():
@@ -375,16 +377,16 @@ def redundant_equalities():
 
 PROBLEMS["twice the same"] = lambda: solve(["0", "+"], strategy=redundant_equalities())
 PROOF_PARTS = {
-    "plain": ["solution.operators.0"],
-    "minimax": ["solution.operators.0", "solution.prices.mixture"],
-    "twice the same": ["solution.operators.0", "solution.prices.multipliers"],
-    "copies with a margin": ["solution.operators.1", "solution.prices.multipliers"],
-    "ppt": ["solution.operators.0", "solution.prices.witnesses"],
-    "ppt face": ["solution.prices.witnesses", "solution.prices.face.exposers"],
-    "one way": ["solution.operators.0", "proof.duals"],
-    "extended": ["solution.operators.0", "proof.witnesses.0"],
+    "plain": ["solution.duals.0.operator"],
+    "minimax": ["solution.duals.0.operator", "solution.duals.0.prices.mixture"],
+    "twice the same": ["solution.duals.0.operator", "solution.duals.0.prices.multipliers"],
+    "copies with a margin": ["solution.duals.1.operator", "solution.duals.0.prices.multipliers"],
+    "ppt": ["solution.duals.0.operator", "solution.duals.0.witnesses"],
+    "ppt face": ["solution.duals.0.witnesses", "solution.duals.0.face.exposers"],
+    "one way": ["solution.duals.0.operator", "proof.duals"],
+    "extended": ["solution.duals.0.operator", "proof.witnesses.0"],
     "channels": ["bound.dual"],
-    "tester": ["bound.dual.operator", "bound.dual.mixture"],
+    "tester": ["bound.dual.operator", "bound.dual.prices.mixture"],
 }
 
 
@@ -438,7 +440,7 @@ def test_huge_directions_cannot_cancel_to_a_low_bound(tmp_path):
     )
     record = replace(result._solved, origin=protocol)
     record = changed(record, "solution.povms.0", become(Factors.always(0, 3, 4)))
-    record = changed(record, "solution.operators.0", become(np.eye(2) / 6.01))
+    record = changed(record, "solution.duals.0.operator", become(np.eye(2) / 6.01))
     record = changed(record, "proof.duals", enormous(-1e20, False))
     DiscriminationResult(record).save(tmp_path / "forged")
     certificate = DiscriminationResult.load(tmp_path / "forged").certificate
@@ -447,8 +449,10 @@ def test_huge_directions_cannot_cancel_to_a_low_bound(tmp_path):
 
 
 def test_huge_multipliers_cannot_hide_an_infeasible_operator():
-    record = changed(solved("twice the same"), "solution.prices.multipliers", enormous(1e20, True))
-    record = changed(record, "solution.operators.0", times(0))
+    record = changed(
+        solved("twice the same"), "solution.duals.0.prices.multipliers", enormous(1e20, True)
+    )
+    record = changed(record, "solution.duals.0.operator", times(0))
     assert (
         claiming("primal_value", become(0))(record).dual_bound >= solved("twice the same").objective
     )
@@ -458,5 +462,5 @@ def test_a_negative_witness_of_an_extension_lowers_no_bound():
     """It would lower what Y has to dominate, so that a smaller Y looked feasible."""
     record = solved("extended")
     forged = changed(record, "proof.witnesses.0", lambda w: w - 0.01 * np.eye(w.shape[-1]))
-    forged = changed(forged, "solution.operators.0", plus(-0.01 * np.eye(4)))
+    forged = changed(forged, "solution.duals.0.operator", plus(-0.01 * np.eye(4)))
     assert claiming("primal_value", become(0))(forged).dual_bound >= record.primal_value

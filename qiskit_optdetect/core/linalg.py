@@ -12,6 +12,8 @@ from qiskit_optdetect.core import tolerances
 
 Array: TypeAlias = NDArray[Any]
 LinearSolver: TypeAlias = Callable[[Array], Array]
+#: X, Y and Z.
+PAULIS = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 _SMALL = 24  # Beyond this SciPy's own BLAS starts threads, which fight NumPy's.
 
 

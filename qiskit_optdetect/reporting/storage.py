@@ -98,7 +98,7 @@ def _contents(solved: Solved) -> tuple[Plain, Plain]:
     space = stored_spaces.stored(source.space, source.states)
     needs_second = source.rank_tol is not None or isinstance(strategy, strategies.Custom)
     local = stored_local.entries(solved) if isinstance(solved, SolvedLocally) else {}
-    face = solved.solution.prices.face
+    face = solved.solution.duals[0].face
     needs_fourth = local or problem.groups is not None or face.is_proper
     needed = 5 if face.exposers.any() else 4 if needs_fourth else 2 if needs_second else 1
     header = {

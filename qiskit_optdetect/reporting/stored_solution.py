@@ -13,12 +13,13 @@ from qiskit_optdetect.core.formats import Plain
 from qiskit_optdetect.core.limits import real_number
 from qiskit_optdetect.core.linalg import Array, row_weights
 from qiskit_optdetect.model.source import Source
-from qiskit_optdetect.solvers.blocks.problem import BlockProblem, Solution, Span, heavy_rows
+from qiskit_optdetect.solvers.blocks.problem import BlockProblem, Span, heavy_rows
 from qiskit_optdetect.solvers.general.faces import face_of
 from qiskit_optdetect.solvers.sdp import Dual, Face
+from qiskit_optdetect.solvers.solution import Solution
+from qiskit_optdetect.strategies.objective import Prices
 from qiskit_optdetect.strategies.scoring import Form, Scoring
 
-_DUAL_PARTS = ("operator", "mixture", "multipliers", "witnesses")
 _NOTHING = np.zeros((0, 0))  # For a span that is its whole block.
 
 
@@ -29,7 +30,7 @@ def entries(problem: BlockProblem, solution: Solution) -> dict[str, Array]:
         "span_lost": [span.discarded for span in spans],
         "povm_rows": [povm.rows for povm in solution.povms],
         "povm_ranks": [povm.ranks for povm in solution.povms],
-        "dual_operator": list(solution.operators),
+        "dual_operator": [dual.operator for dual in solution.duals],
     }
     if any(span.basis is not None for span in spans):
         lists["span_basis"] = [_NOTHING if span.basis is None else span.basis for span in spans]
@@ -37,7 +38,7 @@ def entries(problem: BlockProblem, solution: Solution) -> dict[str, Array]:
             _NOTHING if span.basis is None else span.states.rows for span in spans
         ]
 
-    arrays = dual_entries(solution.prices, "dual")
+    arrays = dual_entries(solution.duals[0], "dual")
     for name, parts in lists.items():
         arrays[name] = parts[0]
         if len(parts) > 1:
@@ -73,17 +74,18 @@ def restored(
             spans.append(Span(block, basis, states, lists["span_lost"][place]))
     problem = BlockProblem(source, scoring, groups, cutoff, tuple(spans))
 
-    prices = restored_dual(arrays, "dual")
-    if scoring.form is Form.CONIC and not prices.face.interiors.size:
+    shared = restored_dual(arrays, "dual")
+    if scoring.form is Form.CONIC and not shared.face.interiors.size:
         # Older files lack the operators that the lower bound needs.
-        prices = replace(prices, face=face_of(problem.sdps, lambda *_: None))
+        shared = replace(shared, face=face_of(problem.sdps, lambda *_: None))
     povms = tuple(map(Factors, lists["povm_rows"], lists["povm_ranks"]))
-    return problem, Solution(povms, tuple(lists["dual_operator"]), prices, str(header["solver"]))
+    duals = tuple(replace(shared, operator=operator) for operator in lists["dual_operator"])
+    return problem, Solution(povms, duals, str(header["solver"]))
 
 
 def dual_entries(dual: Dual, prefix: str) -> dict[str, Array]:
     """The arrays of one dual point, with names that start with `prefix`."""
-    parts = {name: getattr(dual, name) for name in _DUAL_PARTS}
+    parts = {"operator": dual.operator, **dual.prices._asdict(), "witnesses": dual.witnesses}
     parts.update({name: value for name, value in vars(dual.face).items() if value.size})
     return {f"{prefix}_{name}": value for name, value in parts.items()}
 
@@ -91,10 +93,10 @@ def dual_entries(dual: Dual, prefix: str) -> dict[str, Array]:
 def restored_dual(arrays: dict[str, Array], prefix: str) -> Dual:
     """The dual point whose `dual_entries` are among `arrays`."""
     face = {name: arrays.get(f"{prefix}_{name}", empty) for name, empty in vars(Face()).items()}
-    dual = Dual(**{name: arrays[f"{prefix}_{name}"] for name in _DUAL_PARTS}, face=Face(**face))
-    if np.iscomplexobj(dual.mixture) or np.iscomplexobj(dual.multipliers):
+    prices = Prices(arrays[f"{prefix}_mixture"], arrays[f"{prefix}_multipliers"])
+    if any(map(np.iscomplexobj, prices)):
         raise ValueError("a multiplier is complex")
-    return dual
+    return Dual(arrays[f"{prefix}_operator"], prices, arrays[f"{prefix}_witnesses"], Face(**face))
 
 
 def _split(arrays: dict[str, Array], name: str) -> list[Array]:

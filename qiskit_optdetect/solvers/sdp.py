@@ -16,7 +16,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import zip_longest
-from typing import NamedTuple
 
 import numpy as np
 
@@ -35,7 +34,7 @@ from qiskit_optdetect.solvers.implied_zeros import implied_zeros, within_kernels
 from qiskit_optdetect.solvers.normalisation import Normalisation
 from qiskit_optdetect.solvers.ppt_face import PPTFace
 from qiskit_optdetect.strategies.cones import Cone
-from qiskit_optdetect.strategies.objective import Constraint, Objective
+from qiskit_optdetect.strategies.objective import Constraint, Objective, Prices
 from qiskit_optdetect.strategies.scoring import Form, Scoring
 
 INFEASIBLE = (
@@ -62,28 +61,23 @@ class Face:
 
 @dataclass(frozen=True, eq=False)
 class Dual:
-    """A point of the dual problem: X, μ, λ and the Q_j, with the face that it is meant for."""
+    """A point of the dual problem. If it is feasible, it proves an upper bound."""
 
+    #: X.
     operator: Array
-    mixture: Array = field(default_factory=lambda: np.ones(1))
-    multipliers: Array = field(default_factory=lambda: np.zeros(0))
+    #: μ and λ.
+    prices: Prices = field(default_factory=Prices)
+    #: The Q_j. Only a problem with `ppt` has them.
     witnesses: Array = field(default_factory=lambda: np.zeros(0))
+    #: The part of the problem on which this point is feasible.
     face: Face = field(default_factory=Face)
 
     def hidden_by_rounding(self, objective: Objective) -> float:
         """What the bound may be too low by, if huge entries of this point cancel."""
         # The slack of a tiny bound is computed in a basis that takes out its stiffness.
-        multipliers = self.multipliers / (1 + objective.stiffness)
+        multipliers = self.prices.multipliers / (1 + objective.stiffness)
         parts = self.operator, np.abs(multipliers).sum(), self.witnesses
         return hidden_by_rounding(len(self.operator), parts, objective.scale)
-
-
-class PrimalDual(NamedTuple):
-    """A feasible POVM, a feasible dual point, and the solver that found them."""
-
-    povm: Factors
-    dual: Dual
-    solver: str = "native"
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,8 +138,8 @@ class SDP(Objective):
         operator = self.scale * dual.operator
         if offsets.any():
             operator = operator + self.operators(offsets[:, None])[0]
-        multipliers, witnesses = self.scale * dual.multipliers, self.scale * dual.witnesses
-        return replace(dual, operator=operator, multipliers=multipliers, witnesses=witnesses)
+        prices = Prices(dual.prices.mixture, self.scale * dual.prices.multipliers)
+        return Dual(operator, prices, self.scale * dual.witnesses, dual.face)
 
     # Operators
 
@@ -269,7 +263,7 @@ class SDP(Objective):
     def bound(self, dual: Dual, errors: Array | None = None) -> float:
         """The bound that a feasible `dual` proves, for states within `errors` in trace norm."""
         limits = [constraint.bound for constraint in self.constraints]
-        bound = self.normalisation.bound(dual.operator) + float(dual.multipliers @ limits)
+        bound = self.normalisation.bound(dual.operator) + float(dual.prices.multipliers @ limits)
         if errors is None or not errors.any():
             return bound
         return bound + self._cost_of_errors(dual, errors)
@@ -281,11 +275,11 @@ class SDP(Objective):
         # half its error in amplitude, and so does the root of a probability.
         is_ceiling = np.array([constraint.is_ceiling for constraint in self.constraints], bool)
         cost = 0.0
-        for multiplier, constraint in zip(dual.multipliers * is_ceiling, self.constraints):
+        for multiplier, constraint in zip(dual.prices.multipliers * is_ceiling, self.constraints):
             moved = np.sqrt(np.abs(constraint.weights).max(axis=1) @ errors**2) / 2
             growth = moved * (2 * np.sqrt(abs(constraint.bound)) + moved)
             cost += multiplier * (growth + constraint.bound * errors.max())
-        others = self.lagrangian(dual.mixture, dual.multipliers * ~is_ceiling)
+        others = self.lagrangian(Prices(dual.prices.mixture, dual.prices.multipliers * ~is_ceiling))
         return float(cost + np.abs(others).max(axis=1) @ errors)
 
     def infeasibility(self, dual: Dual) -> float:
@@ -293,7 +287,7 @@ class SDP(Objective):
         operators = np.broadcast_to(dual.operator, (self.num_outcomes, *dual.operator.shape))
         operators = operators - self.pulled_back(dual.witnesses)
         lowest = 0.0
-        gains = self.lagrangian(dual.mixture, dual.multipliers)
+        gains = self.lagrangian(dual.prices)
         for basis, operator, weights in zip(self.outcome_bases, operators, gains.T):
             slack = basis @ operator @ dagger(basis) - self.operator_in_basis(weights, basis)
             lowest = float(np.linalg.eigvalsh(slack).min(initial=lowest))
@@ -303,11 +297,9 @@ class SDP(Objective):
         """A feasible point near `dual`."""
         dual = self._clipped(dual)
         shift = self.infeasibility(dual)
-        return replace(
-            dual,
-            operator=dual.operator + shift * np.eye(self.states.dim),
-            multipliers=dual.multipliers + shift * self.stiffness,
-        )
+        operator = dual.operator + shift * np.eye(self.states.dim)
+        prices = Prices(dual.prices.mixture, dual.prices.multipliers + shift * self.stiffness)
+        return replace(dual, operator=operator, prices=prices)
 
     def miss(self, dual: Dual) -> float:
         """`infeasibility`, but for minimum error from the factors alone, for there may be many."""
@@ -321,14 +313,17 @@ class SDP(Objective):
 
     def allowed_miss(self, dual: Dual) -> float:
         """The rounding to allow in the dual constraints, which grows with the multipliers."""
-        multipliers = float(np.abs(dual.multipliers).sum()) / self.scale
+        multipliers = float(np.abs(dual.prices.multipliers).sum()) / self.scale
         return self.rounding * max(1, tolerances.MULTIPLIER_SHARE * multipliers)
 
     def has_right_signs(self, dual: Dual) -> bool:
         """Whether μ is a distribution, and the Q_j and inequalities' λ positive."""
-        if dual.mixture.min() < 0 or abs(dual.mixture.sum() - 1) > tolerances.ROUNDING:
+        if (
+            dual.prices.mixture.min() < 0
+            or abs(dual.prices.mixture.sum() - 1) > tolerances.ROUNDING
+        ):
             return False
-        pairs = zip(dual.multipliers, self.constraints, strict=True)
+        pairs = zip(dual.prices.multipliers, self.constraints, strict=True)
         if any(multiplier < -self.rounding and not each.exact for multiplier, each in pairs):
             return False
         if not self.cones:
@@ -338,15 +333,12 @@ class SDP(Objective):
 
     def _clipped(self, dual: Dual) -> Dual:
         """The nearest point that `has_right_signs`."""
-        mixture = np.maximum(dual.mixture, 0)
+        mixture = np.maximum(dual.prices.mixture, 0)
         floors = [-np.inf if constraint.exact else 0 for constraint in self.constraints]
-        return replace(
-            dual,
-            operator=hermitian_part(dual.operator),
-            mixture=mixture / max(mixture.sum(), tolerances.NEVER),
-            multipliers=np.maximum(dual.multipliers, floors),
-            witnesses=self._positive_witnesses(dual),
-        )
+        mixture = mixture / max(mixture.sum(), tolerances.NEVER)
+        prices = Prices(mixture, np.maximum(dual.prices.multipliers, floors))
+        witnesses = self._positive_witnesses(dual)
+        return Dual(hermitian_part(dual.operator), prices, witnesses, dual.face)
 
     def _positive_witnesses(self, dual: Dual) -> Array:
         """The nearest Q_j that are positive where the images lie. The rest of them is free."""
@@ -366,6 +358,8 @@ def dual_fault(blocks: Sequence[SDP], duals: Sequence[Dual]) -> str | None:
         parts = [(sdp.states, sdp.all_supports()) for sdp in blocks]
         if (face.zeros > implied_zeros(parts, first.constraints)).any():
             return "the constraints do not imply the zeros that the dual point assumes"
+    # The bound is computed from the first block's prices, so those must serve in every block.
+    duals = [replace(duals[0], operator=dual.operator) for dual in duals]
     pairs = [(sdp.on_face(face), dual) for sdp, dual in zip(blocks, duals, strict=True)]
     allowed = first.allowed_miss(duals[0])
     if not pairs[0][0].has_right_signs(duals[0]):

@@ -14,9 +14,10 @@ from qiskit_optdetect.core.limits import COMPLEX_BYTES, require_memory
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.model.measurement import Measurement
 from qiskit_optdetect.model.source import Source
-from qiskit_optdetect.solvers.blocks.problem import BlockProblem, Solution
+from qiskit_optdetect.solvers.blocks.problem import BlockProblem
 from qiskit_optdetect.solvers.min_error import small_errors
 from qiskit_optdetect.solvers.sdp import dual_fault
+from qiskit_optdetect.solvers.solution import Solution
 from qiskit_optdetect.strategies import Custom
 from qiskit_optdetect.strategies.objective import full_gains
 from qiskit_optdetect.strategies.scoring import Form, Kind, Scoring, Strategy
@@ -69,7 +70,7 @@ class Solved:
         if self.scoring.form is not Form.CONIC:
             return self.primal_value
         (sdp,), (povm,) = self.problem.sdps, self.solution.povms
-        return sdp.on_face(self.solution.prices.face).feasible_value(povm)
+        return sdp.on_face(self.solution.dual.face).feasible_value(povm)
 
     @cached_property
     def dual_bound(self) -> float:
@@ -148,12 +149,10 @@ class Solved:
             "check() verifies the bound without it.",
         )
         columns, images = [], []
-        for copies, operator in zip(
-            problem.blocks.embedded(problem.bases), self.solution.operators
-        ):
+        for copies, dual in zip(problem.blocks.embedded(problem.bases), self.solution.duals):
             columns.append(copies.reshape(-1, copies.shape[-1]))
             # A block that occurs several times shares its X among them.
-            images.append((operator @ copies / len(copies)).reshape(columns[-1].shape))
+            images.append((dual.operator @ copies / len(copies)).reshape(columns[-1].shape))
         kets, bras = (space.amplitudes(np.concatenate(each).conj()) for each in (columns, images))
         dense: Array = kets.T @ bras.conj()
         return dense
@@ -260,13 +259,13 @@ class Solved:
     def fault(self) -> str | None:
         """Recompute both bounds from the states, and say why one fails, or None."""
         # A copy has nothing cached, so all is computed anew.
-        fresh = Solved(replace(self.problem), self.strategy, self.solution)
+        fresh = replace(self, problem=replace(self.problem))
         problem, solution, rounding = fresh.problem, self.solution, self.scoring.rounding
         fault = (
             self.source.fault()
             or problem.fault()
             or problem.primal_fault(solution.povms)
-            or dual_fault(problem.sdps, solution.duals)
+            or fresh._proof_fault()
         )
         if fault:
             return fault
@@ -275,9 +274,21 @@ class Solved:
             or self.feasible_value > fresh.feasible_value + rounding
         ):
             return "the POVM does not reach the stated value"
-        bound = problem.bound(solution)
+        bound = fresh._proved_bound()
         if not bound <= self.dual_bound + rounding:
             return "the dual point does not prove the stated bound"
-        if bound < self.primal_value - tolerances.CONIC_WARNING * self.scoring.scale - rounding:
+        if bound < self.primal_value - self._allowed_excess() - rounding:
             return "the POVM exceeds the bound"
         return None
+
+    def _proof_fault(self) -> str | None:
+        """Why the dual point is not feasible; None if it is."""
+        return dual_fault(self.problem.sdps, self.solution.duals)
+
+    def _proved_bound(self) -> float:
+        """The bound that the dual point gives, if it is feasible."""
+        return self.problem.bound(self.solution)
+
+    def _allowed_excess(self) -> float:
+        """How far a POVM may exceed the bound because it meets its constraints only to rounding."""
+        return tolerances.CONIC_WARNING * self.scoring.scale

@@ -175,9 +175,9 @@ class Objective:
                 return f"a constraint is missed by {violation:.2g}"
         return None
 
-    def lagrangian(self, mixture: Array, multipliers: Array) -> Array:
+    def lagrangian(self, prices: Prices) -> Array:
         """The gains less what the constraints cost: μ·gains − λ·weights, as states by outcomes."""
-        gains = np.tensordot(mixture, full_gains(self.gains), axes=1)
-        for multiplier, constraint in zip(multipliers, self.constraints, strict=True):
+        gains = np.tensordot(prices.mixture, full_gains(self.gains), axes=1)
+        for multiplier, constraint in zip(prices.multipliers, self.constraints, strict=True):
             gains = gains - multiplier * constraint.weights
         return gains

@@ -14,7 +14,6 @@ from qiskit_optdetect.core.linalg import Array, dagger
 from qiskit_optdetect.core.simulation import applied
 
 HADAMARD = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
-PAULIS = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 _QUARTER_TURN = np.array([[1, -1], [1, 1]]) / np.sqrt(2)
 _CX = np.eye(4)[[0, 3, 2, 1]]
 

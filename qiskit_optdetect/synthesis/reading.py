@@ -115,7 +115,7 @@ def promising_gains(scoring: Scoring, probabilities: Array) -> tuple[list[Array]
     figures = [np.tensordot(weights, confusion) for confusion in found]
     for step in range(_MAX_RULES):
         mixed = _best_shares(scoring, np.array(figures).T[:, None])
-        gains = scoring.lagrangian(*mixed.prices)
+        gains = scoring.lagrangian(mixed.prices)
         new = figures_at(gains)
         signed_prices = np.concatenate([mixed.prices.mixture, -mixed.prices.multipliers])
         advantage = signed_prices @ new - (figures @ signed_prices).max()

@@ -7,12 +7,11 @@ import numpy as np
 from qiskit_optdetect.channels import ChannelResult
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.formats import Plain
-from qiskit_optdetect.core.linalg import Array
+from qiskit_optdetect.core.linalg import PAULIS, Array
 from qiskit_optdetect.ensemble import Ensemble
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.povm import POVM
 from qiskit_optdetect.result import DiscriminationResult
-from qiskit_optdetect.synthesis.gates import PAULIS
 from qiskit_optdetect.visualization.canvas import (
     BLUE,
     GREY,

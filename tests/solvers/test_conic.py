@@ -33,7 +33,8 @@ def mosek_is_licensed():
 )
 def test_the_null_spaces_give_the_optimum_before_any_polish(ensemble):
     factors = ensemble._source.states.scaled(ensemble.priors)
-    multipliers, dual = cvxpy_models.solve_dual(SDP(factors, np.ones(len(factors))), "CLARABEL")
+    found = cvxpy_models.solve_dual(SDP(factors, np.ones(len(factors))), "CLARABEL")
+    multipliers, dual = found.povm, found.dual
     recoveries = null_spaces.recoveries(factors, dual.operator, "CLARABEL")
     identity = np.eye(ensemble.dim)
     recovered = next(r for r in recoveries if np.abs(r.dense().sum(0) - identity).max() < 1e-3)

@@ -38,7 +38,8 @@ def test_the_interior_point_method_alone(real):
     states = states.real if real else states
     factors = Ensemble(states)._source.states.scaled(priors)
     sdp = SDP(factors, np.ones(5))
-    povm, dual = standard_form.solve(sdp, 1e-11, lambda steps, gap: None)
+    found = standard_form.solve(sdp, 1e-11, lambda steps, gap: None)
+    povm, dual = found.povm, found.dual
     assert abs(sdp.bound(dual) - sdp.value(povm)) <= 1e-11
     optimum = primal_optimum(states, 5, success(priors))
     assert sdp.bound(dual) == pytest.approx(optimum, abs=1e-7)

@@ -8,6 +8,7 @@ from qiskit.quantum_info import DensityMatrix
 from qiskit_optdetect import InvalidInputError, library
 from qiskit_optdetect.core import limits
 from qiskit_optdetect.solvers import methods
+from qiskit_optdetect.solvers.blocks import solving
 from qiskit_optdetect.solvers.general import splitting, standard_form
 from qiskit_optdetect.solvers.general.local_supports import LocalProblem
 from qiskit_optdetect.solvers.min_error import no_regret
@@ -39,6 +40,7 @@ CASES = {
 def only_general_methods(patch):
     """On the whole space, with no faster case in front."""
     patch.setattr(methods, "METHODS", methods.METHODS[-1:])
+    patch.setattr(solving, "_guess_from_multipliers", lambda *_: None)
     patch.setattr(LocalProblem, "of", lambda _: None)
 
 
@@ -90,7 +92,7 @@ def test_the_search_over_multipliers_alone(size, monkeypatch):
     strategy = each_error_at_most(priors)
     expected = solve(states, priors, strategy=strategy).objective_value
     monkeypatch.setattr(standard_form, "is_affordable", lambda _: False)
-    monkeypatch.setattr(methods, "METHODS", methods.METHODS[:-1])
+    monkeypatch.setattr(methods, "METHODS", [])
     result = solve(states, priors, strategy=strategy)
     assert result.objective_value == pytest.approx(expected, abs=1e-9)
     assert_valid(result)

@@ -278,3 +278,10 @@ def test_a_batch_of_circuits_is_each_circuit_alone():
         for step, rows in zip(1e-6 * np.eye(len(generated)), generated):
             change = (ansatz.moved(step).unitary - unitary) @ kets.T / 1e-6
             np.testing.assert_allclose(change, 1j * unitary @ rows.T, atol=1e-5)
+
+
+def test_the_ghz_basis_of_six_qubits_needs_five_gates():
+    ladder = QuantumCircuit(6)
+    ladder.h(0)
+    ladder.cx(range(5), range(1, 6))
+    assert cx_count(POVM.from_vectors(list(Operator(ladder).data.T)).to_circuit()) == 5

@@ -15,6 +15,7 @@ See "Blocks" in docs/explanation/mathematics.md.
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,9 +26,11 @@ from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.solvers.blocks import finishing, uncoupled
-from qiskit_optdetect.solvers.blocks.problem import BlockProblem, Solution
+from qiskit_optdetect.solvers.blocks.problem import BlockProblem
 from qiskit_optdetect.solvers.methods import Options, Request
 from qiskit_optdetect.solvers.sdp import INFEASIBLE, SDP, Dual
+from qiskit_optdetect.solvers.solution import BestSoFar, Solution
+from qiskit_optdetect.strategies.objective import Prices
 
 _MAX_MIXING_TRIALS = 60  # For each multiplier.
 _FIRST_ACCURACY = 1e-4  # Of the first trial, as a share of the objective's range.
@@ -79,8 +82,10 @@ class _Search:
         self._units = np.maximum(1, sdps[0].stiffness)
         self._is_exact = np.array([each.exact for each in scoring.constraints], bool)
         self._trials: list[_Trial] = []
-        self._bound, self._proof = np.inf, Solution((), (), Dual(np.zeros(0)))
-        self._value, self._povms = -np.inf, tuple[Factors, ...]()
+        #: Its value and its bound are shares of the objective's range.
+        self._best = BestSoFar[tuple[Factors, ...], Solution]()
+        #: The POVMs of the latest trial, from which the next one starts.
+        self._starts: Sequence[Factors] = ()
         # A constant answer is often feasible, and so gives the mixing a start.
         for outcome in range(scoring.num_outcomes):
             if all(len(sdp.all_supports()[outcome]) == sdp.states.dim for sdp in sdps):
@@ -89,13 +94,14 @@ class _Search:
 
     def _count(self, steps: int, _: float) -> None:
         """Report the steps in a block, with the gap of the whole search."""
-        self._report(steps, min(1.0, self._bound - self._value))
+        self._report(steps, min(1.0, self._best.gap))
         self._steps_left -= steps
         if self._steps_left < 0:
             raise _FinishedError
 
     def best(self) -> Solution | None:
-        return self._proof._replace(povms=self._povms) if self._povms else None
+        povms, proof = self._best.answer, self._best.proof
+        return None if povms is None or proof is None else Solution(povms, proof.duals)
 
     def descend(self) -> None:
         """Lower h by a quasi-Newton method, with trials as accurate as its progress calls for."""
@@ -119,13 +125,23 @@ class _Search:
             return _STEEPER * value, _STEEPER * gradient
 
         start = np.append(np.full(count, 1 / count), ~self._is_exact)
+        bounds = [(None if exact else 0, None) for exact in self._is_exact]
+        minimise = partial(scipy.optimize.minimize, value_and_gradient, start, jac=True)
+        if count == 1 and len(bounds) > 1:
+            # L-BFGS finds the scale of the curvature at once, which matters for many multipliers.
+            options = {
+                "ftol": 0,
+                "gtol": 0,
+                "maxcor": 50,
+                "maxfun": 60 + 2 * len(start),
+                "maxls": 8,
+            }
+            minimise(method="L-BFGS-B", bounds=[(1, 1), *bounds], options=options)
+            return
         is_share = np.arange(len(start)) < count
-        scipy.optimize.minimize(
-            value_and_gradient,
-            start,
-            jac=True,
+        minimise(
             method="SLSQP",
-            bounds=[(0, 1)] * count + [(None if exact else 0, None) for exact in self._is_exact],
+            bounds=[(0, 1)] * count + bounds,
             constraints={
                 "type": "eq",
                 "fun": lambda x: is_share @ x - 1,
@@ -136,14 +152,15 @@ class _Search:
 
     def mix(self) -> None:
         """Mix the trials by a linear program, and make further ones where its dual points."""
-        largest = np.abs(self._proof.prices.multipliers / self._units).max(initial=0)
+        assert self._best.proof is not None  # The descent has made at least one trial.
+        largest = np.abs(self._best.proof.prices.multipliers / self._units).max(initial=0)
         penalty = 3 * max(1, largest / self._scoring.scale)
         for _ in range(_MAX_MIXING_TRIALS * (self._num_objectives + len(self._units))):
             found = self._best_mixture(penalty)
             if found is None:
                 return
             shares, point, value = found
-            gap = self._bound - value
+            gap = self._best.bound - value
             is_at_limit = np.abs(point).max() > 0.99 * penalty
             if gap < self._aim / 2 and not is_at_limit:
                 break
@@ -160,24 +177,24 @@ class _Search:
     def _try(self, point: Array, accuracy: float) -> _Trial:
         """Solve every block at that point."""
         scoring, prices = self._scoring, self._prices(point)
-        gains = scoring.lagrangian(prices.mixture, prices.multipliers)[None]
+        gains = scoring.lagrangian(prices)[None]
         tol = accuracy * scoring.scale
         negligible = tol / len(self._sdps)
-        povms, operators = uncoupled.solve(self._sdps, gains, tol, self._options, negligible)
-        proof = Solution(povms, operators, prices)
+        found = uncoupled.solve(self._sdps, gains, tol, self._options, negligible, self._starts)
+        self._starts = found.povms
+        proof = Solution(found.povms, tuple(Dual(each.operator, prices) for each in found.duals))
         bound = self._problem.bound(proof)
         if bound < scoring.least_value - scoring.rounding:
             raise InvalidInputError(INFEASIBLE)
-        if bound / scoring.scale < self._bound:
-            self._bound, self._proof = bound / scoring.scale, proof
-        return self._record(povms)
+        self._best.add_proof(proof, bound / scoring.scale)
+        return self._record(found.povms)
 
-    def _prices(self, point: Array) -> Dual:
+    def _prices(self, point: Array) -> Prices:
         mixture, multipliers = np.split(point, [self._num_objectives])
         mixture = mixture.clip(0)
         multipliers = np.where(self._is_exact, multipliers, multipliers.clip(0))
         multipliers = multipliers * self._units * self._scoring.scale
-        return Dual(np.zeros(0), mixture / mixture.sum(), multipliers / mixture.sum())
+        return Prices(mixture / mixture.sum(), multipliers / mixture.sum())
 
     def _record(self, povms: Sequence[Factors]) -> _Trial:
         scoring, confusion = self._scoring, self._problem.confusion(povms)
@@ -190,15 +207,13 @@ class _Search:
         """Keep the best exactly feasible POVM near `povms`, and stop if it is good enough."""
         problem = self._problem
         for exact in finishing.feasible_near(problem, povms, self._prices(point)):
-            value = problem.value(exact) / self._scoring.scale
-            if value > self._value:
-                self._value, self._povms = value, exact
-            if self._bound - self._value <= self._aim:
+            self._best.add_answer(exact, problem.value(exact) / self._scoring.scale)
+            if self._best.gap <= self._aim:
                 raise _FinishedError
 
     def _best_mixture(self, penalty: float) -> tuple[Array, Array, float] | None:
         """The share of each trial, the dual point, and the value less the `penalty` for misses."""
-        values = np.array([trial.values for trial in self._trials]).T - self._bound
+        values = np.array([trial.values for trial in self._trials]).T - self._best.bound
         excesses = np.array([trial.excesses for trial in self._trials]).T
         # An equality is two inequalities. The unknowns are the shares, the misses, and the value.
         rows = _MAGNIFIED * np.vstack([-values, excesses, -excesses[self._is_exact]])
@@ -217,4 +232,4 @@ class _Search:
             return None
         point, opposite = np.split(-found.ineqlin.marginals, [count + len(excesses)])
         point[count:][self._is_exact] -= opposite
-        return found.x[:num_trials].clip(0), point, self._bound - found.fun / _MAGNIFIED
+        return found.x[:num_trials].clip(0), point, self._best.bound - found.fun / _MAGNIFIED

@@ -14,14 +14,13 @@ from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import (
     Array,
     dagger,
-    hermitian_part,
     polar,
     row_weights,
     thin_rows,
 )
 from qiskit_optdetect.solvers.blocks.problem import BlockProblem
-from qiskit_optdetect.solvers.sdp import Dual
-from qiskit_optdetect.strategies.objective import Constraint
+from qiskit_optdetect.solvers.finishing.projection import tangent_steps
+from qiskit_optdetect.strategies.objective import Constraint, Prices
 
 _NEWTON_STEPS = 8
 
@@ -38,7 +37,7 @@ def mixed(povms: Sequence[Sequence[Factors]], shares: Array) -> tuple[Factors, .
 
 
 def feasible_near(
-    problem: BlockProblem, povms: Sequence[Factors], prices: Dual
+    problem: BlockProblem, povms: Sequence[Factors], prices: Prices
 ) -> Iterator[tuple[Factors, ...]]:
     """Feasible POVMs near `povms`: first without their light pieces, and last just as they are."""
     pieces = [povm.orthogonalised() for povm in povms]
@@ -56,7 +55,7 @@ def feasible_near(
 
 
 def _moved_onto_constraints(
-    problem: BlockProblem, povms: Sequence[Factors], prices: Dual
+    problem: BlockProblem, povms: Sequence[Factors], prices: Prices
 ) -> tuple[Factors, ...]:
     """A constraint that has a price is used up to its bound."""
     gains, first = problem.scoring.gains, int(prices.mixture.argmax())
@@ -79,21 +78,16 @@ def _moved_onto_constraints(
         if (np.abs(excess) <= allowed)[is_active].all() or step == _NEWTON_STEPS:
             break
         pairs = zip(problem.all_states, povms)
-        tangents = [_tangents(states, povm, weights[is_active]) for states, povm in pairs]
-        flat = [each.reshape(len(each), -1) for each in tangents]
-        gram = 2 * sum((each.conj() @ each.T).real for each in flat)
-        lengths = np.linalg.lstsq(gram, excess[is_active], tolerances.ROUNDING)[0]
-        moves = [np.tensordot(lengths, each, axes=1) for each in tangents]
+        slopes = [_slopes(states, povm, weights[is_active]) for states, povm in pairs]
+        moves = tangent_steps([povm.rows for povm in povms], slopes, excess[is_active])
         if not sum(np.linalg.norm(move) for move in moves) < len(moves):
             break
         povms = [povm.with_rows(povm.rows - move) for povm, move in zip(povms, moves)]
     return tuple(povms)
 
 
-def _tangents(states: Factors, povm: Factors, weights: Array) -> Array:
-    """Half the gradient of each ⟨weights, P⟩ by the rows, without what would change their sum."""
-    rows = povm.rows
+def _slopes(states: Factors, povm: Factors, weights: Array) -> Array:
+    """Half the gradient of each constraint ⟨weights, P⟩ by the POVM's rows, in one block."""
     by_rows = weights.swapaxes(1, 2)[:, povm.owners][:, :, states.owners]
-    slopes = (by_rows * (rows @ dagger(states.rows))) @ states.rows
-    tangents: Array = slopes - rows @ hermitian_part(dagger(rows) @ slopes)
-    return tangents
+    slopes: Array = (by_rows * (povm.rows @ dagger(states.rows))) @ states.rows
+    return slopes

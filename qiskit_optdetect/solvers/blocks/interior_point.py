@@ -5,8 +5,6 @@ each X is eliminated in its block, which leaves a small system for the multiplie
 sum of the blocks' steps, not that of one large matrix.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from qiskit_optdetect.core import tolerances
@@ -14,12 +12,14 @@ from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, LinearSolver, lu_solver
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.solvers.blocks.finishing import feasible_near
-from qiskit_optdetect.solvers.blocks.problem import BlockProblem, Solution
+from qiskit_optdetect.solvers.blocks.problem import BlockProblem
 from qiskit_optdetect.solvers.general import standard_form
 from qiskit_optdetect.solvers.general.interior_point import Blocks, Point, follow_central_path
 from qiskit_optdetect.solvers.general.standard_form import LinearForm
 from qiskit_optdetect.solvers.methods import Options, Request
-from qiskit_optdetect.solvers.sdp import INFEASIBLE, SDP
+from qiskit_optdetect.solvers.sdp import INFEASIBLE, SDP, Dual
+from qiskit_optdetect.solvers.solution import Solution, best_solution
+from qiskit_optdetect.strategies.objective import Prices
 
 _MAX_ENTRIES = 1.5e8  # Of the blocks' linear systems, which are all held: 1.2 GB, and a minute.
 
@@ -50,15 +50,11 @@ def solve(problem: BlockProblem, sdps: list[SDP], options: Options) -> Solution 
         rough.append(part.povm(roots))
         duals.append(sdp.repaired(sdp.destandardised(part.dual(y), offsets)))
     # A repair can only have raised the multiplier of a ceiling, which suits the other blocks too.
-    prices = replace(duals[0], multipliers=np.max([dual.multipliers for dual in duals], axis=0))
-    proof = Solution((), tuple(dual.operator for dual in duals), prices)
-
-    best, wanted = None, problem.bound(proof) - aim
-    for povms in feasible_near(problem, rough, prices):
-        best = max(best or povms, povms, key=problem.value)
-        if problem.value(best) >= wanted:
-            break
-    return None if best is None else proof._replace(povms=best)
+    multipliers = np.max([dual.prices.multipliers for dual in duals], axis=0)
+    prices = Prices(duals[0].prices.mixture, multipliers)
+    shared = tuple(Dual(dual.operator, prices) for dual in duals)
+    feasible = (Solution(povms, shared) for povms in feasible_near(problem, rough, prices))
+    return best_solution(feasible, problem.value, problem.bound, aim)
 
 
 class _SharedForm:

@@ -5,7 +5,7 @@ the bound grants each its best answer. Every probability still includes them.
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,6 +18,7 @@ from qiskit_optdetect.core.linalg import Array, dagger, is_isometry, is_non_nega
 from qiskit_optdetect.model.blocks import Blocks
 from qiskit_optdetect.model.source import Source
 from qiskit_optdetect.solvers.sdp import SDP, Dual
+from qiskit_optdetect.solvers.solution import Solution
 from qiskit_optdetect.strategies.scoring import Scoring
 
 
@@ -31,21 +32,6 @@ class Span(NamedTuple):
     states: Factors
     #: For each state, the norm of the part of its factor that the subspace leaves out.
     discarded: Array
-
-
-class Solution(NamedTuple):
-    """A POVM and a dual operator X for each span, and the rest of the dual point."""
-
-    povms: tuple[Factors, ...]
-    operators: tuple[Array, ...]
-    #: What all blocks share. Its own `operator` is not used.
-    prices: Dual
-    solver: str = "native"
-
-    @property
-    def duals(self) -> list[Dual]:
-        """The dual point as each block sees it."""
-        return [replace(self.prices, operator=operator) for operator in self.operators]
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,14 +58,16 @@ class BlockProblem:
             groups: The block of each coordinate, if the states' zeros decide the blocks.
             cutoff: Rows lighter than this are skipped, and their weight enters both bounds.
         """
-        spans = []
-        for block, part in enumerate(source.blocks(groups).parts):
+        spans, blocks = [], source.blocks(groups)
+        for block, part in enumerate(blocks.parts):
             heavy = heavy_rows(part, cutoff)
             if scoring.needs_whole_space:
                 spans.append(Span(block, None, heavy, np.zeros(len(source))))
             elif len(heavy.rows):
                 spans.append(Span(block, *heavy.on_span()))
-        return cls(source, scoring, groups, cutoff, tuple(spans))
+        problem = cls(source, scoring, groups, cutoff, tuple(spans))
+        vars(problem)["blocks"] = blocks  # This fills the cache, so the states are split only once.
+        return problem
 
     def __getstate__(self) -> dict[str, object]:
         # What is cached can be far larger than what it is computed from.
@@ -174,11 +162,11 @@ class BlockProblem:
     def bound(self, solution: Solution, further_errors: float = 0.0) -> float:
         """What a feasible dual point proves, for states that may be off by `further_errors` too."""
         prices = solution.prices
-        trace = sum(float(operator.trace().real) for operator in solution.operators)
-        whole = replace(prices, operator=np.full((1, 1), trace))
+        trace = sum(float(dual.operator.trace().real) for dual in solution.duals)
+        whole = Dual(np.full((1, 1), trace), prices)
         bound = self.sdps[0].bound(whole, self.errors + further_errors)
         if self.cutoff:
-            best_gains = self.scoring.lagrangian(prices.mixture, prices.multipliers).max(axis=1)
+            best_gains = self.scoring.lagrangian(prices).max(axis=1)
             bound += float(best_gains @ self._skipped)
         return bound
 

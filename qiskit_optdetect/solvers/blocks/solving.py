@@ -5,23 +5,26 @@ from dataclasses import replace
 import numpy as np
 
 from qiskit_optdetect.core import sparsity, tolerances
-from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, dagger
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.model.source import Source
 from qiskit_optdetect.solvers import methods
 from qiskit_optdetect.solvers.blocks import coupled, hidden, interior_point, uncoupled
-from qiskit_optdetect.solvers.blocks.problem import BlockProblem, Solution
+from qiskit_optdetect.solvers.blocks.problem import BlockProblem
 from qiskit_optdetect.solvers.constrained import two_states
 from qiskit_optdetect.solvers.finishing.sparsest import with_fewest_pieces
+from qiskit_optdetect.solvers.general import standard_form
 from qiskit_optdetect.solvers.general.faces import face_of
 from qiskit_optdetect.solvers.methods import Options, Request
-from qiskit_optdetect.solvers.sdp import SDP, Dual, Face
+from qiskit_optdetect.solvers.sdp import SDP, Dual
+from qiskit_optdetect.solvers.solution import Solution, best_solution
 from qiskit_optdetect.solvers.solved import Solved
 from qiskit_optdetect.strategies.scoring import Form, Scoring, Strategy
 
 _SKIPPED_SHARE = 1e-3  # Of the gap: the weight of a row that is not solved for.
 _LEAST_QUICK_DIM = 256  # One matrix stays quicker up to here for pure states, or two outcomes.
+_SEARCH_SECONDS = 0.2  # What a search of the multipliers takes at least, as `standard_form.cost`.
+_SEARCH_STEPS = 100  # The steps of the ascent that such a search may spend on a typical trial.
 _LEAST_HIDDEN_DIM = 32  # Below it the whole problem takes a moment in any case.
 
 
@@ -49,20 +52,34 @@ def solve_whole(
     strategy: Strategy,
     scoring: Scoring,
     options: Options,
-    guess: tuple[Factors, Dual] | None = None,
+    guess: Solution | None = None,
 ) -> Solved:
     """Solve as one block. A `guess` is a nearly optimal POVM and dual point on the whole space."""
     problem = BlockProblem.of(source, scoring, None)
     if problem.spans[0].basis is not None:
         guess = None
     guess = guess or _guess_from_hidden_blocks(problem, strategy, options)
-    povm, dual, solver = methods.solve(Request(problem.sdps[0], options, guess))
-    return _finished(problem, strategy, Solution((povm,), (dual.operator,), dual, solver), options)
+    guess = guess or _guess_from_multipliers(problem, options)
+    solution = methods.solve(Request(problem.sdps[0], options, guess))
+    return _finished(problem, strategy, solution, options)
+
+
+def _guess_from_multipliers(problem: BlockProblem, options: Options) -> Solution | None:
+    """Search the multipliers of linear constraints, if the general methods would be slow."""
+    (sdp,) = problem.sdps
+    has_only_constraints = sdp.form is Form.GENERAL and sdp.supports is None and len(sdp.gains) == 1
+    is_small = standard_form.is_affordable(sdp) and standard_form.cost(sdp) < _SEARCH_SECONDS
+    if not (has_only_constraints and sdp.constraints and options.is_native) or is_small:
+        return None
+    if face_of([sdp], options.report).is_proper:  # Then no finite multipliers are optimal.
+        return None
+    max_steps = _SEARCH_STEPS * (30 + len(sdp.constraints))
+    return coupled.solve(problem, [sdp], options, max_steps)
 
 
 def _guess_from_hidden_blocks(
     problem: BlockProblem, strategy: Strategy, options: Options
-) -> tuple[Factors, Dual] | None:
+) -> Solution | None:
     """The solution in blocks, if the states have some in another basis and that may save time."""
     scoring, states = problem.scoring, problem.spans[0].states
     is_quick = states.is_pure or scoring.num_outcomes <= 2 or states.dim < _LEAST_HIDDEN_DIM
@@ -76,8 +93,8 @@ def _guess_from_hidden_blocks(
     solved = _solve_blocks(source, strategy, scoring, groups, sharper)
     povm = solved.measurement.on_whole_space("A guess")
     operator = basis @ solved.dense_dual() @ dagger(basis)
-    dual = replace(solved.solution.prices, operator=operator, face=Face())
-    return povm.with_rows(povm.rows @ dagger(basis)), dual
+    dual = Dual(operator, solved.solution.prices)
+    return Solution.of(povm.with_rows(povm.rows @ dagger(basis)), dual)
 
 
 def _solve_blocks(
@@ -100,8 +117,7 @@ def _solve_blocks(
         solution = _coupled(problem, options)
     else:
         tol = options.tol * min(1, scoring.scale) / 2
-        povms, operators = uncoupled.solve(problem.sdps, scoring.gains, tol, options)
-        solution = Solution(povms, operators, Dual(np.zeros(0)))
+        solution = uncoupled.solve(problem.sdps, scoring.gains, tol, options)
     solver = "native" if options.is_native else options.solver
     return _finished(problem, strategy, solution._replace(solver=solver), options)
 
@@ -110,28 +126,20 @@ def _coupled(problem: BlockProblem, options: Options) -> Solution:
     """Go from the quickest method to the surest, until the gap is within the aim."""
     face = face_of(problem.sdps, options.report)
     sdps = [sdp.on_face(face) for sdp in problem.sdps]
-    aim = Request(sdps[0], options).aim
-    found: list[Solution] = []
-    for method in (_two_states, _search, _interior_point, _whole_search):
-        solution = method(problem, sdps, options)
-        if solution is None or problem.primal_fault(solution.povms):
-            continue
-        found.append(solution._replace(prices=replace(solution.prices, face=face)))
-        povms = max((each.povms for each in found), key=problem.value)
-        best = min(found, key=problem.bound)._replace(povms=povms)
-        if problem.bound(best) - problem.value(povms) <= aim:
-            break
-    if not found:
+    methods_in_turn = _two_states, _search, _interior_point, _whole_search
+    found = (method(problem, sdps, options) for method in methods_in_turn)
+    feasible = (each for each in found if each and not problem.primal_fault(each.povms))
+    best = best_solution(feasible, problem.value, problem.bound, Request(sdps[0], options).aim)
+    if best is None:
         raise InvalidInputError(methods.NOT_FOUND)
-    return best
+    return best._replace(duals=tuple(replace(dual, face=face) for dual in best.duals))
 
 
 def _two_states(problem: BlockProblem, sdps: list[SDP], options: Options) -> Solution | None:
     if not options.is_native or not two_states.is_suitable(sdps[0].form, len(problem.source)):
         return None
     parts = [sdp.states for sdp in sdps]
-    povms, operators, prices = two_states.solve(sdps[0], parts, options.tol / 100, options.report)
-    return Solution(tuple(povms), tuple(operators), prices)
+    return two_states.solve(sdps[0], parts, options.tol / 100, options.report)
 
 
 def _search(problem: BlockProblem, sdps: list[SDP], options: Options) -> Solution | None:

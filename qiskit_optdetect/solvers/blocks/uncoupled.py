@@ -4,7 +4,9 @@ A block is scaled to look like a whole problem: its states get the trace 1, and 
 range 1. Its *weight* is the range that the gains had before that.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import zip_longest
 
 import numpy as np
 
@@ -14,7 +16,8 @@ from qiskit_optdetect.core.linalg import Array, dagger, positive_part
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.solvers import methods
 from qiskit_optdetect.solvers.methods import Options, Request
-from qiskit_optdetect.solvers.sdp import INFEASIBLE, SDP
+from qiskit_optdetect.solvers.sdp import INFEASIBLE, SDP, Dual
+from qiskit_optdetect.solvers.solution import Solution
 from qiskit_optdetect.strategies.objective import full_gains
 from qiskit_optdetect.strategies.scoring import Form
 
@@ -23,26 +26,38 @@ DIGITS = 1e-3
 
 
 def solve(
-    sdps: list[SDP], gains: Array, tol: float, options: Options, negligible: float = 0.0
-) -> tuple[tuple[Factors, ...], tuple[Array, ...]]:
-    """A POVM and a feasible X for each block.
+    sdps: list[SDP],
+    gains: Array,
+    tol: float,
+    options: Options,
+    negligible: float = 0.0,
+    starts: Sequence[Factors] = (),
+) -> Solution:
+    """An exact POVM and a feasible X for each block.
 
     Args:
         sdps: The states and the supports of each block.
         gains: One objective, as in `SDP`.
         tol: The gap of all blocks together.
         options: The solver, and where to report.
-        negligible: A block of at most this weight just gives one answer.
+        negligible: A block of at most this weight always gives the same answer.
+        starts: For each block, its optimal POVM for similar gains, if that is known.
     """
-    table = full_gains(gains)[0]
-    answers = [_solved(sdp, gains, table, tol / len(sdps), options, negligible) for sdp in sdps]
-    povms, operators = zip(*answers)
-    return povms, operators
+    table, share = full_gains(gains)[0], replace(options, tol=tol / len(sdps))
+    povms, operators = zip(
+        *(
+            _solve_block(Request(sdp, share, start=start), gains, table, negligible)
+            for sdp, start in zip_longest(sdps, starts)
+        )
+    )
+    return Solution(povms, tuple(map(Dual, operators)))
 
 
-def _solved(
-    sdp: SDP, gains: Array, table: Array, tol: float, options: Options, negligible: float
+def _solve_block(
+    request: Request, gains: Array, table: Array, negligible: float
 ) -> tuple[Factors, Array]:
+    """The POVM and X of one block. `table` holds the `gains` as states by outcomes."""
+    sdp, tol = request.sdp, request.options.tol
     states, dim = sdp.states, sdp.states.dim
     sizes = np.array(
         [dim] * sdp.num_outcomes if sdp.supports is None else [*map(len, sdp.supports)]
@@ -70,10 +85,11 @@ def _solved(
     if has_subspaces:
         supports = [support for support in sdp.all_supports() if len(support)]
         whole = replace(whole, form=Form.GENERAL, supports=supports)
-    povm, dual, _ = methods.solve(Request(whole, replace(options, tol=min(tol / weight, DIGITS))))
+    options = replace(request.options, tol=min(tol / weight, DIGITS))
+    found = methods.solve(Request(whole, options, start=request.start if is_free.all() else None))
     ranks = np.zeros(sdp.num_outcomes, int)
-    ranks[is_possible] = povm.ranks
-    return Factors(povm.rows, ranks), weight * dual.operator
+    ranks[is_possible] = found.povm.ranks
+    return Factors(found.povm.rows, ranks), weight * found.dual.operator
 
 
 def _bound_for_constant(sdp: SDP, table: Array, best: int) -> tuple[Array, float]:

@@ -33,6 +33,7 @@ from qiskit_optdetect.solvers.general.faces import face_of
 from qiskit_optdetect.solvers.methods import Options
 from qiskit_optdetect.solvers.progress import Report
 from qiskit_optdetect.solvers.sdp import INFEASIBLE, Dual
+from qiskit_optdetect.solvers.solution import BestSoFar, Solution
 from qiskit_optdetect.solvers.solved import Solved
 from qiskit_optdetect.strategies import MaximumConfidence, MinimumError, OneWayLOCC
 from qiskit_optdetect.strategies.scoring import Form, Scoring, Strategy
@@ -121,7 +122,7 @@ class Proposal(NamedTuple):
     #: A bound, or a way to get one from the scheme's detector.
     proof: Bound | Callable[[Solved], Bound]
     #: For that detector, if the method has found it on the way.
-    guess: tuple[Factors, Dual] | None = None
+    guess: Solution | None = None
 
 
 class _Size(NamedTuple):
@@ -171,7 +172,7 @@ def solve(problem: Problem, report: Report) -> SolvedChannels:
 def _with_any_reference(problem: Problem, report: Report) -> SolvedChannels:
     """The first experiment that is within the gap of a bound, or else the best of all."""
     channels = problem.channels
-    best = None
+    best = BestSoFar[tuple[Scheme, Solved], Bound]()
     refusal = InvalidInputError(INFEASIBLE)
     proposals = (
         each for method in affordable_methods(problem) for each in method.run(problem, report)
@@ -186,16 +187,13 @@ def _with_any_reference(problem: Problem, report: Report) -> SolvedChannels:
             refusal = error
             continue
         bound = proof(detector) if callable(proof) else proof
-        if best is not None and best.detector.primal_value >= detector.primal_value:
-            scheme, detector = best.scheme, best.detector
-        if best is not None and best.bound.value < bound.value:
-            bound = best.bound
-        best = SolvedChannels(channels, scheme, detector, bound)
+        best.add_answer((scheme, detector), detector.primal_value)
+        best.add_proof(bound, bound.value)
         if best.gap <= problem.aim * problem.scoring.scale / 2:
             break
-    if best is None:
+    if best.answer is None or best.proof is None:
         raise refusal
-    return best
+    return SolvedChannels(channels, *best.answer, best.proof)
 
 
 def affordable_methods(problem: Problem) -> list[ChannelAlgorithm]:
@@ -368,7 +366,8 @@ def _testers(problem: Problem, report: Report) -> Iterator[Proposal]:
     # Side by side the result is also the detector's, which is held to a tenth of the gap.
     aim = problem.aim * sdp.scale / (3 if channels.adaptive else 10)
     face = face_of([sdp], report)
-    for rough, dual in general.rough_solutions(sdp.on_face(face), aim, report):
+    for found in general.rough_solutions(sdp.on_face(face), aim, report):
+        rough, dual = found.povm, found.dual
         bound = TesterBound.of(channels, sdp, replace(dual, face=face))
         if bound.value < sdp.least_value - sdp.rounding:
             raise InvalidInputError(INFEASIBLE)
@@ -384,7 +383,7 @@ def _testers(problem: Problem, report: Report) -> Iterator[Proposal]:
 
 def _as_detector(
     channels: ChannelSet, scheme: Scheme, testers: Factors, dual: Dual
-) -> tuple[Factors, Dual] | None:
+) -> Solution | None:
     """The POVM A⁻† T A⁻¹ and the dual point A Y A†; None unless the probe A is invertible."""
     probe = scheme.probe
     is_square = not channels.adaptive and len(probe) == probe.shape[1]
@@ -393,7 +392,7 @@ def _as_detector(
     on_input = np.kron(probe, np.eye(channels.shape[1]))
     operator = on_input @ dual.operator @ dagger(on_input)
     rows = testers.rows @ np.kron(np.linalg.inv(probe), np.eye(channels.shape[1]))
-    return testers.with_rows(rows), replace(dual, operator=operator)
+    return Solution.of(testers.with_rows(rows), replace(dual, operator=operator))
 
 
 def _schemes(channels: ChannelSet, comb: Array) -> Iterator[Scheme]:

@@ -12,27 +12,17 @@ from typing import NamedTuple
 import numpy as np
 
 from qiskit_optdetect.core import tolerances
-from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.solvers.anderson_history import AndersonHistory
 from qiskit_optdetect.solvers.constrained.steering import Criterion
-from qiskit_optdetect.solvers.min_error import slackness
 from qiskit_optdetect.solvers.min_error.factored import FactoredObjective, Point, Spectra
 from qiskit_optdetect.solvers.progress import Report
-from qiskit_optdetect.solvers.sdp import Dual
+from qiskit_optdetect.solvers.solution import Solution
 
 _WARM_UP = 9
 _FIRST_ROUND, _ROUND = 8, 20  # Steps between two renewals of the bound and the preconditioner.
 _SOFTENING = 0.05  # Added to each curvature, for no line search guards a step.
 _LONGEST_STEP = 0.5  # As a share of the blocks.
-
-
-class Candidate(NamedTuple):
-    """Rows that are nearly a feasible POVM, a feasible dual point, and their gap."""
-
-    povm: Factors
-    dual: Dual
-    gap: float
 
 
 class _Residual(NamedTuple):
@@ -47,27 +37,17 @@ class _Residual(NamedTuple):
     prices: Array
 
 
-def solve(criterion: Criterion, tol: float, max_steps: int, report: Report) -> Candidate:
+def solve(criterion: Criterion, tol: float, max_steps: int, report: Report) -> Solution:
     """Iterate until the gap is below `tol`, or return the best candidate after `max_steps`."""
     iteration = _Iteration(criterion, tol)
     objective = iteration.objective
     point = iteration.warmed_up()
-    # The squared residual below which the second-order bound is worth a try.
-    sharper_below = tol / 300 if criterion.is_smooth else 0
     best = None
     reported_steps = 0
     length = _FIRST_ROUND
     while True:
         residual = iteration.residual(point)
         size = float(np.linalg.norm(residual.gradient + residual.growth * point.blocks) ** 2)
-        if size < sharper_below and objective.is_well_conditioned:
-            sharper = iteration.second_order_candidate(point, residual.prices)
-            if sharper is not None and sharper.gap <= tol:
-                report(objective.steps - reported_steps, sharper.gap)
-                return sharper
-            missed_by = np.inf if sharper is None else sharper.gap / tol
-            sharper_below = slackness.next_try(size, missed_by)
-
         ratios = iteration.priced_ratios(point, residual.prices)
         candidate = iteration.candidate(point, residual, ratios)
         report(objective.steps - reported_steps, candidate.gap)
@@ -78,8 +58,6 @@ def solve(criterion: Criterion, tol: float, max_steps: int, report: Report) -> C
             return best
 
         stop_below = size * (tol / candidate.gap / 2) ** 2
-        if objective.is_well_conditioned:
-            stop_below = max(stop_below, sharper_below)
         metric = 1 / (1 / objective.precondition(point, ratios) + _SOFTENING)
         point = iteration.anderson_round(point, metric, length, stop_below)
         length = _ROUND
@@ -89,7 +67,6 @@ class _Iteration:
     def __init__(self, criterion: Criterion, tol: float) -> None:
         factors = criterion.factors
         self.criterion = criterion
-        self.tol = tol
         self.objective = FactoredObjective(factors, tol)
         #: The outcomes in each stack of equal rank.
         self._members = [factors.owners[group[:, 0]] for group in factors.groups]
@@ -123,7 +100,7 @@ class _Iteration:
             for members, ratio in zip(self._members, self.objective.ratios(point))
         ]
 
-    def candidate(self, point: Point, residual: _Residual, ratios: list[Spectra]) -> Candidate:
+    def candidate(self, point: Point, residual: _Residual, ratios: list[Spectra]) -> Solution:
         """X is scaled to dominate the fixed operators, and each free price is as high as it may."""
         is_priced = self.criterion.is_priced
         largest = np.zeros(len(is_priced))
@@ -135,18 +112,8 @@ class _Iteration:
         trace = scale * self.objective.dual_trace(point)
         value, bound = self.criterion.bounds(residual.shares, prices, trace)
         gap = float(np.nan_to_num(bound - value, nan=1, posinf=1))
-        found = self.objective.iterate(point, scale, gap)
-        return Candidate(found.povm, self.criterion.dual(prices, found.dual), gap)
-
-    def second_order_candidate(self, point: Point, prices: Array) -> Candidate | None:
-        factors = self.criterion.factors
-        povm = self.objective.povm(point)
-        found = slackness.second_order_bound(povm, factors.scaled(prices), self.tol)
-        if found is None:
-            return None
-        shares = factors.paired_overlaps(found.povm)
-        value, bound = self.criterion.bounds(shares, prices, found.dual.trace().real)
-        return Candidate(found.povm, self.criterion.dual(prices, found.dual), bound - value)
+        found = self.objective.solution(point, scale, gap)
+        return Solution.of(found.povm, self.criterion.dual(prices, found.dual.operator), gap=gap)
 
     def anderson_round(self, point: Point, metric: Array, length: int, stop_below: float) -> Point:
         """Take up to `length` accelerated steps, or until the residual is below `stop_below`."""

@@ -22,7 +22,8 @@ from qiskit_optdetect.core.linalg import Array, dagger, hermitian_part, lu_solve
 from qiskit_optdetect.solvers.finishing.pruning import first_within
 from qiskit_optdetect.solvers.general.interior_point import centring, step_fraction
 from qiskit_optdetect.solvers.progress import Report
-from qiskit_optdetect.solvers.sdp import SDP, Dual, PrimalDual
+from qiskit_optdetect.solvers.sdp import SDP, Dual
+from qiskit_optdetect.solvers.solution import Solution
 from qiskit_optdetect.strategies.scoring import Form
 
 _MAX_STEPS = 100
@@ -58,7 +59,7 @@ def is_suitable(sdp: SDP) -> bool:
     return max(sizes, default=0) <= 1 and last == sdp.states.dim and not sdp.gains[..., -1].any()
 
 
-def solve(sdp: SDP, tol: float, report: Report) -> PrimalDual:
+def solve(sdp: SDP, tol: float, report: Report) -> Solution:
     """The optimum, with a gap that is relative where the value is tiny."""
     dim = sdp.states.dim
     directions = Factors.from_blocks([*sdp.all_supports()[:-1], sdp.states.rows[:0]])
@@ -66,7 +67,7 @@ def solve(sdp: SDP, tol: float, report: Report) -> PrimalDual:
     directions = directions.kept(gains > 0)
     gains = gains[gains > 0]
     if not len(gains):
-        return PrimalDual(_with_inconclusive(directions, np.eye(dim)), Dual(np.zeros((dim, dim))))
+        return Solution.of(_with_inconclusive(directions, np.eye(dim)), Dual(np.zeros((dim, dim))))
 
     unit = gains.max()
     gains = gains / unit
@@ -77,8 +78,7 @@ def solve(sdp: SDP, tol: float, report: Report) -> PrimalDual:
     dual = point.matrices[1] + _weighted_sum(directions.rows, lacking)
     bound = unit * dual.trace().real
     povms = _exact_povms(directions, point, dual)
-    povm = first_within(povms, lambda each: bound - sdp.value(each), tol)
-    return PrimalDual(povm, Dual(unit * dual))
+    return first_within(povms, Dual(unit * dual), lambda each: bound - sdp.value(each), tol)
 
 
 def _weighted_sum(rows: Array, weights: Array) -> Array:

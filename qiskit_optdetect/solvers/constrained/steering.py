@@ -18,7 +18,9 @@ from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, dagger, polar, thin_rows
 from qiskit_optdetect.solvers.min_error import solver
 from qiskit_optdetect.solvers.progress import Report
-from qiskit_optdetect.solvers.sdp import SDP, Dual, PrimalDual
+from qiskit_optdetect.solvers.sdp import SDP, Dual
+from qiskit_optdetect.solvers.solution import Solution
+from qiskit_optdetect.strategies.objective import Prices
 from qiskit_optdetect.strategies.scoring import Form
 
 FORMS = (Form.MINIMAX, Form.FIXED_INCONCLUSIVE, Form.ERROR_MARGIN)
@@ -30,8 +32,6 @@ class Criterion(ABC):
 
     factors: Factors
     is_priced: Array
-    #: Whether its value is off by only the square of the POVM's error.
-    is_smooth: bool
 
     @abstractmethod
     def growth(self, shares: Array) -> Array:
@@ -53,18 +53,21 @@ def criterion(sdp: SDP) -> Criterion:
     return _FixedInconclusive(sdp) if sdp.form is Form.FIXED_INCONCLUSIVE else _ErrorMargin(sdp)
 
 
-def within_margin(sdp: SDP, tol: float, report: Report) -> PrimalDual | None:
+def within_margin(sdp: SDP, tol: float, report: Report) -> Solution | None:
     """The minimum-error measurement, if it keeps the bound of `ErrorMargin` by itself."""
     weighted = _weighted_states(sdp)
     margin = sdp.constraints[0].bound
     square_root_success = weighted.paired_overlaps(weighted.with_rows(polar(weighted.rows))).sum()
     if np.sqrt(square_root_success) < 1 - margin:  # Barnum and Knill's bound on the best success.
         return None
-    povm, operator = solver.solve(weighted, tol, report)
+    found = solver.solve(weighted, tol, report)
+    povm = found.povm
     if weighted.crossed_overlaps(povm).sum() > margin:
         return None
     never_inconclusive = Factors(povm.rows, np.append(povm.ranks, 0))
-    return PrimalDual(never_inconclusive, Dual(operator, multipliers=np.zeros(1)))
+    return Solution.of(
+        never_inconclusive, Dual(found.dual.operator, Prices(multipliers=np.zeros(1)))
+    )
 
 
 def _weighted_states(sdp: SDP) -> Factors:
@@ -73,8 +76,6 @@ def _weighted_states(sdp: SDP) -> Factors:
 
 class _Minimax(Criterion):
     """A state that succeeds less often than the others gets a larger block."""
-
-    is_smooth = False
 
     def __init__(self, sdp: SDP) -> None:
         count = len(sdp.states)
@@ -92,13 +93,11 @@ class _Minimax(Criterion):
         return count * shares.min(), count * trace / prices.sum()
 
     def dual(self, prices: Array, operator: Array) -> Dual:
-        return Dual(operator * len(prices) / prices.sum(), prices / prices.sum())
+        return Dual(operator * len(prices) / prices.sum(), Prices(prices / prices.sum()))
 
 
 class _WithInconclusive(Criterion):
     """The mean state is the last operator, and only that has a price."""
-
-    is_smooth = True
 
     def __init__(self, sdp: SDP) -> None:
         weighted = _weighted_states(sdp)
@@ -126,7 +125,7 @@ class _FixedInconclusive(_WithInconclusive):
         return value, trace - prices[-1] * self.limit
 
     def dual(self, prices: Array, operator: Array) -> Dual:
-        return Dual(operator, multipliers=-prices[-1:])
+        return Dual(operator, Prices(multipliers=-prices[-1:]))
 
 
 class _ErrorMargin(_WithInconclusive):
@@ -147,4 +146,4 @@ class _ErrorMargin(_WithInconclusive):
         price = prices[-1]
         mean = self.factors.blocks()[-1]
         operator = (operator - price * dagger(mean) @ mean) / (1 - price)
-        return Dual(operator, multipliers=np.array([price / (1 - price)]))
+        return Dual(operator, Prices(multipliers=np.array([price / (1 - price)])))

@@ -18,6 +18,8 @@ from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, dagger, eigh, row_weights
 from qiskit_optdetect.solvers.progress import Report
 from qiskit_optdetect.solvers.sdp import SDP, Dual
+from qiskit_optdetect.solvers.solution import Solution
+from qiskit_optdetect.strategies.objective import Prices
 from qiskit_optdetect.strategies.scoring import Form
 
 _MAX_STEPS = 100
@@ -28,13 +30,14 @@ def is_suitable(form: Form, num_states: int) -> bool:
     return form is Form.NEYMAN_PEARSON or (form is Form.MINIMAX and num_states == 2)
 
 
-def solve(
-    sdp: SDP, blocks: list[Factors], tol: float, report: Report
-) -> tuple[list[Factors], list[Array], Dual]:
-    """Solve to `tol` for states that are the direct sum of `blocks`, which share one multiplier.
+def solve(sdp: SDP, blocks: list[Factors], tol: float, report: Report) -> Solution:
+    """The optimum for two states that may be in several blocks, which share one multiplier.
 
-    Returns:
-        The POVM and X for each block, and a dual point without X.
+    Args:
+        sdp: The problem on any one block. Only its form and its constraint are used.
+        blocks: The two states in each block.
+        tol: The gap to reach.
+        report: Is told how the gap is closing.
     """
     null_rows = [block.blocks()[0] for block in blocks]
     signals = [block.dense()[1] for block in blocks]
@@ -42,13 +45,15 @@ def solve(
         limit = sdp.constraints[0].bound
         # At the upper end, whatever meets the bound costs more than anything gains.
         test = _search(signals, null_rows, limit, 2 / limit, tol, report)
-        prices = Dual(np.zeros(0), multipliers=np.array([test.multiplier]))
-        return test.povms(), test.positive_parts(), prices
+        prices = Prices(multipliers=np.array([test.multiplier]))
+        duals = [Dual(part, prices) for part in test.positive_parts()]
+        return Solution(tuple(test.povms()), tuple(duals))
     test = _search(signals, [block.rows / math.sqrt(2) for block in blocks], 0.5, 2.0, tol, report)
     prior = test.multiplier / 2
     parts = zip(test.positive_parts(), null_rows)
-    operators = [part + prior * dagger(rows) @ rows for part, rows in parts]
-    return test.povms(), operators, Dual(np.zeros(0), np.array([prior, 1 - prior]))
+    prices = Prices(np.array([prior, 1 - prior]))
+    duals = [Dual(part + prior * dagger(rows) @ rows, prices) for part, rows in parts]
+    return Solution(tuple(test.povms()), tuple(duals))
 
 
 def _search(

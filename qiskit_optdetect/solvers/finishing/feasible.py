@@ -12,23 +12,28 @@ from qiskit_optdetect.solvers.finishing.projection import projected
 from qiskit_optdetect.solvers.finishing.pruning import first_within, made_complete, prunings
 from qiskit_optdetect.solvers.implied_zeros import within_kernels
 from qiskit_optdetect.solvers.sdp import SDP, Dual
+from qiskit_optdetect.solvers.solution import Solution
 
 
 def sparsest_feasible(
-    rough: Factors, dual: Dual, sdp: SDP, aim: float, operators: Factors | None = None
-) -> Factors | None:
-    """The one within `aim` of the bound of `dual`, or about as near as any. None if none is found.
+    rough: Solution, sdp: SDP, aim: float, operators: Factors | None = None
+) -> Solution:
+    """Make a POVM exactly feasible. The result has no POVM if that fails.
 
-    Directions that `rough` leaves uncovered are shared out among `operators`, if those are given.
+    Args:
+        rough: A nearly feasible POVM, and a feasible dual point.
+        sdp: The problem.
+        aim: The gap to keep. Light pieces are dropped for as long as the gap stays within it.
+        operators: If given, a direction that no piece covers goes to the outcome whose operator
+            gains most from it.
     """
+    povm, dual = rough.povm, rough.dual
     bound = sdp.bound(dual)
-    if bound < sdp.least_value - sdp.rounding:
-        return None
-    candidates = chain(_projections(rough, dual, sdp, operators), _last_resorts(rough, sdp))
-    first = next(candidates, None)
-    if first is None:
-        return None
-    return first_within(chain([first], candidates), lambda povm: bound - sdp.merit(povm), aim)
+    if bound < sdp.least_value - sdp.rounding:  # The dual point proves the problem infeasible.
+        return rough._replace(povms=())
+    candidates = chain(_projections(povm, dual, sdp, operators), _last_resorts(povm, sdp))
+    found = first_within(candidates, dual, lambda each: bound - sdp.merit(each), aim)
+    return found._replace(solver=rough.solver)
 
 
 def _projections(
@@ -40,7 +45,7 @@ def _projections(
     for pruned in prunings(rough, keep_each=has_equality):
         if operators is not None and has_holes:
             pruned = made_complete(pruned, operators)
-        povm = projected(pruned, sdp, dual.multipliers / sdp.scale)
+        povm = projected(pruned, sdp, dual.prices.multipliers / sdp.scale)
         if povm is not None:
             yield povm
 

@@ -5,6 +5,8 @@ support. They are solved by Newton steps of least norm. See "Finishing" in
 docs/explanation/mathematics.md.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy
 
@@ -60,18 +62,27 @@ def projected(povm: Factors, sdp: SDP, multipliers: Array | float = 0.0) -> Fact
         if projectors:
             step = _least_step(povm, projectors, slopes, _joined(defect, excess[is_active]))
         else:
-            step = _tangent_step(povm.rows, slopes, excess[is_active])
+            (step,) = tangent_steps([povm.rows], [slopes], excess[is_active])
         povm = povm.with_rows(povm.rows - step)
     return None if sdp.primal_fault(povm) else povm
 
 
-def _tangent_step(rows: Array, slopes: Array, excess: Array) -> Array:
-    """The least step that removes `excess` and keeps the POVM's sum, in closed form."""
-    tangents = slopes - rows @ hermitian_part(dagger(rows) @ slopes)
-    jacobian = 2 * tangents.reshape(len(slopes), rows.size).view(float)
-    flat = np.linalg.lstsq(jacobian, excess, tolerances.ROUNDING)[0]
-    step: Array = flat.view(tangents.dtype).reshape(rows.shape)
-    return step
+def tangent_steps(rows: Sequence[Array], slopes: Sequence[Array], excess: Array) -> list[Array]:
+    """The shortest steps that meet the constraints and keep V†V = 1, both to first order.
+
+    Args:
+        rows: The isometry V of each block.
+        slopes: For each block, half the gradient of each constraint by V.
+        excess: How far each constraint is above its bound, summed over the blocks.
+
+    Returns:
+        For each block, the step to subtract from V.
+    """
+    tangents = [each - v @ hermitian_part(dagger(v) @ each) for v, each in zip(rows, slopes)]
+    flat = np.hstack([each.reshape(len(excess), v.size) for v, each in zip(rows, tangents)])
+    step = np.linalg.lstsq(2 * flat.view(float), excess, tolerances.ROUNDING)[0].view(flat.dtype)
+    parts = np.split(step, np.cumsum([v.size for v in rows])[:-1])
+    return [part.reshape(v.shape) for v, part in zip(rows, parts)]
 
 
 def _least_step(povm: Factors, projectors: list[Array], slopes: Array, residual: Array) -> Array:

@@ -11,7 +11,9 @@ import numpy as np
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
-from qiskit_optdetect.core.linalg import Array, dagger, polar, row_weights
+from qiskit_optdetect.core.linalg import Array, dagger, is_isometry, polar, row_weights
+from qiskit_optdetect.solvers.sdp import Dual
+from qiskit_optdetect.solvers.solution import Solution
 
 
 def prunings(povm: Factors, *, keep_each: bool = False) -> Iterator[Factors]:
@@ -37,26 +39,47 @@ def prunings(povm: Factors, *, keep_each: bool = False) -> Iterator[Factors]:
         cutoff = max(heaviest / 10, tolerances.SPECTRUM)
 
 
-def first_within(povms: Iterable[Factors], gap: Callable[[Factors], float], aim: float) -> Factors:
-    """The first of `povms` whose gap is within `aim`, or else about as small as any."""
+def first_within(
+    povms: Iterable[Factors], dual: Dual, gap: Callable[[Factors], float], aim: float
+) -> Solution:
+    """The first POVM whose gap is small enough, or else the first that is about as good as any.
+
+    Args:
+        povms: Feasible POVMs, from the one with the fewest pieces on. There may be none.
+        dual: The feasible dual point that goes into the result.
+        gap: Computes the gap between a POVM and `dual`.
+        aim: The gap that is small enough.
+    """
     tried = []
     for povm in povms:
-        found = gap(povm)
-        if found <= aim:
-            return povm
-        tried.append((found, povm))
-    least = min(found for found, _ in tried)
-    return next(povm for found, povm in tried if found <= 2 * least)
+        tried.append(Solution.of(povm, dual, gap=gap(povm)))
+        if tried[-1].gap <= aim:
+            return tried[-1]
+    if not tried:
+        return Solution((), (dual,))
+    least = min(each.gap for each in tried)
+    return next(each for each in tried if each.gap <= 2 * least)
 
 
-def exact_povm(povm: Factors, factors: Factors, bound: float, tol: float) -> Factors:
-    """The sparsest repair of `povm` within `tol` of `bound`, or as near as any repair gets."""
-    repairs = (made_complete(pruned, factors) for pruned in prunings(povm))
-    return first_within(repairs, lambda each: bound - factors.paired_overlaps(each).sum(), tol)
+def exact_solution(rough: Solution, factors: Factors, tol: float) -> Solution:
+    """Make a minimum-error POVM exact, with as few pieces as the gap `tol` allows.
+
+    Args:
+        rough: Rows that are nearly a POVM, and a feasible dual point.
+        factors: The operators C_i whose Σ Tr(C_i Π_i) is maximised.
+        tol: The gap that the result should keep.
+    """
+    bound = rough.dual.operator.trace().real
+    repairs = (made_complete(pruned, factors) for pruned in prunings(rough.povm))
+    return first_within(
+        repairs, rough.dual, lambda povm: bound - factors.paired_overlaps(povm).sum(), tol
+    )
 
 
 def made_complete(povm: Factors, factors: Factors) -> Factors:
     """The nearest exact POVM. Uncovered directions go to the operators that gain most."""
+    if is_isometry(povm.rows, tolerances.SPECTRUM):
+        return povm
     left, values, right = np.linalg.svd(povm.rows, full_matrices=len(povm.rows) < povm.dim)
     covered = np.count_nonzero(values > tolerances.UNCOVERED)
     povm = povm.with_rows(left[:, :covered] @ right[:covered])

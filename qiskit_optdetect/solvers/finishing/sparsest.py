@@ -9,9 +9,10 @@ from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.limits import COMPLEX_BYTES, require_memory
 from qiskit_optdetect.core.linalg import Array, outer_products, row_weights
-from qiskit_optdetect.solvers.blocks.problem import BlockProblem, Solution
+from qiskit_optdetect.solvers.blocks.problem import BlockProblem
 from qiskit_optdetect.solvers.finishing.projection import projected
 from qiskit_optdetect.solvers.sdp import SDP
+from qiskit_optdetect.solvers.solution import Solution
 from qiskit_optdetect.strategies.objective import full_gains
 from qiskit_optdetect.strategies.scoring import Form
 
@@ -36,7 +37,7 @@ def with_fewest_pieces(problem: BlockProblem, solution: Solution, tol: float) ->
         povms.append(fewest_pieces(povm, sdp, sdp.value(povm) - spare / len(problem.sdps)))
     if problem.primal_fault(povms) or problem.value(povms) < value - 2 * spare:
         return solution
-    return solution._replace(povms=tuple(povms))
+    return Solution(tuple(povms), solution.duals, solution.solver)
 
 
 def fewest_pieces(povm: Factors, sdp: SDP, least_value: float) -> Factors:

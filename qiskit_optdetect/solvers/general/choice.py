@@ -7,10 +7,10 @@ about as long as the other would take, unless that leaves it too few steps to su
 
 from collections.abc import Iterator
 
-from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.solvers.general import ppt_form, splitting, standard_form
 from qiskit_optdetect.solvers.progress import Report
-from qiskit_optdetect.solvers.sdp import SDP, Dual
+from qiskit_optdetect.solvers.sdp import SDP
+from qiskit_optdetect.solvers.solution import Solution
 
 _USUAL_STEPS = 300
 _MAX_STEPS = 20_000
@@ -22,15 +22,15 @@ def _is_small(sdp: SDP) -> bool:
     return standard_form.is_affordable(sdp) and _steps_in_the_same_time(sdp) < _USUAL_STEPS
 
 
-def rough_solutions(sdp: SDP, aim: float, report: Report) -> Iterator[tuple[Factors, Dual]]:
+def rough_solutions(sdp: SDP, aim: float, report: Report) -> Iterator[Solution]:
     """Nearly feasible operators, each with a feasible dual point, until the caller has enough."""
     # The methods see the same numbers, however the gains are shifted or scaled.
     standard, offsets = sdp.standardised()
-    for rough, dual in _in_turn(standard, aim / sdp.scale, report):
-        yield rough, sdp.repaired(sdp.destandardised(dual, offsets))
+    for found in _in_turn(standard, aim / sdp.scale, report):
+        yield Solution.of(found.povm, sdp.repaired(sdp.destandardised(found.dual, offsets)))
 
 
-def _in_turn(sdp: SDP, aim: float, report: Report) -> Iterator[tuple[Factors, Dual]]:
+def _in_turn(sdp: SDP, aim: float, report: Report) -> Iterator[Solution]:
     has_fallback = standard_form.is_affordable(sdp)
     if not _is_small(sdp) and splitting.fits(sdp):
         steps = max(_USUAL_STEPS, min(_MAX_STEPS, int(_MAX_SECONDS / splitting.step_cost(sdp))))

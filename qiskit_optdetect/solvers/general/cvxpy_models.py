@@ -12,7 +12,8 @@ from qiskit_optdetect.core.limits import require_memory
 from qiskit_optdetect.core.linalg import Array, dagger, hermitian_part, root_rows
 from qiskit_optdetect.exceptions import InvalidInputError, OptDetectError
 from qiskit_optdetect.solvers.sdp import INFEASIBLE, SDP, Dual
-from qiskit_optdetect.strategies.objective import full_gains
+from qiskit_optdetect.solvers.solution import Solution
+from qiskit_optdetect.strategies.objective import Prices, full_gains
 from qiskit_optdetect.strategies.scoring import Form
 
 _REQUEST = tolerances.CONIC_REQUEST
@@ -65,7 +66,7 @@ def require_usable_on_blocks(solver: str, blocks: list[SDP], is_coupled: bool) -
         )
 
 
-def solve_dual(sdp: SDP, solver: str) -> tuple[Factors, Dual]:
+def solve_dual(sdp: SDP, solver: str) -> Solution:
     """Solve the dual problem. Its multipliers are the POVM; neither is exactly feasible."""
     dim = sdp.states.dim
     supports = [np.eye(dim) if len(rows) == dim else rows for rows in sdp.all_supports()]
@@ -111,13 +112,12 @@ def solve_dual(sdp: SDP, solver: str) -> tuple[Factors, Dual]:
         blocks[j] = root_rows(_multiplier(positive, real)) @ supports[j]
     dual = Dual(
         operator.value,
-        mixture.value,
-        np.array([multiplier.value for multiplier in multipliers], float),
+        Prices(mixture.value, np.array([multiplier.value for multiplier in multipliers], float)),
         np.array(
             [np.zeros((dim, dim)) if each.value is None else each.value for each in witnesses]
         ),
     )
-    return Factors.from_blocks(blocks), sdp.destandardised(dual, offsets)
+    return Solution.of(Factors.from_blocks(blocks), sdp.destandardised(dual, offsets), solver)
 
 
 def solve_extension(

@@ -12,31 +12,38 @@ import scipy
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, dagger, outer_products
-from qiskit_optdetect.solvers.finishing.pruning import exact_povm
+from qiskit_optdetect.solvers.finishing.pruning import exact_solution
 from qiskit_optdetect.solvers.general import cvxpy_models
 from qiskit_optdetect.solvers.min_error.bfgs import ascend
 from qiskit_optdetect.solvers.progress import Report
 from qiskit_optdetect.solvers.sdp import SDP
+from qiskit_optdetect.solvers.solution import Solution, best_solution
 
 _POLISHING_STEPS = 300
 
 
-def solve(factors: Factors, solver: str, tol: float, report: Report) -> tuple[Factors, Array]:
-    """An exact POVM and a feasible X for the operators `factors`."""
+def solve(factors: Factors, solver: str, tol: float, report: Report) -> Solution:
+    """An exact POVM and a feasible X for the operators C_i.
+
+    Args:
+        factors: The C_i.
+        solver: The name of the CVXPY solver that finds X.
+        tol: The gap to reach.
+        report: Is told of each polishing step.
+    """
     sdp = SDP(factors, np.ones(len(factors)))
-    multipliers, rough = cvxpy_models.solve_dual(sdp, solver)
-    dual = sdp.repaired(rough).operator
-    best, best_value = multipliers, -np.inf
-    for start in chain(recoveries(factors, rough.operator, solver), [multipliers]):
-        # Conic solvers stop near 1e-8. The ascent refines the operators but cannot add rank.
-        polished = ascend(factors, tol / 2, _POLISHING_STEPS, report, start=start)
-        dual = min(dual, polished.dual, key=lambda x: x.trace().real)
-        value = sdp.value(polished.povm)
-        if value > best_value:
-            best, best_value = polished.povm, value
-        if dual.trace().real - best_value <= tol / 2:
-            break
-    return exact_povm(best, factors, dual.trace().real, tol), dual
+    rough = cvxpy_models.solve_dual(sdp, solver)
+    starts = chain(recoveries(factors, rough.dual.operator, solver), [rough.povm])
+    # Conic solvers stop near 1e-8. The ascent refines the operators but cannot add rank.
+    polished = (ascend(factors, tol / 2, _POLISHING_STEPS, report, start) for start in starts)
+    best = best_solution(
+        chain([Solution((), (sdp.repaired(rough.dual),))], polished),
+        value=lambda povms: sdp.value(povms[0]),
+        bound=lambda found: sdp.bound(found.dual),
+        aim=tol / 2,
+    )
+    assert best is not None
+    return exact_solution(best, factors, tol)._replace(solver=solver)
 
 
 def recoveries(factors: Factors, dual: Array, solver: str) -> Iterator[Factors]:

@@ -18,6 +18,7 @@ from qiskit_optdetect.core.packing import packed, packed_congruence, unpacked
 from qiskit_optdetect.solvers.general.interior_point import Blocks, Point, follow_central_path
 from qiskit_optdetect.solvers.progress import Report
 from qiskit_optdetect.solvers.sdp import SDP, Dual
+from qiskit_optdetect.solvers.solution import Solution
 from qiskit_optdetect.strategies.objective import full_gains
 
 _CORRECTIONS = 3
@@ -28,7 +29,7 @@ def is_suitable(sdp: SDP) -> bool:
     return bool(sdp.cones) and sdp.supports is None
 
 
-def solve(sdp: SDP, tol: float, report: Report) -> tuple[Factors, Dual]:
+def solve(sdp: SDP, tol: float, report: Report) -> Solution:
     """A POVM, and a dual point that is feasible but for rounding."""
     form = _OperatorForm(sdp)
     roots = [-np.sqrt(sdp.num_outcomes) * cost for cost in form.costs]
@@ -36,7 +37,8 @@ def solve(sdp: SDP, tol: float, report: Report) -> tuple[Factors, Dual]:
     elements = form.adjoint(end.y)[0] - form.costs[0]
     slacks, witnesses = (dagger(root) @ root for root in end.roots)
     operator = (form.gains + slacks + sdp.images(witnesses)).mean(axis=0)
-    return Factors.from_blocks([*map(root_rows, elements)]), Dual(operator, witnesses=witnesses)
+    povm = Factors.from_blocks([*map(root_rows, elements)])
+    return Solution.of(povm, Dual(operator, witnesses=witnesses))
 
 
 class _OperatorForm:

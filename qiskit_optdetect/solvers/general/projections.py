@@ -14,7 +14,7 @@ from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, dagger, eigh
 from qiskit_optdetect.core.packing import packed, unpacked
 from qiskit_optdetect.solvers.sdp import SDP, Dual
-from qiskit_optdetect.strategies.objective import full_gains
+from qiskit_optdetect.strategies.objective import Prices, full_gains
 
 
 class Layout(NamedTuple):
@@ -117,8 +117,8 @@ class AffineSet:
         witnesses = unpacked(of_images.reshape(-1, *of_images.shape[2:]), real=is_real)
         total = mixture.clip(0).sum()
         if not total:
-            return Dual(operator, np.ones(max(1, len(mixture))), multipliers, witnesses)
-        return Dual(operator / total, mixture / total, multipliers / total, witnesses)
+            return Dual(operator, Prices(np.ones(max(1, len(mixture))), multipliers), witnesses)
+        return Dual(operator / total, Prices(mixture / total, multipliers / total), witnesses)
 
     def _projection(self, point: Array) -> tuple[Array, Array, Array]:
         """The T_j, the matrix that was taken from each for their sum, and the other multipliers."""

@@ -16,13 +16,13 @@ from typing import NamedTuple
 import numpy as np
 
 from qiskit_optdetect.core import tolerances
-from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.limits import fits_in_memory
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.solvers.anderson_history import AndersonHistory
 from qiskit_optdetect.solvers.general.projections import AffineSet, PositiveBlocks
 from qiskit_optdetect.solvers.progress import Report
 from qiskit_optdetect.solvers.sdp import SDP, Dual
+from qiskit_optdetect.solvers.solution import Solution
 
 _MEMORY = 15  # Past steps that Anderson's method combines.
 _FIRST_STEP = 3.0  # γ at first, in units of |x| / |C|.
@@ -60,7 +60,7 @@ def step_cost(sdp: SDP) -> float:
 
 def solve(
     sdp: SDP, tol: float, max_steps: int, report: Report, *, may_give_up: bool
-) -> Iterator[tuple[Factors, Dual]]:
+) -> Iterator[Solution]:
     """Ever better pairs of a nearly feasible POVM and a feasible dual point.
 
     The first comes when the gap is expected to be within `tol`, and the last after `max_steps`.
@@ -83,14 +83,14 @@ def solve(
             repaired = sdp.repaired(dual)
             loss = sdp.bound(repaired) - sdp.bound(dual)
             if loss <= 0.8 * tol or gap <= tolerances.SPECTRUM:
-                yield run.cone.factors(current.point), repaired
+                yield Solution.of(run.cone.factors(current.point), repaired)
             if gap <= tolerances.SPECTRUM:
                 return
             try_below = gap * min(0.7, 0.7 * tol / loss) if loss > 0.8 * tol else gap / 5
         if step >= review:
             dual = run.dual(current, run.length)
             if sdp.bound(dual) < sdp.least_value:  # That may prove the problem infeasible.
-                yield run.cone.factors(current.point), sdp.repaired(dual)
+                yield Solution.of(run.cone.factors(current.point), sdp.repaired(dual))
             pace = math.log(reviewed_gap / best_gap) / (step - step / _REVIEW_FACTOR)
             is_too_slow = pace * (max_steps - step) < math.log(best_gap / tol)
             if may_give_up and step > _FAIR_TRIAL and is_too_slow:
@@ -98,7 +98,7 @@ def solve(
             reviewed_gap = best_gap
             current = reviewed = run.rebalanced(current, reviewed)
             review = math.ceil(_REVIEW_FACTOR * step)
-    yield run.cone.factors(best.point), sdp.repaired(run.dual(best, best_length))
+    yield Solution.of(run.cone.factors(best.point), sdp.repaired(run.dual(best, best_length)))
 
 
 class _Run:

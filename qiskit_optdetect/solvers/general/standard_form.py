@@ -19,6 +19,8 @@ from qiskit_optdetect.core.packing import packed, packed_congruence, unpacked
 from qiskit_optdetect.solvers.general.interior_point import Blocks, Point, follow_central_path
 from qiskit_optdetect.solvers.progress import Report
 from qiskit_optdetect.solvers.sdp import SDP, Dual
+from qiskit_optdetect.solvers.solution import Solution
+from qiskit_optdetect.strategies.objective import Prices
 
 _MAX_DIM = 72
 _MAX_BYTES = 2**31
@@ -44,13 +46,13 @@ def cost(sdp: SDP) -> float:
     return 15 * (4e-4 + linear_system + blocks)
 
 
-def solve(sdp: SDP, tol: float, report: Report) -> tuple[Factors, Dual]:
+def solve(sdp: SDP, tol: float, report: Report) -> Solution:
     """Rows that are nearly a feasible POVM, and a dual point that is feasible but for rounding."""
     form = _PPTForm(sdp) if sdp.cones else LinearForm(sdp)
     start = Point(random_guess(sdp, form.costs), form.start())
     floor = sdp.least_value - tolerances.CONIC_WARNING
     end = follow_central_path(form, start, tol, report, floor)
-    return form.povm(end.roots), form.dual(end.y)
+    return Solution.of(form.povm(end.roots), form.dual(end.y))
 
 
 def random_guess(sdp: SDP, costs: Blocks) -> Blocks:
@@ -177,7 +179,7 @@ class LinearForm:
         if self._offsets.any():
             operator = operator - self.sdp.operators((multipliers @ self._offsets)[:, None])[0]
         scale = 1 / mixture.sum()
-        return Dual(scale * operator, mixture / mixture.sum(), scale * multipliers)
+        return Dual(scale * operator, Prices(mixture / mixture.sum(), scale * multipliers))
 
     def apply(self, blocks: Blocks) -> Array:
         values = self._linear_rows @ blocks[0].ravel().view(float)

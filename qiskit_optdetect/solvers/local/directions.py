@@ -15,6 +15,7 @@ import scipy
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import (
+    PAULIS,
     Array,
     dagger,
     hermitian_part,
@@ -30,7 +31,6 @@ _DIRECTIONS = 4000  # Their spacing adds 4.7e-4 of the value to the bound.
 _FEWEST_DIRECTIONS = 20
 _MAX_DIM = 16  # Of each Y_r: 8 MB for all.
 _ROUNDS, _STEPS = 25, 8
-_PAULIS = np.array([np.eye(2), [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,11 +93,12 @@ def _improved(states: Array, factors: Array) -> tuple[Array, Array, Array]:
 
 def _least_cover(bras: Array, gains: Array) -> Array:
     """The X of least trace with ⟨r|X|r⟩ ≥ `gains`."""
-    coordinates = np.einsum("ra,xab,rb->rx", bras, _PAULIS, bras.conj()).real
+    basis = np.array([np.eye(2), *PAULIS])
+    coordinates = np.einsum("ra,xab,rb->rx", bras, basis, bras.conj()).real
     found = scipy.optimize.linprog(
         [1, 0, 0, 0], A_ub=-coordinates, b_ub=-gains, bounds=(None, None)
     )
-    return np.tensordot(found.x, _PAULIS, 1)
+    return np.tensordot(found.x, basis, 1)
 
 
 def _held(weighted: Factors, bras: Array, sizes: tuple[int, int]) -> list[Array]:

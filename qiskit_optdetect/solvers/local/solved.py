@@ -1,6 +1,6 @@
 """A solved problem for two distant parties. It also proves that its POVM is open to them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias
 
@@ -54,7 +54,7 @@ class SolvedLocally(Solved):
         return not self.parties.is_one_way and super().is_error_unresolved
 
     def dense_dual(self) -> Array:
-        return self.solution.operators[0]
+        return self.solution.dual.operator
 
     def stages(self) -> tuple[Measurement, list[Measurement]]:
         """The first party's measurement, and the second party's after each of its outcomes."""
@@ -65,28 +65,8 @@ class SolvedLocally(Solved):
         replies = [Measurement(povm, second, self.source.labels) for povm in self.origin.second]
         return Measurement(self.origin.first, first, messages), replies
 
-    def fault(self) -> str | None:
-        fresh = replace(self, problem=replace(self.problem))  # It has nothing cached.
-        problem = fresh.problem
-        fault = (
-            self.source.fault()
-            or problem.fault()
-            or problem.primal_fault(self.solution.povms)
-            or self._origin_fault()
-            or self._proof_fault()
-        )
-        if fault:
-            return fault
-        if abs(fresh.primal_value - self.primal_value) > tolerances.ROUNDING:
-            return "the POVM does not reach the stated value"
-        bound = fresh._proved_bound()
-        if not bound <= self.dual_bound + tolerances.ROUNDING:
-            return "the dual point does not prove the stated bound"
-        return (
-            "the POVM exceeds the bound"
-            if bound < self.primal_value - tolerances.ROUNDING
-            else None
-        )
+    def _allowed_excess(self) -> float:
+        return 0.0
 
     def _origin_fault(self) -> str | None:
         parties, origin = self.parties, self.origin
@@ -113,4 +93,5 @@ class SolvedLocally(Solved):
             is_suitable = parties.is_one_way and parties.sizes[0] == 2
         else:
             is_suitable = 1 <= len(self.proof.witnesses) <= parties.extension
-        return None if is_suitable else "the proof is for a narrower kind of measurement"
+        wrong_kind = None if is_suitable else "the proof is for a narrower kind of measurement"
+        return self._origin_fault() or wrong_kind

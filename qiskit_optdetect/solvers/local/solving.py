@@ -9,7 +9,7 @@ from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, polar, root_rows
 from qiskit_optdetect.model.source import Source
-from qiskit_optdetect.solvers.blocks.problem import BlockProblem, Solution
+from qiskit_optdetect.solvers.blocks.problem import BlockProblem
 from qiskit_optdetect.solvers.blocks.solving import solve_whole
 from qiskit_optdetect.solvers.local import directions, extensions, protocols
 from qiskit_optdetect.solvers.local.extensions import ExtensionProof, Extensions
@@ -17,6 +17,7 @@ from qiskit_optdetect.solvers.local.protocols import Protocol
 from qiskit_optdetect.solvers.local.solved import Proof, SolvedLocally, weighted_states
 from qiskit_optdetect.solvers.methods import Options
 from qiskit_optdetect.solvers.sdp import Dual
+from qiskit_optdetect.solvers.solution import Solution
 from qiskit_optdetect.strategies import MinimumError
 from qiskit_optdetect.strategies.parties import Parties
 from qiskit_optdetect.strategies.scoring import Scoring, Strategy
@@ -41,7 +42,7 @@ def solve(source: Source, strategy: Strategy, scoring: Scoring, options: Options
         origin, bound = _extended(weighted, parties, options)
         povm = Factors.from_blocks([root_rows(each) for each in origin.marginals(parties)])
     povm = povm.with_rows(polar(povm.rows)[:, np.argsort(parties.order)])
-    solution = Solution((povm,), (bound.operator,), Dual(np.zeros(0)), bound.solver)
+    solution = Solution.of(povm, Dual(bound.operator), bound.solver)
     problem = BlockProblem.of(source, scoring, None)
     return SolvedLocally(problem, strategy, solution, origin, bound.proof)
 
@@ -77,7 +78,7 @@ def _ordinary(source: Source, parties: Parties, strategy: MinimumError, options:
     solved = solve_whole(
         source, strategy, strategy._for_solving(source), replace(options, minimal=False)
     )
-    operator, witnesses = solved.dense_dual(), solved.solution.prices.witnesses
+    operator, witnesses = solved.dense_dual(), solved.solution.dual.witnesses
     if not witnesses.size:
         witnesses = np.zeros((len(source), *operator.shape))
     proof = ExtensionProof((parties.sorted_matrix(witnesses),))

@@ -11,8 +11,9 @@ from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.solvers.min_error import slackness
 from qiskit_optdetect.solvers.min_error.factored import FactoredObjective, Point
-from qiskit_optdetect.solvers.min_error.iterate import BACKTRACKING, BACKTRACKS, Iterate
+from qiskit_optdetect.solvers.min_error.stepping import BACKTRACKING, BACKTRACKS
 from qiskit_optdetect.solvers.progress import Report
+from qiskit_optdetect.solvers.solution import Solution
 
 _WARM_UP = (1.0, 1.5, 1.5)  # Over-relaxed plain steps, until the curvature estimate is usable.
 _ROUND = 20
@@ -28,7 +29,7 @@ def ascend(
     report: Report,
     start: Factors | None = None,
     seed: float = 0.0,
-) -> Iterate:
+) -> Solution:
     """Climb from `start`, or from the square-root measurement, until the gap is below `tol`.
 
     Returns the best candidate seen if `max_steps` run out first.
@@ -38,7 +39,7 @@ def ascend(
     if start is None:
         point = _warmed_up(objective, point, tol)
     # The squared gradient below which the second-order bound is worth a try.
-    wants_sharper = start is None and factors.dim > _ALL_DIGITS
+    wants_sharper = (start is None or seed > 0) and factors.dim > _ALL_DIGITS
     sharper_below = tol / 100 if wants_sharper else 0
     best_point, best_scale, best_gap = point, 1.0, np.inf
     reported_steps = 0
@@ -51,7 +52,7 @@ def ascend(
                 report(new_steps, found.gap)
                 return found
             missed_by = np.inf if found is None else found.gap / tol
-            sharper_below = slackness.next_try(point.squared_gradient, missed_by)
+            sharper_below = point.squared_gradient * max(0.01, 1 / missed_by / 2)
 
         ratios = objective.ratios(point)
         scale = max(float(ratio.values.max()) for ratio in ratios)
@@ -61,7 +62,7 @@ def ascend(
         if gap < best_gap:
             best_point, best_scale, best_gap = point, scale, gap
         if gap <= tol or objective.steps >= max_steps:
-            return objective.iterate(best_point, best_scale, best_gap)
+            return objective.solution(best_point, best_scale, best_gap)
 
         # Near the end the gap is proportional to the gradient, which is free to watch.
         stop_below = point.squared_gradient * (tol / gap / 2) ** 2

@@ -18,7 +18,9 @@ import numpy as np
 
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, dagger, eigh
-from qiskit_optdetect.solvers.min_error.iterate import Iterate, margin_for, polar_parts
+from qiskit_optdetect.solvers.min_error.stepping import margin_for, polar_parts
+from qiskit_optdetect.solvers.sdp import Dual
+from qiskit_optdetect.solvers.solution import Solution
 
 _LEAST_CURVATURE = 0.005
 
@@ -135,10 +137,10 @@ class FactoredObjective:
         rows[_joined(self.factors.groups)] = point.rows
         return self.factors.with_rows(rows)
 
-    def iterate(self, point: Point, scale: float, gap: float) -> Iterate:
-        """The POVM, and the dual point `scale`·X."""
+    def solution(self, point: Point, scale: float, gap: float) -> Solution:
+        """The nearly exact POVM at `point`, with the dual point `scale`·X and their `gap`."""
         dual = (point.vectors * (scale * (point.spectrum + self.margin))) @ dagger(point.vectors)
-        return Iterate(self.povm(point), dual, gap)
+        return Solution.of(self.povm(point), Dual(dual), gap=gap)
 
     def precondition(self, point: Point, ratios: list[Spectra]) -> Array:
         """Turn each A_i, in place, into the eigenbases of Π_i and K_i.

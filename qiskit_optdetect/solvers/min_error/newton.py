@@ -12,20 +12,21 @@ import numpy as np
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, dagger, row_weights
-from qiskit_optdetect.solvers.min_error.iterate import (
+from qiskit_optdetect.solvers.min_error.stepping import (
     BACKTRACKING,
     BACKTRACKS,
-    Iterate,
     margin_for,
     polar_parts,
 )
 from qiskit_optdetect.solvers.progress import Report
+from qiskit_optdetect.solvers.sdp import Dual
+from qiskit_optdetect.solvers.solution import Solution
 
 _MAX_STEPS = 40
 # Beyond these, the Hessian costs more than the steps that it saves.
 _MAX_DIM = 32
-_MAX_ENTRIES = 2**12
-_MAX_STATES = 256
+_MAX_ENTRIES = 2**10
+_MAX_STATES = 100
 
 
 def is_suitable(factors: Factors) -> bool:
@@ -34,7 +35,7 @@ def is_suitable(factors: Factors) -> bool:
     return factors.is_pure and is_small and factors.rows.size <= _MAX_ENTRIES
 
 
-def solve(factors: Factors, tol: float, report: Report) -> Iterate:
+def solve(factors: Factors, tol: float, report: Report) -> Solution:
     """Start from the square-root measurement, and stop at a gap of `tol` or a standstill."""
     states = factors.rows
     margin = margin_for(tol, factors.dim)
@@ -67,7 +68,8 @@ def solve(factors: Factors, tol: float, report: Report) -> Iterate:
         weights, value = trial, trial_value
         rows, spectrum, vectors = trial_parts
     adjoint = dagger(vectors)
-    return Iterate(factors.with_rows(rows @ adjoint), (vectors * dual_spectrum) @ adjoint, gap)
+    dual = Dual((vectors * dual_spectrum) @ adjoint)
+    return Solution.of(factors.with_rows(rows @ adjoint), dual, gap=gap)
 
 
 def _curvature(whitened: Array, spectrum: Array, weights: Array, ratios: Array) -> Array:

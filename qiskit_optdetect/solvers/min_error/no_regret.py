@@ -11,14 +11,15 @@ import numpy as np
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, dagger, polar, thin_rows, unit_rows
-from qiskit_optdetect.solvers.sdp import SDP, Dual, PrimalDual
+from qiskit_optdetect.solvers.sdp import SDP, Dual
+from qiskit_optdetect.solvers.solution import Solution
 
 _SMALL_DIM = 24  # Up to here the ascent is quick, and gives the symmetric optimum.
 _MAX_STEPS = 200
 _ROOM = 2  # Rows for each dimension, where one is not enough.
 
 
-def solve(sdp: SDP) -> PrimalDual | None:
+def solve(sdp: SDP) -> Solution | None:
     """A POVM that is never wrong under the one objective of `sdp`; None if none is found."""
     states, dim = sdp.states, sdp.states.dim
     if sdp.has_diagonal_gains or dim <= _SMALL_DIM or sdp.num_outcomes <= 2:
@@ -37,9 +38,8 @@ def solve(sdp: SDP) -> PrimalDual | None:
             ranks = np.zeros(sdp.num_outcomes, int)
             ranks[is_useful] = found.ranks
             povm = Factors(found.rows, ranks)
-            return (
-                None if sdp.primal_fault(povm) else PrimalDual(povm, Dual(sdp.operators(best)[0]))
-            )
+            dual = Dual(sdp.operators(best)[0])
+            return None if sdp.primal_fault(povm) else Solution.of(povm, dual)
     return None
 
 

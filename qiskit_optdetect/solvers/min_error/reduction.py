@@ -12,7 +12,8 @@ from qiskit_optdetect.core.limits import COMPLEX_BYTES, require_memory
 from qiskit_optdetect.core.linalg import Array, thin_rows
 from qiskit_optdetect.solvers.min_error import no_regret, small_errors, solver
 from qiskit_optdetect.solvers.progress import Report
-from qiskit_optdetect.solvers.sdp import SDP, Dual, PrimalDual
+from qiskit_optdetect.solvers.sdp import SDP, Dual
+from qiskit_optdetect.solvers.solution import Solution
 
 
 class Reduced(NamedTuple):
@@ -23,8 +24,18 @@ class Reduced(NamedTuple):
     total: float = 1.0
 
 
-def solve(sdp: SDP, cvxpy_solver: str | None, tol: float, report: Report) -> PrimalDual:
-    """Solve an unconstrained `sdp`: natively, or by the paper's route with a CVXPY solver."""
+def solve(
+    sdp: SDP, cvxpy_solver: str | None, tol: float, report: Report, start: Factors | None = None
+) -> Solution:
+    """An exact POVM and a feasible dual point for a problem without constraints.
+
+    Args:
+        sdp: The problem.
+        cvxpy_solver: The solver for the paper's route. With None, the native methods run.
+        tol: The gap to reach.
+        report: Is told how the gap is closing.
+        start: The optimal POVM of a similar problem, from which the native methods may start.
+    """
     perfect = no_regret.solve(sdp) if cvxpy_solver is None else None
     if perfect is not None:
         return perfect
@@ -33,15 +44,16 @@ def solve(sdp: SDP, cvxpy_solver: str | None, tol: float, report: Report) -> Pri
     if total > 1:
         relative_tol = max(relative_tol, min(tol, tolerances.ROUNDING))
     if cvxpy_solver is None:
-        povm, operator = solver.solve(factors, relative_tol, report)
+        found = solver.solve(factors, relative_tol, report, start)
     else:
         from qiskit_optdetect.solvers.general import cvxpy_models, null_spaces
 
         cvxpy_models.require_usable(cvxpy_solver, sdp)
-        povm, operator = null_spaces.solve(factors, cvxpy_solver, relative_tol, report)
+        found = null_spaces.solve(factors, cvxpy_solver, relative_tol, report)
+    povm, operator = found.povm, found.dual.operator
     if sdp.has_diagonal_gains and 1 - operator.trace().real < tolerances.SMALL_ERROR:
         povm = small_errors.refined(povm, factors)
-    return PrimalDual(povm, Dual(total * operator + offset), cvxpy_solver or "native")
+    return Solution.of(povm, Dual(total * operator + offset), found.solver)
 
 
 def reduced(sdp: SDP) -> Reduced:

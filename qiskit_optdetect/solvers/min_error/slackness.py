@@ -12,18 +12,13 @@ from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, dagger, hermitian_part, row_weights
 from qiskit_optdetect.solvers.finishing.pruning import prunings
-from qiskit_optdetect.solvers.min_error.iterate import Iterate
-from qiskit_optdetect.solvers.sdp import least_multiples
+from qiskit_optdetect.solvers.sdp import Dual, least_multiples
+from qiskit_optdetect.solvers.solution import Solution
 
 _MAX_STEPS = 40
 
 
-def next_try(squared_gradient: float, missed_by: float) -> float:
-    """The squared gradient at which to try again, after a gap `missed_by` times too large."""
-    return squared_gradient * max(0.01, 1 / missed_by / 2)
-
-
-def second_order_bound(rough: Factors, factors: Factors, tol: float) -> Iterate | None:
+def second_order_bound(rough: Factors, factors: Factors, tol: float) -> Solution | None:
     """The pruned, exact POVM near `rough` with that bound; None if it is too rough for one."""
     povm = next(prunings(rough))
     defect = dagger(povm.rows) @ povm.rows - np.eye(povm.dim)
@@ -51,7 +46,7 @@ def second_order_bound(rough: Factors, factors: Factors, tol: float) -> Iterate 
     if np.linalg.eigvalsh(dual)[0] <= 0:  # No multiple of it is feasible.
         return None
     dual = dual * least_multiples(factors, dual).max()
-    return Iterate(povm, dual, dual.trace().real - value, is_exact=True)
+    return Solution.of(povm, Dual(dual), gap=dual.trace().real - value)
 
 
 def _conjugate_gradients(gram: Array, mask: Array, residual: Array, negligible: float) -> Array:

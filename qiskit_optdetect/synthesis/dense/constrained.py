@@ -79,7 +79,7 @@ class ConstrainedSearch(BudgetSearch):
         noise: RoughNoise,
     ) -> None:
         """Search on at most `width` qubits that `edges` connect, from the solver's `prices`."""
-        super().__init__(states, scoring.lagrangian(*prices), width, edges)
+        super().__init__(states, scoring.lagrangian(prices), width, edges)
         self._scoring, self._prices, self._noise = scoring, prices, noise
 
     def probabilities(self, ansatz: Ansatz) -> Array:
@@ -110,8 +110,8 @@ class ConstrainedSearch(BudgetSearch):
         varied = (mixture + 0.1 / len(mixture)) * factors[:, None] ** rng.uniform(
             -1, 1, (len(starts), len(mixture))
         )
-        priced = map(self._scoring.lagrangian, varied, np.outer(factors, multipliers))
-        gains = np.array([self._for_kets(each) for each in priced])
+        priced = map(Prices, varied, np.outer(factors, multipliers))
+        gains = np.array([self._for_kets(self._scoring.lagrangian(each)) for each in priced])
 
         # At a high price every pattern of a random circuit is inconclusive, and no small change
         # gains anything. So every other start takes its first steps with a fixed table.
@@ -192,7 +192,7 @@ class _Program:
         is_objective = np.arange(len(offsets)) < count
         self._extra_slopes = np.stack([1.0 * is_objective, -1.0 * ~is_objective], axis=1)
 
-        payoffs = (search.probabilities(fit.ansatz) + correction) @ scoring.lagrangian(*prices)
+        payoffs = (search.probabilities(fit.ansatz) + correction) @ scoring.lagrangian(prices)
         best, second = np.lexsort((-payoffs, -shares)).T[:2]
         #: As rows by patterns by states: the weights of the best answer, and the second's excess.
         self._best = np.array(weights)[..., best].swapaxes(1, 2)

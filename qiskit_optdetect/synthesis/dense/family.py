@@ -11,7 +11,6 @@ from qiskit_optdetect.devices import noise
 from qiskit_optdetect.devices.noisy_simulation import NoisySimulation
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.model.measurement import Measurement
-from qiskit_optdetect.strategies.objective import Prices
 from qiskit_optdetect.strategies.scoring import Form
 from qiskit_optdetect.synthesis import confidence, methods, reading
 from qiskit_optdetect.synthesis.coupling import Edges
@@ -143,8 +142,7 @@ class Dense(Family):
             return BudgetSearch(states, self.forms.gains, width, edges)
         if shots is not None:
             scoring = confidence.tightened(scoring, shots)
-        start = Prices(prices.mixture, prices.multipliers)
-        return ConstrainedSearch(states, scoring, width, edges, start, expected)
+        return ConstrainedSearch(states, scoring, width, edges, prices, expected)
 
     def _record(self, search: BudgetSearch, ansatz: Ansatz) -> MeasurementCircuit:
         """The circuit, with the best reading of the patterns that the `search` expects."""

@@ -8,8 +8,8 @@ import numpy as np
 from qiskit.synthesis import TwoQubitWeylDecomposition
 
 from qiskit_optdetect.core import tolerances
-from qiskit_optdetect.core.linalg import Array, dagger
-from qiskit_optdetect.synthesis.gates import HADAMARD, PAULIS, Gates, z_phase
+from qiskit_optdetect.core.linalg import PAULIS, Array, dagger
+from qiskit_optdetect.synthesis.gates import HADAMARD, Gates, z_phase
 
 _ZZ = np.array([1, -1, -1, 1])
 _X_QUARTER_TURN = HADAMARD @ z_phase(np.pi / 4) @ HADAMARD

@@ -4,14 +4,14 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from qiskit_optdetect.core import independent_bits, simulation
-from qiskit_optdetect.core.linalg import Array, dagger
+from qiskit_optdetect.core.linalg import PAULIS, Array, dagger
 from qiskit_optdetect.solvers.solved import Solved
 from qiskit_optdetect.strategies.objective import full_gains
 from qiskit_optdetect.strategies.scoring import Form, Scoring
 from qiskit_optdetect.synthesis import reading
 from qiskit_optdetect.synthesis.decoders import Decoder, LikelihoodDecoder, MixedDecoder
 from qiskit_optdetect.synthesis.gate_free import axes, prediction
-from qiskit_optdetect.synthesis.gates import PAULIS, empty_circuit
+from qiskit_optdetect.synthesis.gates import empty_circuit
 from qiskit_optdetect.synthesis.record import Confusion, MeasurementCircuit
 
 _EFFORTS = (0, 0.4, 0.6)  # Of the rounds in a search under constraints.

@@ -16,6 +16,7 @@ from qiskit_optdetect import (
 )
 from qiskit_optdetect.certificate import Certificate
 from qiskit_optdetect.solvers.local.extensions import Extensions
+from qiskit_optdetect.solvers.sdp import Dual
 from qiskit_optdetect.strategies import MinimumError, OneWayLOCC
 from tests.reference import solve
 
@@ -76,7 +77,7 @@ def test_a_higher_level_runs_as_a_circuit_and_its_check_can_fail():
     shifted = Extensions(solved.origin.operators - 1e-6 * np.eye(8))
     with pytest.raises(OptDetectError, match="not positive"):
         Certificate(replace(solved, origin=shifted)).check()
-    lowered = solved.solution._replace(operators=(0.9 * solved.dense_dual(),))
+    lowered = solved.solution._replace(duals=(Dual(0.9 * solved.dense_dual()),))
     assert replace(solved, solution=lowered)._proved_bound() >= solved.primal_value
 
 

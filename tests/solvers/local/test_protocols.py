@@ -21,6 +21,7 @@ from qiskit_optdetect import (
     library,
 )
 from qiskit_optdetect.solvers.local.directions import DirectionProof
+from qiskit_optdetect.solvers.sdp import Dual
 from qiskit_optdetect.strategies import OneWayLOCC
 from tests.reference import solve
 
@@ -138,7 +139,7 @@ def test_a_weaker_dual_point_never_proves_more(trines):
     solved = trines._solved
     shrunk = replace(solved, proof=DirectionProof(0.9 * solved.proof.duals))
     lowered = replace(
-        solved, solution=solved.solution._replace(operators=(0.9 * solved.dense_dual(),))
+        solved, solution=solved.solution._replace(duals=(Dual(0.9 * solved.dense_dual()),))
     )
     assert min(shrunk.dual_bound, lowered.dual_bound) >= solved.dual_bound - 1e-6
 

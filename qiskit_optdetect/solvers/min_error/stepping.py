@@ -1,26 +1,12 @@
 """What the iterative methods for minimum error share."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, dagger
 
 #: How often a line search shortens a step, and by what factor.
 BACKTRACKS = 6
 BACKTRACKING = 0.3
-
-
-@dataclass(frozen=True)
-class Iterate:
-    """Rows that are nearly a POVM, and a feasible dual operator."""
-
-    povm: Factors
-    dual: Array
-    gap: float
-    #: Whether the rows are already pruned, and exactly a POVM.
-    is_exact: bool = False
 
 
 def margin_for(tol: float, dim: int) -> float:
