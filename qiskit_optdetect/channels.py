@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,7 +24,7 @@ from qiskit_optdetect.devices.runner import Runner
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.execution import channel_experiment, counting, jobs
 from qiskit_optdetect.execution.verification import Verification
-from qiskit_optdetect.inputs.channels import read_channels, read_probe
+from qiskit_optdetect.inputs.channels.channel_sets import read_channels, read_probe
 from qiskit_optdetect.inputs.conversion import StateLike
 from qiskit_optdetect.povm import POVM
 from qiskit_optdetect.reporting import storage, summaries
@@ -35,7 +36,7 @@ from qiskit_optdetect.solvers.progress import reporting
 from qiskit_optdetect.strategies.names import as_strategy
 from qiskit_optdetect.strategies.scoring import Strategy
 from qiskit_optdetect.synthesis import methods
-from qiskit_optdetect.synthesis.placement import Site
+from qiskit_optdetect.synthesis.layout.placement import Site
 from qiskit_optdetect.synthesis.selection import CircuitSelector
 
 
@@ -97,7 +98,7 @@ class ChannelDiscrimination:
         if reference_qubits is not None:
             reference_qubits = whole_number(reference_qubits, "reference_qubits", 0)
         criterion = as_strategy(strategy, found.labels)
-        self._problem = solvers.Problem.of(found, criterion, fixed, reference_qubits)
+        self._problem = solvers.ChannelProblem.of(found, criterion, fixed, reference_qubits)
 
     def __repr__(self) -> str:
         channels = self._problem.channels
@@ -345,3 +346,7 @@ class ChannelResult:
     @cached_property
     def _circuits(self) -> CircuitSelector:
         return CircuitSelector(self._solved.detector)
+
+
+AnyResult: TypeAlias = DiscriminationResult | ChannelResult
+"""A result for states or for channels."""

@@ -14,9 +14,9 @@ from qiskit_optdetect.inputs.conversion import StateLike
 from qiskit_optdetect.result import DiscriminationResult
 from qiskit_optdetect.solvers import caveats
 from qiskit_optdetect.solvers.blocks import solving as blocks
-from qiskit_optdetect.solvers.local import solving as local
 from qiskit_optdetect.solvers.methods import Options
 from qiskit_optdetect.solvers.progress import reporting
+from qiskit_optdetect.solvers.two_parties import solving as two_parties
 from qiskit_optdetect.strategies import BayesCost, Custom
 from qiskit_optdetect.strategies.names import as_strategy
 from qiskit_optdetect.strategies.scoring import Strategy
@@ -111,7 +111,7 @@ class OptimalDiscrimination:
             raise InvalidInputError("minimal=True cannot keep a POVM PPT. Solve without it.")
         with reporting(tol, progress) as report:
             options = Options(report, solver.upper(), tol, minimal)
-            solve = blocks.solve if self._scoring.parties is None else local.solve
+            solve = blocks.solve if self._scoring.parties is None else two_parties.solve
             solved = solve(self._source, self._strategy, self._scoring, options)
             report(0, solved.gap)
         caveats.warn_of_gap(solved, tol)

@@ -15,14 +15,19 @@ from qiskit_optdetect.core import progress
 from qiskit_optdetect.core.limits import COMPLEX_BYTES, require_memory, whole_number
 from qiskit_optdetect.core.linalg import Array, read_only
 from qiskit_optdetect.exceptions import InvalidInputError
-from qiskit_optdetect.inputs import transmission
+from qiskit_optdetect.inputs.channels import transmission
+from qiskit_optdetect.inputs.checks.labels import aligned
+from qiskit_optdetect.inputs.checks.repairs import Cleaning, Repairs
 from qiskit_optdetect.inputs.conversion import StateLike, as_named, as_numbers, position
 from qiskit_optdetect.inputs.files import frames, reading
 from qiskit_optdetect.inputs.files.found import Found, Kets
-from qiskit_optdetect.inputs.gram import read_gram
-from qiskit_optdetect.inputs.labels import aligned
-from qiskit_optdetect.inputs.repairs import Cleaning, Repairs
-from qiskit_optdetect.inputs.states import bloch_state, read_states, with_names, without_noise
+from qiskit_optdetect.inputs.states.gram import read_gram
+from qiskit_optdetect.inputs.states.sources import (
+    bloch_state,
+    read_states,
+    with_names,
+    without_noise,
+)
 from qiskit_optdetect.model.source import Source
 from qiskit_optdetect.reporting import summaries
 from qiskit_optdetect.solvers import information

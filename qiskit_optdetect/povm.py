@@ -28,15 +28,15 @@ from qiskit_optdetect.ensemble import Ensemble
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs import measurements
 from qiskit_optdetect.inputs.conversion import StateLike, position
-from qiskit_optdetect.inputs.states import read_state
+from qiskit_optdetect.inputs.states.sources import read_state
 from qiskit_optdetect.model.measurement import Measurement
 from qiskit_optdetect.reporting import elements, summaries
 from qiskit_optdetect.synthesis import metadata, methods, user_circuits
-from qiskit_optdetect.synthesis.coupling import Coupling
 from qiskit_optdetect.synthesis.dense.family import for_every_state
-from qiskit_optdetect.synthesis.family import Request
-from qiskit_optdetect.synthesis.instrument import instrument
-from qiskit_optdetect.synthesis.placement import Site
+from qiskit_optdetect.synthesis.dense.instrument import instrument
+from qiskit_optdetect.synthesis.family import CircuitRequest
+from qiskit_optdetect.synthesis.layout.coupling import Coupling
+from qiskit_optdetect.synthesis.layout.placement import Site
 from qiskit_optdetect.synthesis.plugin import as_instruction
 from qiskit_optdetect.synthesis.readable.named_gates import with_named_gates
 
@@ -359,7 +359,7 @@ class POVM:
             1
         """
         budget = methods.checked_options(method, max_two_qubit_gates, methods.EXACT_METHODS)
-        request = Request(Site.of(backend, coupling_map), methods.EFFORTS[method], budget)
+        request = CircuitRequest(Site.of(backend, coupling_map), methods.EFFORTS[method], budget)
         record = for_every_state(self._measurement, request)
         return metadata.exported(with_named_gates(record) if named_gates else record)
 
@@ -385,7 +385,7 @@ class POVM:
         if keep_state:
             record = instrument(self._measurement.on_whole_space("An instrument"))
         else:
-            record = for_every_state(self._measurement, Request(Site()))
+            record = for_every_state(self._measurement, CircuitRequest(Site()))
         return as_instruction(record, self.dim)
 
 

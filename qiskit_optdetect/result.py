@@ -26,15 +26,15 @@ from qiskit_optdetect.inputs.conversion import StateLike
 from qiskit_optdetect.povm import POVM
 from qiskit_optdetect.reporting import storage, summaries
 from qiskit_optdetect.reporting.evaluation import Evaluation
-from qiskit_optdetect.solvers.local.solved import SolvedLocally
 from qiskit_optdetect.solvers.solved import Solved
+from qiskit_optdetect.solvers.two_parties.solved import SolvedForTwoParties
 from qiskit_optdetect.strategies import Minimax
 from qiskit_optdetect.strategies.scoring import Strategy
 from qiskit_optdetect.synthesis import metadata, user_circuits
-from qiskit_optdetect.synthesis.coupling import Coupling
-from qiskit_optdetect.synthesis.family import Measured, Request
+from qiskit_optdetect.synthesis.family import CircuitRequest, Measured
+from qiskit_optdetect.synthesis.layout.coupling import Coupling
+from qiskit_optdetect.synthesis.layout.placement import Site
 from qiskit_optdetect.synthesis.methods import EFFORTS, Method, checked_options
-from qiskit_optdetect.synthesis.placement import Site
 from qiskit_optdetect.synthesis.readable.named_gates import with_named_gates
 from qiskit_optdetect.synthesis.selection import CircuitSelector
 
@@ -90,7 +90,7 @@ class DiscriminationResult:
         They are the first party's POVM, and the second party's for each of its outcomes. Each acts
         on its party's subsystems, in ascending order.
         """
-        if not (isinstance(self._solved, SolvedLocally) and self._solved.scoring.is_one_way):
+        if not (isinstance(self._solved, SolvedForTwoParties) and self._solved.scoring.is_one_way):
             return None
         first, replies = self._solved.stages()
         return POVM._around(first), [POVM._around(reply) for reply in replies]
@@ -175,7 +175,7 @@ class DiscriminationResult:
             1
         """
         budget = checked_options(method, max_two_qubit_gates, (*EFFORTS, choice.NOISE_AWARE))
-        request = Request(Site.of(backend, coupling_map), max_gates=budget)
+        request = CircuitRequest(Site.of(backend, coupling_map), max_gates=budget)
         if method == choice.NOISE_AWARE:
             record = choice.under_noise(self._circuits, request)
         else:

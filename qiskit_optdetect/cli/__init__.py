@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from qiskit import QuantumCircuit
 
-from qiskit_optdetect.channels import ChannelResult
+from qiskit_optdetect.channels import AnyResult, ChannelResult
 from qiskit_optdetect.cli import arguments, console, outputs, readers
 from qiskit_optdetect.discrimination import OptimalDiscrimination
 from qiskit_optdetect.exceptions import InvalidInputError, OptDetectError, OptDetectWarning
@@ -19,7 +19,7 @@ from qiskit_optdetect.execution.verification import Verification
 from qiskit_optdetect.reporting.files import write_atomically
 from qiskit_optdetect.reporting.tables import printable
 from qiskit_optdetect.strategies import names
-from qiskit_optdetect.synthesis import boxes
+from qiskit_optdetect.synthesis.sending import boxes
 
 _FLAGS = {
     "normalize=True": "--normalize",
@@ -40,7 +40,7 @@ _FLAGS = {
 _CLOSED_PIPE = 141  # What a shell reports for a program that a closed pipe has ended.
 
 
-class _Experiment(NamedTuple):
+class _CircuitAndRun(NamedTuple):
     """The steps that follow the optimum, as far as they were possible."""
 
     circuit: QuantumCircuit | None = None
@@ -103,7 +103,7 @@ def _run(argv: list[str]) -> None:
         _complain("note", omission)
 
 
-def _solved(options: Namespace) -> tuple[outputs.Result, list[str]]:
+def _solved(options: Namespace) -> tuple[AnyResult, list[str]]:
     """The optimum, and notes on how files were read."""
     if options.channels:
         problem, notes = readers.read_channels(options)
@@ -114,27 +114,27 @@ def _solved(options: Namespace) -> tuple[outputs.Result, list[str]]:
     return states.solve(options.solver, minimal=options.minimal), notes
 
 
-def _experiment(result: outputs.Result, options: Namespace) -> _Experiment:
+def _experiment(result: AnyResult, options: Namespace) -> _CircuitAndRun:
     if not options.shots and not options.circuit:
-        return _Experiment()
+        return _CircuitAndRun()
     try:
         circuit = _circuit(result, options)
     except InvalidInputError as error:
         steps = "The circuit and its run were" if options.shots else "The circuit was"
-        return _Experiment(omission=f"{steps} left out. {error}")
+        return _CircuitAndRun(omission=f"{steps} left out. {error}")
     if not options.shots:
-        return _Experiment(circuit)
+        return _CircuitAndRun(circuit)
     try:
         if isinstance(result, ChannelResult):
-            return _Experiment(circuit, result.verify(options.shots, seed=options.seed))
-        return _Experiment(
+            return _CircuitAndRun(circuit, result.verify(options.shots, seed=options.seed))
+        return _CircuitAndRun(
             circuit, result.verify(options.shots, circuit=circuit, seed=options.seed)
         )
     except InvalidInputError as error:
-        return _Experiment(circuit, omission=f"The run on Aer was left out. {error}")
+        return _CircuitAndRun(circuit, omission=f"The run on Aer was left out. {error}")
 
 
-def _circuit(result: outputs.Result, options: Namespace) -> QuantumCircuit:
+def _circuit(result: AnyResult, options: Namespace) -> QuantumCircuit:
     if not isinstance(result, ChannelResult):
         return result.to_circuit(options.method, max_two_qubit_gates=options.max_two_qubit_gates)
     # An empty gate keeps the place of the box, for OpenQASM 3 has no opaque ones.

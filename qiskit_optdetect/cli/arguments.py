@@ -20,7 +20,7 @@ _FOR_CHANNELS = "uses", "adaptive", "reference_qubits"
 _NEGATIVE = re.compile(r"-([01+\-rl]*$|[\d.|√(]|[ij][,/|]|sqrt)")
 
 
-class _Parser(ArgumentParser):
+class _CommandParser(ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InvalidInputError(f"{message}. See --help.")
 
@@ -28,7 +28,7 @@ class _Parser(ArgumentParser):
 def _parser() -> ArgumentParser:
     listed = {"library names": list(readers.LIBRARY), "strategies": list(names.FORMS)}
     listed["environment"] = [f"{progress.SWITCH}=0 turns the display of progress off"]
-    parser = _Parser(
+    parser = _CommandParser(
         prog="qiskit-optdetect",
         description="Find the optimal measurement for states or channels, and run it on Aer.",
         epilog="\n\n".join("\n  ".join([f"{title}:", *words]) for title, words in listed.items()),

@@ -5,11 +5,10 @@ import json
 import os
 import sys
 from pathlib import Path
-from typing import TypeAlias
 
 from qiskit import QuantumCircuit, QuantumRegister, qasm3, qpy
 
-from qiskit_optdetect.channels import ChannelResult
+from qiskit_optdetect.channels import AnyResult, ChannelResult
 from qiskit_optdetect.cli import console
 from qiskit_optdetect.core.formats import Plain
 from qiskit_optdetect.core.linalg import polar
@@ -21,8 +20,6 @@ from qiskit_optdetect.result import DiscriminationResult
 from qiskit_optdetect.strategies import MinimumError
 from qiskit_optdetect.synthesis import metadata
 from qiskit_optdetect.synthesis.readable.named_gates import in_named_gates
-
-Result: TypeAlias = DiscriminationResult | ChannelResult
 
 FORMAT_VERSION = 1
 _RESULT_KEYS = (
@@ -68,7 +65,7 @@ def require_writable(circuit: Path | None, plot: Path | None, saved: Path | None
             raise InvalidInputError(f"Cannot write {path}. Name a file in a writable folder.")
 
 
-def circuit_file(circuit: QuantumCircuit, result: Result, path: Path) -> bytes:
+def circuit_file(circuit: QuantumCircuit, result: AnyResult, path: Path) -> bytes:
     """QPY, or OpenQASM 3 with the outcome table in comments, as it has no metadata."""
     if path.suffix.lower() == ".qpy":
         buffer = io.BytesIO()
@@ -100,7 +97,7 @@ def _with_bits_written(circuit: QuantumCircuit) -> QuantumCircuit:
     return zeroing.compose(circuit, range(circuit.num_qubits))
 
 
-def plot_file(result: Result, run: Verification | None, path: Path) -> bytes:
+def plot_file(result: AnyResult, run: Verification | None, path: Path) -> bytes:
     """Predicted against observed, or the confusion matrix if nothing was run."""
     from qiskit_optdetect.visualization import plot_confusion_matrix, plot_verification
 
@@ -110,7 +107,7 @@ def plot_file(result: Result, run: Verification | None, path: Path) -> bytes:
     return buffer.getvalue()
 
 
-def summary(result: Result, circuit: QuantumCircuit | None, run: Verification | None) -> Plain:
+def summary(result: AnyResult, circuit: QuantumCircuit | None, run: Verification | None) -> Plain:
     """The object that `--json` prints."""
     detector = result.detector if isinstance(result, ChannelResult) else result
     figures = detector.to_dict() | result.to_dict()
@@ -154,7 +151,7 @@ def measurement(povm: POVM) -> Plain:
     }
 
 
-def answer(result: Result) -> str:
+def answer(result: AnyResult) -> str:
     """The first part of the report that the command prints without `--json`."""
     parts = [str(result), str(result.povm)]
     # Under other rules, the square-root measurement is no rival.
@@ -163,7 +160,7 @@ def answer(result: Result) -> str:
     return "\n\n".join(parts)
 
 
-def experiment(result: Result, circuit: QuantumCircuit, run: Verification | None) -> str:
+def experiment(result: AnyResult, circuit: QuantumCircuit, run: Verification | None) -> str:
     """The rest of that report."""
     record = metadata.imported(circuit)
     ancillas = circuit.num_qubits - record.num_system_qubits

@@ -14,10 +14,10 @@ from qiskit_optdetect.channels import ChannelDiscrimination
 from qiskit_optdetect.ensemble import Ensemble
 from qiskit_optdetect.exceptions import InvalidInputError, warn
 from qiskit_optdetect.inputs import notation
+from qiskit_optdetect.inputs.checks.mistakes import GATE_LABEL
+from qiskit_optdetect.inputs.checks.repairs import Cleaning
 from qiskit_optdetect.inputs.files import layouts, operations, raw, reading, words
 from qiskit_optdetect.inputs.files.found import Found
-from qiskit_optdetect.inputs.mistakes import GATE_LABEL
-from qiskit_optdetect.inputs.repairs import Cleaning
 from qiskit_optdetect.strategies import names
 
 LIBRARY: dict[str, Callable[..., Ensemble]] = {

@@ -16,14 +16,15 @@ from qiskit_optdetect.execution.experiment import (
 )
 from qiskit_optdetect.execution.trial import Trial
 from qiskit_optdetect.solvers.channels.solved import SolvedChannels
-from qiskit_optdetect.synthesis import boxes, metadata
-from qiskit_optdetect.synthesis.around_box import Setup, between_barriers
+from qiskit_optdetect.synthesis import metadata
 from qiskit_optdetect.synthesis.gates import empty_circuit, two_qubit_gates
+from qiskit_optdetect.synthesis.layout.placement import Site
 from qiskit_optdetect.synthesis.methods import EFFORTS, Effort
-from qiskit_optdetect.synthesis.placement import Site
 from qiskit_optdetect.synthesis.readable.named_gates import in_named_gates
 from qiskit_optdetect.synthesis.record import Confusion
 from qiskit_optdetect.synthesis.selection import CircuitSelector
+from qiskit_optdetect.synthesis.sending import boxes
+from qiskit_optdetect.synthesis.sending.around_box import Setup, between_barriers
 
 
 def whole_circuit(

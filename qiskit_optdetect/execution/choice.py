@@ -17,8 +17,8 @@ from qiskit_optdetect.devices.noisy_simulation import NoisySimulation
 from qiskit_optdetect.exceptions import InvalidInputError, warn
 from qiskit_optdetect.execution import survival
 from qiskit_optdetect.execution.trial import Trial
-from qiskit_optdetect.synthesis.family import Request
-from qiskit_optdetect.synthesis.placement import Site
+from qiskit_optdetect.synthesis.family import CircuitRequest
+from qiskit_optdetect.synthesis.layout.placement import Site
 from qiskit_optdetect.synthesis.record import MeasurementCircuit
 from qiskit_optdetect.synthesis.selection import CircuitSelector
 
@@ -36,14 +36,14 @@ class _Scored(NamedTuple):
     is_estimate: bool = False
 
 
-def under_noise(selector: CircuitSelector, request: Request) -> MeasurementCircuit:
+def under_noise(selector: CircuitSelector, request: CircuitRequest) -> MeasurementCircuit:
     """The best circuit on the device of `request`. See `DiscriminationResult.to_circuit`."""
     device = request.site.device
     if device is None:
         raise InvalidInputError("method='noise_aware' needs a noise model. Pass backend=.")
     selector.solved.source.space.require_qubits("run a circuit on")
     require_linear(selector, request.site, "method='noise_aware'")
-    best_qubits = sorted(request.site.alone(selector.forms.num_qubits).layout)
+    best_qubits = sorted(request.site.alone(selector.representations.num_qubits).layout)
     if noise.of_device(device, best_qubits) is None:
         if not device.states_its_noise:
             warn(
@@ -64,7 +64,7 @@ def under_noise(selector: CircuitSelector, request: Request) -> MeasurementCircu
     record = replace(trial.record, method=NOISE_AWARE)
     if not is_estimate:  # Otherwise it is the exact circuit, as it was.
         record = trial.family.with_figures(record)
-        success = selector.forms.performance(noisy).success_probability
+        success = selector.representations.performance(noisy).success_probability
         record = record.with_performance(noisy_success_probability=success)
     return survival.with_times(trial, record)
 
@@ -75,7 +75,9 @@ def require_linear(selector: CircuitSelector, site: Site, request: str) -> None:
     if solved.scoring.is_linear:
         return
     assert device is not None
-    trial = Trial.of(selector, selector.build(Request(site)), site)  # Its refusal comes first.
+    trial = Trial.of(
+        selector, selector.build(CircuitRequest(site)), site
+    )  # Its refusal comes first.
     promises = solved.scoring.promises(solved.source.priors)
     certainty = next((each for each in promises if each.forbids), None)
     if certainty is None:
@@ -98,7 +100,7 @@ def require_linear(selector: CircuitSelector, site: Site, request: str) -> None:
 class _Scorer:
     """Follows circuits through the noise. Those on the same qubits share their prepared states."""
 
-    def __init__(self, selector: CircuitSelector, request: Request) -> None:
+    def __init__(self, selector: CircuitSelector, request: CircuitRequest) -> None:
         self._selector, self._site = selector, request.site
         self._prepared: dict[tuple[tuple[int, ...], bool], NoisySimulation] = {}
 
@@ -116,13 +118,16 @@ class _Scorer:
             yield scored
 
     def _key(self, trial: Trial) -> tuple[tuple[int, ...], bool]:
-        return trial.compiler.placement.layout, trial.family.is_local(trial.record)
+        return trial.compiler.placement.layout, trial.family.is_qubit_by_qubit(trial.record)
 
     def scored(self, record: MeasurementCircuit) -> _Scored:
-        trial, forms = Trial.of(self._selector, record, self._site), self._selector.forms
+        trial, representations = (
+            Trial.of(self._selector, record, self._site),
+            self._selector.representations,
+        )
         errors = noise.of_device(trial.compiler.device, trial.compiler.qubits)
         if errors is None:
-            return _Scored(trial, forms.ideal_confusion(record))
+            return _Scored(trial, representations.ideal_confusion(record))
         width, family = record.circuit.num_qubits, trial.family
         if family.is_narrow or width <= noisy_simulation.MAX_QUBITS:
             key = self._key(trial)
@@ -131,10 +136,12 @@ class _Scorer:
             found = family.read_for_noise(record, trial.measurement, self._prepared[key])
             if found is not None:
                 return _Scored(replace(trial, record=found[0]), found[1])
-        if not forms.is_wide or forms.marginals is None:
+        if not representations.is_wide or representations.marginals is None:
             raise InvalidInputError(
                 f"'noise_aware' simulates at most {noisy_simulation.MAX_QUBITS} qubits at once, "
                 f"and this circuit on {width} qubits needs more. Use method='auto' instead."
             )
-        estimate = survival.estimated_confusion(trial, errors, forms.ideal_confusion(record))
+        estimate = survival.estimated_confusion(
+            trial, errors, representations.ideal_confusion(record)
+        )
         return _Scored(trial, estimate, is_estimate=True)

@@ -21,7 +21,7 @@ from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.core.simulation import Conditional, Step
 from qiskit_optdetect.devices import runner, timing
 from qiskit_optdetect.devices.noise import Noise
-from qiskit_optdetect.synthesis import decoders
+from qiskit_optdetect.synthesis.decoding import decoders
 
 if TYPE_CHECKING:
     from qiskit_aer import AerSimulator
@@ -32,7 +32,7 @@ _MAX_WAITING = 8
 _MAX_HELD_BITS = 2**26  # Of all shots of one pub.
 
 
-class Cost(NamedTuple):
+class SimulationCost(NamedTuple):
     """What it takes to simulate one preparation with the measurement."""
 
     #: The most qubits in play.
@@ -62,11 +62,11 @@ class CompactAer:
     #: The circuits for the latest preparation, by its id, for its pubs follow one another.
     _latest: dict[int, list["_Part"]] = field(default_factory=dict)
 
-    def cost(self, preparation: QuantumCircuit) -> Cost:
+    def cost(self, preparation: QuantumCircuit) -> SimulationCost:
         """What a run with that preparation takes, found without building Aer's circuits."""
         parts = self._sequences(preparation)
         width = max(map(scheduling.most_in_play, parts))
-        return Cost(width, sum(map(len, parts)), any(map(_is_shot_by_shot, parts)))
+        return SimulationCost(width, sum(map(len, parts)), any(map(_is_shot_by_shot, parts)))
 
     def run(
         self, preparation: QuantumCircuit, shots: int, rng: np.random.Generator

@@ -15,9 +15,9 @@ from qiskit_optdetect.core.linalg import Array, bits_for
 from qiskit_optdetect.devices import dynamic_instructions, timing
 from qiskit_optdetect.devices.device import Device
 from qiskit_optdetect.exceptions import warn
-from qiskit_optdetect.synthesis import coupling
 from qiskit_optdetect.synthesis.exact.unitaries import in_standard_gates
-from qiskit_optdetect.synthesis.placement import Placement
+from qiskit_optdetect.synthesis.layout import coupling
+from qiskit_optdetect.synthesis.layout.placement import Placement
 from qiskit_optdetect.synthesis.record import MeasurementCircuit
 
 _STANDARD_GATES = get_standard_gate_name_mapping()

@@ -13,12 +13,12 @@ from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError, warn
 from qiskit_optdetect.execution import statistics
 from qiskit_optdetect.execution.experiment import Prediction, PubLabel, Readout, read_run
+from qiskit_optdetect.inputs.checks.labels import Headings, matched
 from qiskit_optdetect.inputs.conversion import as_reals
-from qiskit_optdetect.inputs.labels import Headings, matched
 from qiskit_optdetect.solvers.solved import Solved
 from qiskit_optdetect.strategies.scoring import Kind
-from qiskit_optdetect.synthesis import decoders
-from qiskit_optdetect.synthesis.decoders import Decoder
+from qiskit_optdetect.synthesis.decoding import decoders
+from qiskit_optdetect.synthesis.decoding.decoders import Decoder
 
 _STREAM_LENGTH = 2**13
 _MAX_STREAMS = 256

@@ -22,8 +22,8 @@ from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.execution.compact import CompactAer
 from qiskit_optdetect.execution.compiler import joined
 from qiskit_optdetect.solvers.solved import Solved
-from qiskit_optdetect.synthesis import decoders
-from qiskit_optdetect.synthesis.decoders import Decoder
+from qiskit_optdetect.synthesis.decoding import decoders
+from qiskit_optdetect.synthesis.decoding.decoders import Decoder
 
 FORMAT_VERSION = 4
 _KEY = "optdetect_verification"

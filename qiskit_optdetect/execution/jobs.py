@@ -28,8 +28,8 @@ _SIMULATED_GATES = 200_000  # In one job of a simulator, which holds them all in
 _Job: TypeAlias = JobV1 | BasePrimitiveJob
 _Batch: TypeAlias = list[tuple[int, int]]
 """For each pub of one job, the number of its experiment and its position in that."""
-_Tally = TypeVar("_Tally", bound=Tally)
-_Answer = TypeVar("_Answer")
+_TallyT = TypeVar("_TallyT", bound=Tally)
+_ConclusionT = TypeVar("_ConclusionT")
 
 
 def verify(
@@ -57,9 +57,9 @@ def run(
     build: Callable[[Runner], list[Experiment]],
     runner: Runner,
     rng: np.random.Generator,
-    tally_class: type[_Tally],
-    conclude: Callable[[list[_Tally]], _Answer],
-) -> _Answer:
+    tally_class: type[_TallyT],
+    conclude: Callable[[list[_TallyT]], _ConclusionT],
+) -> _ConclusionT:
     """Run every pub. A device gets all jobs at once, and a simulator one after the other.
 
     Args:
@@ -88,7 +88,7 @@ def _limit_in(message: str, shots: int) -> int | None:
     return max(smaller, default=None) if "shot" in message.lower() else None
 
 
-class _Submission(Generic[_Tally, _Answer]):
+class _Submission(Generic[_TallyT, _ConclusionT]):
     """The jobs of some experiments. It remembers those that were sent, so that it can resume."""
 
     def __init__(
@@ -96,8 +96,8 @@ class _Submission(Generic[_Tally, _Answer]):
         experiments: list[Experiment],
         runner: Runner,
         rng: np.random.Generator,
-        tally_class: type[_Tally],
-        conclude: Callable[[list[_Tally]], _Answer],
+        tally_class: type[_TallyT],
+        conclude: Callable[[list[_TallyT]], _ConclusionT],
     ) -> None:
         self._experiments, self._runner = experiments, runner
         self._tally_class, self._conclude = tally_class, conclude
@@ -119,7 +119,7 @@ class _Submission(Generic[_Tally, _Answer]):
     def most_shots(self) -> int:
         return max(each.shots_per_pub for each in self._experiments)
 
-    def finish(self) -> _Answer:
+    def finish(self) -> _ConclusionT:
         """Send the jobs that are still missing, wait for all of them, and conclude."""
         tallies = [
             self._tally_class(each.solved, each.readout.prediction) for each in self._experiments
@@ -174,7 +174,7 @@ class _Submission(Generic[_Tally, _Answer]):
                 self._unreadable.remove(number)
                 self._jobs.pop(number, None)
 
-    def _collect(self, number: int, tallies: list[_Tally]) -> None:
+    def _collect(self, number: int, tallies: list[_TallyT]) -> None:
         for shots, (index, position) in zip(self._fetch(number), self._batches[number]):
             experiment = self._experiments[index]
             tallies[index].add(experiment.labels[position], shots, experiment.readout)

@@ -14,8 +14,13 @@ from qiskit_optdetect.core.independent_bits import best_answers, regrets_of
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.strategies.objective import full_gains
 from qiskit_optdetect.strategies.scoring import Form, Scoring
-from qiskit_optdetect.synthesis import confidence, reading
-from qiskit_optdetect.synthesis.decoders import Decoder, LikelihoodDecoder, Rule, TableDecoder
+from qiskit_optdetect.synthesis.decoding import confidence, reading
+from qiskit_optdetect.synthesis.decoding.decoders import (
+    Decoder,
+    LikelihoodDecoder,
+    Rule,
+    TableDecoder,
+)
 from qiskit_optdetect.synthesis.gate_free.circuits import promising_rules
 
 _EVIDENCE = 2.33  # Standard errors. Luck gives as many once in a hundred times.

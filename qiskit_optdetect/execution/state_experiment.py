@@ -25,9 +25,9 @@ from qiskit_optdetect.execution.experiment import (
 )
 from qiskit_optdetect.execution.trial import Trial
 from qiskit_optdetect.synthesis import user_circuits
-from qiskit_optdetect.synthesis.family import Request
+from qiskit_optdetect.synthesis.family import CircuitRequest
 from qiskit_optdetect.synthesis.gates import empty_circuit
-from qiskit_optdetect.synthesis.placement import Site
+from qiskit_optdetect.synthesis.layout.placement import Site
 from qiskit_optdetect.synthesis.record import Confusion, MeasurementCircuit
 from qiskit_optdetect.synthesis.selection import CircuitSelector
 
@@ -48,7 +48,9 @@ def build(
     site = Site(runner.device)
     if circuit is None:
         selector.warn_of_spare_pieces()
-        expectation = _Expectation(selector.build(Request(site)), Confusion(solved.confusion))
+        expectation = _Expectation(
+            selector.build(CircuitRequest(site)), Confusion(solved.confusion)
+        )
     else:
         expectation = _expectation(selector, circuit)
     record, ideal, gates_unmodified = expectation
@@ -106,13 +108,15 @@ def _prepared(
 ) -> _Prepared:
     solved = selector.solved
     is_large = record.circuit.num_qubits > _MAX_STATEVECTOR_QUBITS
-    if is_large and (selector.forms.marginals is not None or selector.forms.prefers_mps):
+    if is_large and (
+        selector.representations.marginals is not None or selector.representations.prefers_mps
+    ):
         runner = runner.with_mps()
     trial = Trial.of(selector, record, Site(runner.device), runner.uses_mps)
     noise = runner.noise(trial.compiler.qubits)
 
     wanted = shots
-    if trial.family.is_local(record):
+    if trial.family.is_qubit_by_qubit(record):
         inputs = [each._replace(shots=shots) for each in trial.prepared().inputs]
     elif noise is None and runner.is_plain_aer and _is_worth_purifying(trial):
         blocks = enumerate(solved.source.states.blocks())

@@ -10,7 +10,7 @@ from qiskit_optdetect.exceptions import warn
 from qiskit_optdetect.execution.trial import Trial
 from qiskit_optdetect.strategies.objective import Constraint, full_gains
 from qiskit_optdetect.strategies.scoring import Form
-from qiskit_optdetect.synthesis.placement import Site
+from qiskit_optdetect.synthesis.layout.placement import Site
 from qiskit_optdetect.synthesis.record import MeasurementCircuit
 from qiskit_optdetect.synthesis.selection import CircuitSelector
 
@@ -34,7 +34,7 @@ def assessed(
     trial = Trial.of(selector, record, site)
     has_promises = selector.solved.scoring.promises(selector.solved.source.priors)
     if has_promises or _fidelity(trial, errors) < _SAFE_FIDELITY:
-        ideal = selector.forms.ideal_confusion(record)
+        ideal = selector.representations.ideal_confusion(record)
         warn_of_noise(trial, ideal, *noisy_confusion(trial, errors, ideal))
     return with_times(trial, record)
 

@@ -20,7 +20,7 @@ from qiskit_optdetect.execution.compiler import Compiler
 from qiskit_optdetect.execution.experiment import Experiment, Prediction, Readout
 from qiskit_optdetect.solvers.solved import Solved
 from qiskit_optdetect.synthesis.family import Family
-from qiskit_optdetect.synthesis.placement import Site
+from qiskit_optdetect.synthesis.layout.placement import Site
 from qiskit_optdetect.synthesis.record import Confusion, MeasurementCircuit
 from qiskit_optdetect.synthesis.selection import CircuitSelector
 
@@ -60,7 +60,7 @@ class Trial:
     @property
     def solved(self) -> Solved:
         """The problem that the circuit is for."""
-        return self.family.forms.solved
+        return self.family.representations.solved
 
     def prepared(self, *, short: bool = True) -> "Trial":
         """The trial with the inputs for its states, but no shots. `short` spends time on fits."""
@@ -176,10 +176,10 @@ class Trial:
 
     def _compact(
         self, runner: Runner, noise: Noise | None
-    ) -> tuple[CompactAer, compact.Cost] | tuple[None, None]:
+    ) -> tuple[CompactAer, compact.SimulationCost] | tuple[None, None]:
         """A quicker way to the backend's own counts, with the cost of its dearest pub, if any."""
         pays = noise is not None or (
-            self.family.is_local(self.record) and not self.record.is_dynamic
+            self.family.is_qubit_by_qubit(self.record) and not self.record.is_dynamic
         )
         if not (runner.may_compact and pays) or not (noise is None or noise.is_complete):
             return None, None

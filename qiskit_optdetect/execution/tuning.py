@@ -19,12 +19,13 @@ from qiskit_optdetect.execution import choice, jobs, learning, state_experiment
 from qiskit_optdetect.execution.counting import ShotTally
 from qiskit_optdetect.execution.experiment import Experiment, checked_shots
 from qiskit_optdetect.strategies.scoring import Form
-from qiskit_optdetect.synthesis import confidence, metadata
-from qiskit_optdetect.synthesis.decoders import first_rule
-from qiskit_optdetect.synthesis.family import Request
-from qiskit_optdetect.synthesis.forms import MAX_SEARCHED_QUBITS
-from qiskit_optdetect.synthesis.placement import Site
+from qiskit_optdetect.synthesis import metadata
+from qiskit_optdetect.synthesis.decoding import confidence
+from qiskit_optdetect.synthesis.decoding.decoders import first_rule
+from qiskit_optdetect.synthesis.family import CircuitRequest
+from qiskit_optdetect.synthesis.layout.placement import Site
 from qiskit_optdetect.synthesis.record import MeasurementCircuit, Tuning
+from qiskit_optdetect.synthesis.representations import MAX_SEARCHED_QUBITS
 from qiskit_optdetect.synthesis.selection import CircuitSelector
 
 MAX_CANDIDATES = 12
@@ -67,23 +68,23 @@ def _choosing_shots(selector: CircuitSelector, shots: int) -> int:
 
 def _candidates(selector: CircuitSelector, runner: Runner, shots: int) -> list[MeasurementCircuit]:
     """Those of "noise_aware", from the shortest to the exact one, thinned out if there are many."""
-    forms, site = selector.forms, Site(runner.device)
+    representations, site = selector.representations, Site(runner.device)
     choice.require_linear(selector, site, "tune")
-    if forms.is_wide and forms.marginals is None:
+    if representations.is_wide and representations.marginals is None:
         raise InvalidInputError(
             f"tune has no circuits to choose from: beyond {MAX_SEARCHED_QUBITS} qubits it needs "
             "product states, but these are entangled or correlated. Use to_circuit(backend=...)."
         )
     measuring_shots = shots - _choosing_shots(selector, shots)
-    records = selector.candidates(Request(site, compares=True, shots=measuring_shots))
+    records = selector.candidates(CircuitRequest(site, compares=True, shots=measuring_shots))
     if not runner.can_branch:
         records = [record for record in records if not record.is_dynamic]
-    if forms.is_wide:
+    if representations.is_wide:
         return records
     records.sort(key=lambda record: record.two_qubit_gates)
     if selector.solved.scoring.form is Form.UNCONSTRAINED:
         # More gates are worth shots only if they gain something without noise.
-        ideal = [selector.merit(forms.ideal_confusion(record)) for record in records]
+        ideal = [selector.merit(representations.ideal_confusion(record)) for record in records]
         gains_more = np.diff(ideal, prepend=-np.inf) > tolerances.BUDGET
         records = [record for record, more in zip(records[:-1], gains_more) if more] + records[-1:]
     if len(records) <= MAX_CANDIDATES:
@@ -107,7 +108,7 @@ def _chosen(
     selector: CircuitSelector, records: list[MeasurementCircuit], bits: list[Array], device: str
 ) -> MeasurementCircuit:
     """The best record. `bits` has an array of states by shots by bits for each."""
-    forms, scoring = selector.forms, selector.solved.scoring
+    representations, scoring = selector.representations, selector.solved.scoring
     shots = min(seen.shape[1] for seen in bits)
     split = _choosing_shots(selector, shots)
     choosing = [seen[:, :split] for seen in bits]
@@ -124,10 +125,12 @@ def _chosen(
     if len(records) > 1 and scoring.form is Form.UNCONSTRAINED:
         counts = [learning.counts(each.decoder, seen) for each, seen in zip(trials, choosing)]
         # Only circuits of one family lose to noise alike, by their number of gates.
-        series = records[-1:] if forms.is_wide else records
-        ideals = [forms.ideal_confusion(record) for record in series]
+        series = records[-1:] if representations.is_wide else records
+        ideals = [representations.ideal_confusion(record) for record in series]
         gates = [record.two_qubit_gates for record in series]
-        best = learning.best_candidate(np.array(counts), forms.gains, np.array(ideals), gates)
+        best = learning.best_candidate(
+            np.array(counts), representations.gains, np.array(ideals), gates
+        )
 
     decoder, fresh = trials[best].decoder, bits[best][:, split:]
     if scoring.constraints:  # The fresh shots set the chances of the rules, and nothing else.
@@ -141,6 +144,6 @@ def _chosen(
     if record.performance is None or record.decoder is not records[best].decoder:
         record = selector.family_of(record).with_figures(record)
     held_out = learning.counts(record.decoder, fresh)
-    measured = forms.performance(held_out / held_out.sum(axis=1, keepdims=True))
+    measured = representations.performance(held_out / held_out.sum(axis=1, keepdims=True))
     tuning = Tuning(measured.success_probability, held_out, device, selector.solved.fingerprint)
     return replace(record, tuning=tuning)

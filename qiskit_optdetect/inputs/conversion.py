@@ -15,7 +15,9 @@ from qiskit.quantum_info.operators.channel.quantum_channel import QuantumChannel
 from qiskit_optdetect.core.limits import COMPLEX_BYTES, require_memory
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError
-from qiskit_optdetect.inputs import mistakes, notation, preparations
+from qiskit_optdetect.inputs import notation
+from qiskit_optdetect.inputs.checks import mistakes
+from qiskit_optdetect.inputs.states import preparations
 from qiskit_optdetect.model.spaces import Dims
 from qiskit_optdetect.model.subsystems import default_dims, shared_dims, stated_dims
 

@@ -8,7 +8,11 @@ from qiskit.quantum_info import Kraus
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, dagger, polar, row_weights
 from qiskit_optdetect.exceptions import InvalidInputError
-from qiskit_optdetect.inputs import mistakes, notation
+from qiskit_optdetect.inputs import notation
+from qiskit_optdetect.inputs.checks import mistakes
+from qiskit_optdetect.inputs.checks.labels import checked_labels
+from qiskit_optdetect.inputs.checks.matrices import in_double_precision, operator_rows
+from qiskit_optdetect.inputs.checks.repairs import Repairs
 from qiskit_optdetect.inputs.conversion import (
     as_named,
     as_numbers,
@@ -16,9 +20,6 @@ from qiskit_optdetect.inputs.conversion import (
     as_state_array,
     unwrapped,
 )
-from qiskit_optdetect.inputs.labels import checked_labels
-from qiskit_optdetect.inputs.matrices import in_double_precision, operator_rows
-from qiskit_optdetect.inputs.repairs import Repairs
 from qiskit_optdetect.model.measurement import Measurement
 from qiskit_optdetect.model.spaces import Dims, Space
 from qiskit_optdetect.model.subsystems import default_dims, shared_dims

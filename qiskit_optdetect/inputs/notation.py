@@ -13,7 +13,8 @@ from qiskit.quantum_info import Statevector
 
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError
-from qiskit_optdetect.inputs import numbers, preparations
+from qiskit_optdetect.inputs import numbers
+from qiskit_optdetect.inputs.states import preparations
 
 #: Turns the six polarisations into Qiskit's labels.
 POLARISATIONS = str.maketrans("HVDARL", "01+-rl")

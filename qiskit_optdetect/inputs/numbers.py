@@ -65,7 +65,7 @@ def evaluated(formula: str, symbols: Mapping[str, Any] | None = None) -> Any:
     """The value of a formula, in which each of `symbols` is one character; None if it has none."""
     tokens = _TOKEN.findall(_respelled(formula).replace("{", "(").replace("}", ")"))
     try:
-        return _Parser(tokens, symbols or {}).whole()
+        return _FormulaParser(tokens, symbols or {}).whole()
     except (ValueError, ArithmeticError, RecursionError, TypeError, AttributeError):
         return None
 
@@ -77,7 +77,7 @@ def _respelled(text: str) -> str:
     return text
 
 
-class _Parser:
+class _FormulaParser:
     """Recursive descent, from sums down to single values. A mistake raises `ValueError`."""
 
     def __init__(self, tokens: list[str], symbols: Mapping[str, Any]) -> None:

@@ -13,8 +13,8 @@ from qiskit_optdetect.core.limits import COMPLEX_BYTES, real_number, require_mem
 from qiskit_optdetect.core.linalg import Array, dagger, row_weights
 from qiskit_optdetect.ensemble import Ensemble
 from qiskit_optdetect.exceptions import InvalidInputError, warn
+from qiskit_optdetect.inputs.checks.labels import default_labels
 from qiskit_optdetect.inputs.conversion import as_named, as_numbers
-from qiskit_optdetect.inputs.labels import default_labels
 
 
 def coherent(

@@ -20,19 +20,24 @@ from qiskit_optdetect.exceptions import InvalidInputError, OptDetectError
 from qiskit_optdetect.model.channel_set import ChannelSet
 from qiskit_optdetect.model.scheme import Between, Scheme
 from qiskit_optdetect.model.source import Source
-from qiskit_optdetect.reporting import stored_circuits, stored_local, stored_solution, stored_spaces
+from qiskit_optdetect.reporting import (
+    stored_circuits,
+    stored_solution,
+    stored_spaces,
+    stored_two_parties,
+)
 from qiskit_optdetect.reporting.files import write_atomically
 from qiskit_optdetect.solvers.channels.bounds import (
     AngleBound,
-    Bound,
+    ChannelBound,
     ProbeBound,
     SpanBound,
     TesterBound,
 )
-from qiskit_optdetect.solvers.channels.methods import Problem, affordable_methods
+from qiskit_optdetect.solvers.channels.methods import ChannelProblem, affordable_methods
 from qiskit_optdetect.solvers.channels.solved import SolvedChannels
-from qiskit_optdetect.solvers.local.solved import SolvedLocally
 from qiskit_optdetect.solvers.solved import Certified, Solved
+from qiskit_optdetect.solvers.two_parties.solved import SolvedForTwoParties
 from qiskit_optdetect.strategies import Strategy
 
 FORMAT = "qiskit-optdetect result"
@@ -97,9 +102,11 @@ def _contents(solved: Solved) -> tuple[Plain, Plain]:
     source, strategy, problem = solved.source, solved.strategy, solved.problem
     space = stored_spaces.stored(source.space, source.states)
     needs_second = source.rank_tol is not None or isinstance(strategy, strategies.Custom)
-    local = stored_local.entries(solved) if isinstance(solved, SolvedLocally) else {}
+    party_entries = (
+        stored_two_parties.entries(solved) if isinstance(solved, SolvedForTwoParties) else {}
+    )
     face = solved.solution.duals[0].face
-    needs_fourth = local or problem.groups is not None or face.is_proper
+    needs_fourth = party_entries or problem.groups is not None or face.is_proper
     needed = 5 if face.exposers.any() else 4 if needs_fourth else 2 if needs_second else 1
     header = {
         "format": FORMAT,
@@ -119,7 +126,7 @@ def _contents(solved: Solved) -> tuple[Plain, Plain]:
         "state_noise": source.noise,
         **space.arrays,
         **stored_solution.entries(problem, solved.solution),
-        **local,
+        **party_entries,
         **stored_circuits.stored(source.circuits, "circuit"),
     }
     return header, arrays
@@ -189,7 +196,9 @@ def _rebuilt(header: Plain, arrays: dict[str, Array]) -> Solved:
         header, arrays, source, strategy._for_solving(source)
     )
     if problem.scoring.parties is not None:
-        return SolvedLocally(problem, strategy, solution, *stored_local.restored(arrays))
+        return SolvedForTwoParties(
+            problem, strategy, solution, *stored_two_parties.restored(arrays)
+        )
     return Solved(problem, strategy, solution)
 
 
@@ -234,14 +243,14 @@ def _rebuilt_channels(header: Plain, arrays: dict[str, Array]) -> SolvedChannels
     bound = _bound(header, arrays)
     fixed_probe = arrays["probe"] if type(bound) is ProbeBound else None
     # A damaged size must not start an endless check.
-    affordable_methods(Problem(channels, detector.strategy, detector.scoring, fixed_probe))
+    affordable_methods(ChannelProblem(channels, detector.strategy, detector.scoring, fixed_probe))
     repeats = enumerate(header.get("repeats", []))
     steps = tuple(Between(arrays[f"step_{index}"], count) for index, count in repeats)
     scheme = Scheme(arrays["probe"], steps)
     return SolvedChannels(channels, scheme, detector, bound, header.get("reference_limit"))
 
 
-def _bound(header: Plain, arrays: dict[str, Array]) -> Bound:
+def _bound(header: Plain, arrays: dict[str, Array]) -> ChannelBound:
     value = real_number(header["upper_bound"], "upper_bound", -np.inf)
     kind = _PROOFS[header.get("proof", "span")]
     if kind is SpanBound:

@@ -16,12 +16,12 @@ from qiskit_optdetect.reporting import elements
 from qiskit_optdetect.reporting.tables import MAX_ROWS, Rows, Summary, number, shortened
 from qiskit_optdetect.solvers.channels.bounds import ProbeBound
 from qiskit_optdetect.solvers.channels.solved import SolvedChannels
-from qiskit_optdetect.solvers.local.directions import DirectionProof
-from qiskit_optdetect.solvers.local.solved import SolvedLocally
 from qiskit_optdetect.solvers.solved import Solved
+from qiskit_optdetect.solvers.two_parties.directions import DirectionProof
+from qiskit_optdetect.solvers.two_parties.solved import SolvedForTwoParties
 from qiskit_optdetect.strategies import Minimax
 from qiskit_optdetect.strategies.scoring import Form, Kind, Strategy
-from qiskit_optdetect.synthesis.decoders import Decoder, MixedDecoder, TableDecoder
+from qiskit_optdetect.synthesis.decoding.decoders import Decoder, MixedDecoder, TableDecoder
 
 _LONGEST_PARAMETER = 48
 _MAX_TABULATED = 1000
@@ -80,13 +80,13 @@ def of_result(solved: Solved) -> Summary:
         f"{_named(solved.strategy)} for {len(source)} states {source.space} "
         f"(solver: {solved.solution.solver})"
     )
-    if isinstance(solved, SolvedLocally) and scoring.is_one_way:
+    if isinstance(solved, SolvedForTwoParties) and scoring.is_one_way:
         tables = [_local_figures(solved), shortened(states, len(source))]
         return Summary(title, tables, notes=_protocol(solved))
     return Summary(title, [overall, shortened(states, len(source))])
 
 
-def _local_figures(solved: SolvedLocally) -> Rows:
+def _local_figures(solved: SolvedForTwoParties) -> Rows:
     kind = "one-way" if isinstance(solved.proof, DirectionProof) else "local"
     bound = min(1.0, np.ceil(1e9 * solved.dual_bound) / 1e9)
     return [
@@ -96,7 +96,7 @@ def _local_figures(solved: SolvedLocally) -> Rows:
     ]
 
 
-def _protocol(solved: SolvedLocally) -> list[str]:
+def _protocol(solved: SolvedForTwoParties) -> list[str]:
     """What each party does, in the order in which they do it."""
     (first, replies), (own, other) = solved.stages(), solved.parties.subsystems
     lines = [f"The party with the subsystems {own} measures, and sends its outcome:"]

@@ -7,7 +7,7 @@ import numpy as np
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import row_weights
 from qiskit_optdetect.exceptions import warn
-from qiskit_optdetect.solvers.channels.methods import Problem
+from qiskit_optdetect.solvers.channels.methods import ChannelProblem
 from qiskit_optdetect.solvers.channels.solved import SolvedChannels
 from qiskit_optdetect.solvers.solved import Solved
 from qiskit_optdetect.strategies.scoring import Form
@@ -65,7 +65,7 @@ def _never_answers(solved: Solved) -> bool:
     return not any(len(rows) for sdp in solved.problem.sdps for rows in sdp.all_supports()[:-1])
 
 
-def warn_of_channels(problem: Problem, solved: SolvedChannels) -> None:
+def warn_of_channels(problem: ChannelProblem, solved: SolvedChannels) -> None:
     """Warn of a missed gap, doubtful supports, or an experiment that can never answer."""
     detector, scoring, channels = solved.detector, problem.scoring, problem.channels
     # With a limited reference, a gap to the unrestricted optimum is expected, and is printed.

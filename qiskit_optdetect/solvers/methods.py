@@ -20,7 +20,7 @@ from qiskit_optdetect.solvers.finishing.feasible import sparsest_feasible
 from qiskit_optdetect.solvers.general import choice as general
 from qiskit_optdetect.solvers.general import standard_form
 from qiskit_optdetect.solvers.general.faces import face_of
-from qiskit_optdetect.solvers.general.local_supports import LocalProblem
+from qiskit_optdetect.solvers.general.party_subspaces import PartySubspaces
 from qiskit_optdetect.solvers.min_error import no_regret, reduction
 from qiskit_optdetect.solvers.progress import Report
 from qiskit_optdetect.solvers.sdp import INFEASIBLE, SDP
@@ -54,7 +54,7 @@ class Options:
 
 
 @dataclass(frozen=True)
-class Request:
+class SolveRequest:
     """A problem in one block, with its options."""
 
     sdp: SDP
@@ -82,10 +82,10 @@ class Algorithm(NamedTuple):
     #: Says whether the method suits a problem.
     applies: Callable[[SDP], bool]
     #: Yields any number of solutions. Each has a feasible dual point, and a feasible POVM or none.
-    run: Callable[[Request], Iterator[Solution]]
+    run: Callable[[SolveRequest], Iterator[Solution]]
 
 
-def solve(request: Request) -> Solution:
+def solve(request: SolveRequest) -> Solution:
     """The best feasible POVM and dual point that the methods find.
 
     Raises:
@@ -105,7 +105,7 @@ def solve(request: Request) -> Solution:
     return found
 
 
-def _best(request: Request, solutions: Iterable[Solution]) -> Solution | None:
+def _best(request: SolveRequest, solutions: Iterable[Solution]) -> Solution | None:
     """Take `solutions` until the gap is within the aim. Refuse a problem that one proves empty."""
     sdp = request.sdp
 
@@ -118,7 +118,7 @@ def _best(request: Request, solutions: Iterable[Solution]) -> Solution | None:
     return best_solution(solutions, lambda povms: sdp.merit(povms[0]), bound, request.aim)
 
 
-def _guess_and_then_methods(request: Request) -> Iterator[Solution]:
+def _guess_and_then_methods(request: SolveRequest) -> Iterator[Solution]:
     if request.guess is not None:
         yield _finished(request, request.guess)
     is_unconstrained = request.sdp.form is Form.UNCONSTRAINED
@@ -127,16 +127,16 @@ def _guess_and_then_methods(request: Request) -> Iterator[Solution]:
         yield found
 
 
-def _unconstrained(request: Request) -> Solution:
+def _unconstrained(request: SolveRequest) -> Solution:
     options = request.options
     cvxpy_solver = None if options.is_native else options.solver
     return reduction.solve(request.sdp, cvxpy_solver, options.tol, options.report, request.start)
 
 
-def _on_its_face(request: Request) -> Solution | None:
+def _on_its_face(request: SolveRequest) -> Solution | None:
     """Shrink the problem until it has an interior, and go down the table of methods there."""
     sdp = request.sdp
-    smaller = LocalProblem.of(sdp)
+    smaller = PartySubspaces.of(sdp)
     if smaller is not None:
         found = _on_its_face(replace(request, sdp=smaller.part))
         if found is None:
@@ -161,23 +161,23 @@ def _on_its_face(request: Request) -> Solution | None:
     return found._replace(duals=(replace(found.dual, prices=prices, face=face),))
 
 
-def _finished(request: Request, rough: Solution) -> Solution:
+def _finished(request: SolveRequest, rough: Solution) -> Solution:
     """Make a POVM and a dual point feasible, if both are only nearly so."""
     repaired = Solution.of(rough.povm, request.sdp.repaired(rough.dual), rough.solver)
     return sparsest_feasible(repaired, request.sdp, request.aim)
 
 
-def _rank_one(request: Request) -> Iterator[Solution]:
+def _rank_one(request: SolveRequest) -> Iterator[Solution]:
     sdp = request.sdp
     yield rank_one.solve(sdp, request.aim / max(sdp.scale, 1), request.report)
 
 
-def _two_states(request: Request) -> Iterator[Solution]:
+def _two_states(request: SolveRequest) -> Iterator[Solution]:
     sdp = request.sdp
     yield _finished(request, two_states.solve(sdp, [sdp.states], request.aim / 100, request.report))
 
 
-def _inactive_margin(request: Request) -> Iterator[Solution]:
+def _inactive_margin(request: SolveRequest) -> Iterator[Solution]:
     found = steering.within_margin(request.sdp, request.aim, request.report)
     if found is not None:
         yield found
@@ -190,7 +190,7 @@ def _suits_anderson(sdp: SDP) -> bool:
     )
 
 
-def _anderson(request: Request) -> Iterator[Solution]:
+def _anderson(request: SolveRequest) -> Iterator[Solution]:
     sdp, aim = request.sdp, request.aim
     criterion = steering.criterion(sdp)
     has_fallback = standard_form.is_affordable(sdp)
@@ -202,7 +202,7 @@ def _anderson(request: Request) -> Iterator[Solution]:
         yield sparsest_feasible(rough, sdp, aim, criterion.factors)
 
 
-def _no_regret(request: Request) -> Iterator[Solution]:
+def _no_regret(request: SolveRequest) -> Iterator[Solution]:
     found = no_regret.solve(request.sdp)
     if found is not None:
         yield found
@@ -212,13 +212,13 @@ def _has_only_supports(sdp: SDP) -> bool:
     return sdp.form is Form.GENERAL and sdp.supports is not None and not sdp.constraints
 
 
-def _general(request: Request) -> Iterator[Solution]:
+def _general(request: SolveRequest) -> Iterator[Solution]:
     sdp = request.sdp
     for rough in general.rough_solutions(sdp, request.aim, request.report):
         yield sparsest_feasible(rough, sdp, request.aim)
 
 
-def _cvxpy(request: Request) -> Iterator[Solution]:
+def _cvxpy(request: SolveRequest) -> Iterator[Solution]:
     from qiskit_optdetect.solvers.general import cvxpy_models
 
     solver = request.options.solver

@@ -21,7 +21,7 @@ from qiskit_optdetect.strategies.subspaces import Kernels, MostConfident
 
 
 @dataclass(frozen=True, kw_only=True)
-class _MaybeLocal(Strategy):
+class _StrategyWithPPT(Strategy):
     ppt: Sequence[int] | None = None
 
     def __post_init__(self) -> None:
@@ -30,7 +30,7 @@ class _MaybeLocal(Strategy):
 
 
 @dataclass(frozen=True, repr=False)
-class MinimumError(_MaybeLocal):
+class MinimumError(_StrategyWithPPT):
     """Maximise the success probability Σ p_i P(i|i). The default.
 
     Args:
@@ -159,7 +159,7 @@ class BayesCost(Strategy):
 
 
 @dataclass(frozen=True)
-class Unambiguous(_MaybeLocal):
+class Unambiguous(_StrategyWithPPT):
     """Maximise Σ p_i P(i|i) with P(j|i) = 0 for j ≠ i. The last outcome is inconclusive.
 
     A state can be identified only if it reaches outside the span of the others. If none does,
@@ -310,7 +310,7 @@ class NeymanPearson(Strategy):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Exclusion(_MaybeLocal):
+class Exclusion(_StrategyWithPPT):
     """Maximise Σ_{j≠i} p_i P(j|i): outcome j means "it was not state j".
 
     Args:

@@ -11,7 +11,7 @@ import numpy as np
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError
-from qiskit_optdetect.inputs.labels import Headings, matched, order_of, unless_counting
+from qiskit_optdetect.inputs.checks.labels import Headings, matched, order_of, unless_counting
 from qiskit_optdetect.model.source import Source
 from qiskit_optdetect.strategies.cones import Cone
 from qiskit_optdetect.strategies.objective import Constraint, Objective, full_gains
@@ -35,7 +35,7 @@ class Form(Enum):
     #: The operators must also lie in further cones, as with `ppt`.
     CONIC = auto()
     #: Minimum error for two distant parties, beyond what cones can say.
-    LOCAL = auto()
+    TWO_PARTIES = auto()
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +69,7 @@ class Scoring(Objective):
     def form(self) -> Form:
         """What kind of problem this is. It follows from the weights, whatever the strategy."""
         if self.parties is not None:
-            return Form.LOCAL
+            return Form.TWO_PARTIES
         if self.cones:
             return Form.CONIC
         if self.supports is not None or len(self.constraints) > 1:

@@ -21,18 +21,20 @@ from qiskit_optdetect.devices.noisy_simulation import NoisySimulation
 from qiskit_optdetect.model.measurement import Measurement
 from qiskit_optdetect.mps import contraction
 from qiskit_optdetect.solvers.solved import Solved
-from qiskit_optdetect.synthesis import coupling, reading, state_inputs
-from qiskit_optdetect.synthesis.coupling import Edges
-from qiskit_optdetect.synthesis.decoders import Decoder, TableDecoder, first_rule, rules_of
-from qiskit_optdetect.synthesis.forms import Forms
+from qiskit_optdetect.synthesis.decoding import reading
+from qiskit_optdetect.synthesis.decoding.decoders import Decoder, TableDecoder, first_rule, rules_of
+from qiskit_optdetect.synthesis.layout import coupling
+from qiskit_optdetect.synthesis.layout.coupling import Edges
+from qiskit_optdetect.synthesis.layout.placement import Placement, Site
 from qiskit_optdetect.synthesis.methods import EFFORTS, Effort
-from qiskit_optdetect.synthesis.placement import Placement, Site
 from qiskit_optdetect.synthesis.record import Confusion, MeasurementCircuit
+from qiskit_optdetect.synthesis.representations import Representations
+from qiskit_optdetect.synthesis.sending import state_inputs
 
 _MAX_WRITTEN_QUBITS = 20  # Of a circuit for states in an MPS, if it does not run along that.
 
 
-class Request(NamedTuple):
+class CircuitRequest(NamedTuple):
     """What the user asks of a circuit."""
 
     site: Site
@@ -86,8 +88,8 @@ class Family:
     #: Whether other families' circuits would break the rules of a problem that it is exact for.
     is_exclusive: ClassVar[bool] = False
 
-    def __init__(self, forms: Forms) -> None:
-        self.forms = forms
+    def __init__(self, representations: Representations) -> None:
+        self.representations = representations
         self._inputs: dict[tuple[Edges | None, bool], list[Input]] = {}
 
     # Building
@@ -101,12 +103,12 @@ class Family:
         """A quick test, which spares building an exact circuit that is sure to have more gates."""
         raise NotImplementedError
 
-    def placement(self, request: Request) -> Placement:
+    def placement(self, request: CircuitRequest) -> Placement:
         """The qubits for its exact circuit."""
         raise NotImplementedError
 
     def exact(
-        self, request: Request, placement: Placement, fewer_than: float
+        self, request: CircuitRequest, placement: Placement, fewer_than: float
     ) -> MeasurementCircuit | None:
         """Its exact circuit on those qubits; None if that cannot have `fewer_than` two-qubit gates.
 
@@ -115,12 +117,12 @@ class Family:
         """
         raise NotImplementedError
 
-    def may_fit_within(self, request: Request) -> bool:
+    def may_fit_within(self, request: CircuitRequest) -> bool:
         """Whether the longest search has a chance to bring its exact circuit within the budget."""
         return False
 
     def alternatives(
-        self, request: Request, exact: MeasurementCircuit | None
+        self, request: CircuitRequest, exact: MeasurementCircuit | None
     ) -> Iterator[MeasurementCircuit]:
         """Placed circuits within the budget, with fewer gates than `exact`, from the shortest on.
 
@@ -142,18 +144,22 @@ class Family:
 
     # Running
 
-    def is_local(self, record: MeasurementCircuit) -> bool:
+    def is_qubit_by_qubit(self, record: MeasurementCircuit) -> bool:
         """Whether the whole experiment can do without two-qubit gates, and is too wide not to."""
-        forms = self.forms
-        if not forms.is_wide or record.two_qubit_gates or not forms.solved.source.states.is_pure:
+        representations = self.representations
+        if (
+            not representations.is_wide
+            or record.two_qubit_gates
+            or not representations.solved.source.states.is_pure
+        ):
             return False
-        return forms.marginals is not None and not coupling.used_edges(record.circuit)
+        return representations.marginals is not None and not coupling.used_edges(record.circuit)
 
     def place(self, record: MeasurementCircuit, site: Site) -> Placement:
         """The qubits for a finished circuit: its recorded ones if they suit the device."""
         width, system = record.circuit.num_qubits, record.num_system_qubits
         recorded = site.recorded(record.layout)
-        if self.is_local(record):
+        if self.is_qubit_by_qubit(record):
             return recorded or site.alone(width, record.rounds)
         if recorded is not None:
             edges = recorded.sparse_edges
@@ -164,22 +170,22 @@ class Family:
 
     def inputs(self, record: MeasurementCircuit, placement: Placement, short: bool) -> list[Input]:
         """The circuits that send the states. `short` spends time on fits, as noise calls for."""
-        if self.is_local(record):
-            return state_inputs.as_products(self.forms)
-        key = placement.sparse_edges_among(self.forms.num_qubits), short
+        if self.is_qubit_by_qubit(record):
+            return state_inputs.as_products(self.representations)
+        key = placement.sparse_edges_among(self.representations.num_qubits), short
         if key not in self._inputs:
-            self._inputs[key] = state_inputs.as_pure_parts(self.forms, *key)
+            self._inputs[key] = state_inputs.as_pure_parts(self.representations, *key)
         return self._inputs[key]
 
     # Predicting
 
     def measured(self, record: MeasurementCircuit) -> Measured | None:
         """What the gates do to the states without noise; None if they are too wide to follow."""
-        solved, circuit, decoder = self.forms.solved, record.circuit, record.decoder
+        solved, circuit, decoder = self.representations.solved, record.circuit, record.decoder
         space = solved.source.space
         tables = [(p, rule) for p, rule in rules_of(decoder) if isinstance(rule, TableDecoder)]
         if tables and (not space.is_dense or self._contracts(record)):
-            spec, count = self.forms.on_mps, decoder.num_outcomes
+            spec, count = self.representations.on_mps, decoder.num_outcomes
             with suppress(TooWideError):
                 if spec is not None:
                     parts = [
@@ -210,7 +216,7 @@ class Family:
         """A circuit that need not equal the POVM, with the figures of what its gates `measured`."""
         measured = measured or self.measured(record)
         assert measured is not None  # A family can follow its own circuits.
-        performance = self.forms.performance(measured.confusion.matrix)
+        performance = self.representations.performance(measured.confusion.matrix)
         if measured.operators is None:  # Then the figures may come from random draws.
             is_drawn = measured.confusion.draws is not None
             performance = performance._replace(accuracy=tolerances.DRAWN * is_drawn)
@@ -233,7 +239,7 @@ class Family:
         rule = first_rule(record.decoder)
         if probabilities is None or not isinstance(rule, TableDecoder):
             return None
-        best = reading.best_table(self.forms.solved.scoring, rule, probabilities)
+        best = reading.best_table(self.representations.solved.scoring, rule, probabilities)
         return replace(record, decoder=best), _by_outcome(best, probabilities)
 
     def _noisy_patterns(

@@ -23,7 +23,7 @@ def z_phase(angle: float) -> Array:
     return np.diag(np.exp([1j * angle, -1j * angle]))
 
 
-class _Gate(NamedTuple):
+class _MatrixGate(NamedTuple):
     """A one-qubit gate with its matrix, or a CX on its control and its target."""
 
     qubits: list[int]
@@ -40,12 +40,12 @@ class Gates:
     def __init__(self) -> None:
         #: The number of CX.
         self.count = 0
-        self._gates: list[_Gate] = []
+        self._gates: list[_MatrixGate] = []
         #: For each qubit, the product of its one-qubit gates since its last CX.
         self._waiting: dict[int, Array] = {}
 
-    def __iter__(self) -> Iterator[_Gate]:
-        last = [_Gate([qubit], self._waiting[qubit]) for qubit in sorted(self._waiting)]
+    def __iter__(self) -> Iterator[_MatrixGate]:
+        last = [_MatrixGate([qubit], self._waiting[qubit]) for qubit in sorted(self._waiting)]
         return iter(self._gates + last)
 
     def unitary(self, qubit: int, matrix: Array) -> None:
@@ -57,8 +57,8 @@ class Gates:
         """Apply a CX."""
         for qubit in (control, target):
             if qubit in self._waiting:
-                self._gates.append(_Gate([qubit], self._waiting.pop(qubit)))
-        self._gates.append(_Gate([control, int(target)], _CX))
+                self._gates.append(_MatrixGate([qubit], self._waiting.pop(qubit)))
+        self._gates.append(_MatrixGate([control, int(target)], _CX))
         self.count += 1
 
     def cz(self, first: int, second: int) -> None:
@@ -130,7 +130,7 @@ def empty_circuit(num_system: int, num_qubits: int, num_bits: int) -> QuantumCir
     return QuantumCircuit(*registers, ClassicalRegister(num_bits, "outcome"), name="measurement")
 
 
-def local_readout(num_qubits: int, bases: dict[int, Array]) -> QuantumCircuit:
+def qubit_by_qubit_readout(num_qubits: int, bases: dict[int, Array]) -> QuantumCircuit:
     """Measure each of those qubits in the basis of its columns, into one bit after the other."""
     gates = Gates()
     for qubit, basis in bases.items():

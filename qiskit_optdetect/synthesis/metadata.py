@@ -20,8 +20,8 @@ from qiskit_optdetect.core.formats import Plain, require_version
 from qiskit_optdetect.core.limits import generator
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError, warn
-from qiskit_optdetect.synthesis import decoders
-from qiskit_optdetect.synthesis.decoders import Decoder, MixedDecoder, Seed
+from qiskit_optdetect.synthesis.decoding import decoders
+from qiskit_optdetect.synthesis.decoding.decoders import Decoder, MixedDecoder, Seed
 from qiskit_optdetect.synthesis.record import MeasurementCircuit, Performance, Tuning
 
 FORMAT_VERSION = 4

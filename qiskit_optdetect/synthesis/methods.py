@@ -16,12 +16,12 @@ from qiskit_optdetect.core.limits import whole_number
 from qiskit_optdetect.core.linalg import Array, row_weights
 from qiskit_optdetect.core.simulation import amplitudes, deviation
 from qiskit_optdetect.exceptions import InvalidInputError, OptDetectError
-from qiskit_optdetect.synthesis import coupling
-from qiskit_optdetect.synthesis.coupling import Edges
-from qiskit_optdetect.synthesis.decoders import TableDecoder
+from qiskit_optdetect.synthesis.decoding.decoders import TableDecoder
 from qiskit_optdetect.synthesis.exact import dynamic, product
 from qiskit_optdetect.synthesis.exact.analytic import analytic, binary_on_ancilla, estimated_gates
 from qiskit_optdetect.synthesis.gates import Gates, empty_circuit, two_qubit_gates
+from qiskit_optdetect.synthesis.layout import coupling
+from qiskit_optdetect.synthesis.layout.coupling import Edges
 from qiskit_optdetect.synthesis.readable.tidy import tidied
 from qiskit_optdetect.synthesis.record import MeasurementCircuit
 from qiskit_optdetect.synthesis.specification import Specification
@@ -75,7 +75,7 @@ class Draft(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Request:
+class _SynthesisTask:
     spec: Specification
     effort: Effort
     edges: Edges
@@ -153,11 +153,11 @@ def synthesize(
         may_rewire: Allow reading a qubit into a bit of another index.
         fewer_than: Search only for circuits with fewer two-qubit gates. The result may have more.
     """
-    request = _Request(spec, effort, edges, may_widen, may_rewire, fewer_than)
+    task = _SynthesisTask(spec, effort, edges, may_widen, may_rewire, fewer_than)
     for applies, construction in _CONSTRUCTIONS:
-        if applies(request):
-            for draft in construction(request):
-                record = _checked(draft, request)
+        if applies(task):
+            for draft in construction(task):
+                record = _checked(draft, task)
                 if record is not None:
                     return record
     raise no_match()
@@ -167,10 +167,10 @@ def may_be_within(spec: Specification, max_gates: int) -> bool:
     """Whether the count of parameters allows so few CX, or the POVM is a product with so few."""
     if spec.parameter_bound() <= 2 * max_gates:
         return True
-    request = _Request(spec, EFFORTS["auto"], coupling.all_edges(spec.num_qubits), True, False)
-    drafts = chain(_product_basis(request) if _may_be_a_basis(request) else [], _factored(request))
+    task = _SynthesisTask(spec, EFFORTS["auto"], coupling.all_edges(spec.num_qubits), True, False)
+    drafts = chain(_product_basis(task) if _may_be_a_basis(task) else [], _factored(task))
     short = (draft for draft in drafts if two_qubit_gates(draft.circuit) <= max_gates)
-    return any(_checked(draft, request) for draft in short)
+    return any(_checked(draft, task) for draft in short)
 
 
 def no_match() -> OptDetectError:
@@ -181,9 +181,9 @@ def no_match() -> OptDetectError:
     )
 
 
-def _checked(draft: Draft, request: _Request) -> MeasurementCircuit | None:
+def _checked(draft: Draft, task: _SynthesisTask) -> MeasurementCircuit | None:
     method, circuit, table = draft
-    spec = request.spec
+    spec = task.spec
     rows, patterns = amplitudes(circuit, spec.inputs)
     error = deviation(Factors.from_rows(rows, table[patterns], len(spec.povm)), spec.povm)
     if error > tolerances.CIRCUIT:
@@ -191,9 +191,9 @@ def _checked(draft: Draft, request: _Request) -> MeasurementCircuit | None:
     occurs = np.bincount(patterns, row_weights(rows), len(table)) > tolerances.SPECTRUM
     if spec.inconclusive is not None:  # What only noise produces is no evidence for any state.
         table = np.where(occurs, table, spec.inconclusive)
-    if spec.table is None and not request.needs_tree:
+    if spec.table is None and not task.needs_tree:
         error_of = partial(_error, spec)
-        circuit, table = tidied(circuit, table, occurs, error_of, error, request.may_rewire)
+        circuit, table = tidied(circuit, table, occurs, error_of, error, task.may_rewire)
     decoder = TableDecoder(table, len(spec.povm))
     return MeasurementCircuit(circuit, decoder, spec.num_system_qubits, method).signed()
 
@@ -206,62 +206,62 @@ def _error(spec: Specification, circuit: QuantumCircuit, table: Array) -> float:
 # The constructions. Each yields drafts from the cheapest on.
 
 
-def _is_binary_on_one_qubit(request: _Request) -> bool:
-    spec = request.spec
+def _is_binary_on_one_qubit(task: _SynthesisTask) -> bool:
+    spec = task.spec
     is_binary = spec.num_system_qubits == 1 and spec.num_qubits == len(spec.povm) == 2
-    return is_binary and request.may_rewire and not request.effort.is_thorough
+    return is_binary and task.may_rewire and not task.effort.is_thorough
 
 
-def _binary(request: _Request) -> Iterator[Draft]:
+def _binary(task: _SynthesisTask) -> Iterator[Draft]:
     """One CX buys a register that is the outcome."""
-    yield request.draft("analytic", *binary_on_ancilla(request.spec))
+    yield task.draft("analytic", *binary_on_ancilla(task.spec))
 
 
-def _tree(request: _Request) -> Iterator[Draft]:
-    circuit, table = dynamic.tree(request.spec, request.edges)
-    yield Draft("dynamic", coupling.routed(circuit, request.edges), table)
+def _tree(task: _SynthesisTask) -> Iterator[Draft]:
+    circuit, table = dynamic.tree(task.spec, task.edges)
+    yield Draft("dynamic", coupling.routed(circuit, task.edges), table)
 
 
-def _may_be_a_basis(request: _Request) -> bool:
-    spec = request.spec
+def _may_be_a_basis(task: _SynthesisTask) -> bool:
+    spec = task.spec
     has_no_ancilla = spec.num_qubits == spec.num_system_qubits
-    return request.effort.searches and has_no_ancilla and spec.table is None
+    return task.effort.searches and has_no_ancilla and spec.table is None
 
 
-def _product_basis(request: _Request) -> Iterator[Draft]:
+def _product_basis(task: _SynthesisTask) -> Iterator[Draft]:
     """Each qubit along its own axis; and then the same after a few CX, as for Bell states."""
-    spec = request.spec
-    yield request.draft("product", *product.product_guess(spec, ()))
-    gates, table = product.product_guess(spec, request.edges)
+    spec = task.spec
+    yield task.draft("product", *product.product_guess(spec, ()))
+    gates, table = product.product_guess(spec, task.edges)
     if gates.count:
         if spec.num_qubits <= _SURE_OF_FEWER:
-            yield from _fits(request, fewer_than=gates.count)
-        yield request.draft("product", gates, table)
+            yield from _fits(task, fewer_than=gates.count)
+        yield task.draft("product", gates, table)
 
 
-def _factored(request: _Request) -> Iterator[Draft]:
+def _factored(task: _SynthesisTask) -> Iterator[Draft]:
     """A circuit for each factor of a product POVM, side by side."""
-    factors = product.factors(request.spec)
+    factors = product.factors(task.spec)
     if factors is None:
         return
-    circuit, table = _side_by_side(request, factors)
-    if request.may_widen:
+    circuit, table = _side_by_side(task, factors)
+    if task.may_widen:
         yield Draft("product", circuit, table)
-    elif circuit.num_qubits == request.spec.num_qubits:
-        with_swaps = coupling.routed(circuit, request.edges)
-        if with_swaps is not circuit and request.effort.searches:
-            yield from _fits(request, fewer_than=two_qubit_gates(with_swaps))
+    elif circuit.num_qubits == task.spec.num_qubits:
+        with_swaps = coupling.routed(circuit, task.edges)
+        if with_swaps is not circuit and task.effort.searches:
+            yield from _fits(task, fewer_than=two_qubit_gates(with_swaps))
         yield Draft("product", with_swaps, table)
 
 
-def _side_by_side(request: _Request, factors: product.TwoFactors) -> tuple[QuantumCircuit, Array]:
+def _side_by_side(
+    task: _SynthesisTask, factors: product.TwoFactors
+) -> tuple[QuantumCircuit, Array]:
     parts = [
-        synthesize(
-            spec, request.effort.for_parts, coupling.all_edges(spec.num_qubits), may_widen=True
-        )
+        synthesize(spec, task.effort.for_parts, coupling.all_edges(spec.num_qubits), may_widen=True)
         for spec in factors.specs
     ]
-    system = request.spec.num_system_qubits
+    system = task.spec.num_system_qubits
     width = sum(part.circuit.num_qubits for part in parts)
     circuit = empty_circuit(system, width, width)
     ancillas = iter(range(system, width))
@@ -274,26 +274,26 @@ def _side_by_side(request: _Request, factors: product.TwoFactors) -> tuple[Quant
     return circuit, factors.outcomes[tuple(outcomes)]
 
 
-def _generic(request: _Request) -> Iterator[Draft]:
+def _generic(task: _SynthesisTask) -> Iterator[Draft]:
     """Fits that are shorter than the analytic circuit, and then that."""
-    spec = request.spec
-    _require_generic_size(request)
-    draft = _analytic(request, None)
-    if request.effort.searches:
+    spec = task.spec
+    _require_generic_size(task)
+    draft = _analytic(task, None)
+    if task.effort.searches:
         count = two_qubit_gates(draft.circuit)
-        yield from _fits(request, fewer_than=count)
+        yield from _fits(task, fewer_than=count)
         if can_fit(spec) and count <= _FEW_GATES:
-            for gates, table in fitted.plainer_fits(spec, request.edges, count, draft.table):
-                yield request.draft("fitted", gates, table)
+            for gates, table in fitted.plainer_fits(spec, task.edges, count, draft.table):
+                yield task.draft("fitted", gates, table)
     yield draft
 
 
-def _require_generic_size(request: _Request) -> None:
-    spec = request.spec
-    if request.may_widen:  # Then `require_size` has let a possible product through.
+def _require_generic_size(task: _SynthesisTask) -> None:
+    spec = task.spec
+    if task.may_widen:  # Then `require_size` has let a possible product through.
         estimate = estimated_gates(2**spec.num_system_qubits, spec.povm.dim, len(spec.povm.rows))
         require_gates(estimate, "this POVM")
-    if request.effort.is_thorough and not can_fit(spec):
+    if task.effort.is_thorough and not can_fit(spec):
         raise InvalidInputError(
             f"A fit of about {spec.parameter_bound():,} gates on {spec.num_qubits} qubits is "
             f"beyond the limit of {MAX_FITTED_GATES} gates and {MAX_FITTED_QUBITS} qubits. Use "
@@ -301,56 +301,58 @@ def _require_generic_size(request: _Request) -> None:
         )
 
 
-def _analytic(request: _Request, first_gates: Array | None) -> Draft:
-    draft = request.draft("analytic", *analytic(request.spec, first_gates))
-    return draft._replace(circuit=coupling.routed(draft.circuit, request.edges))
+def _analytic(task: _SynthesisTask, first_gates: Array | None) -> Draft:
+    draft = task.draft("analytic", *analytic(task.spec, first_gates))
+    return draft._replace(circuit=coupling.routed(draft.circuit, task.edges))
 
 
-def _fallbacks(request: _Request) -> Iterator[Draft]:
+def _fallbacks(task: _SynthesisTask) -> Iterator[Draft]:
     """Random first gates move the matrix away from whatever structure upset the last try."""
     rng = np.random.default_rng(0)
     for _ in range(_SCRAMBLES):
-        yield _analytic(request, Ansatz.random(request.spec.num_system_qubits, (), rng).unitaries)
-    yield from _fits(request, fewer_than=2 * request.spec.parameter_bound() + 10)
+        yield _analytic(task, Ansatz.random(task.spec.num_system_qubits, (), rng).unitaries)
+    yield from _fits(task, fewer_than=2 * task.spec.parameter_bound() + 10)
 
 
-def _fits(request: _Request, fewer_than: int) -> Iterator[Draft]:
+def _fits(task: _SynthesisTask, fewer_than: int) -> Iterator[Draft]:
     """Each fit that is found, after any plainer ones of its length."""
-    spec, edges = request.spec, request.edges
+    spec, edges = task.spec, task.edges
     if not can_fit(spec):
         return
-    fewer_than = int(min(fewer_than, request.fewer_than))
+    fewer_than = int(min(fewer_than, task.fewer_than))
     searches = [
         fitted.short_fits(spec, edges, fewer_than),
-        fitted.full_fits(spec, edges, fewer_than, _full_tries(request)),
+        fitted.full_fits(spec, edges, fewer_than, _full_tries(task)),
     ]
     for search in searches:
         for gates, table in search:
             for plainer in fitted.plainer_fits(spec, edges, gates.count, table):
-                yield request.draft("fitted", *plainer)
-            yield request.draft("fitted", gates, table)
+                yield task.draft("fitted", *plainer)
+            yield task.draft("fitted", gates, table)
 
 
-def _full_tries(request: _Request) -> int:
+def _full_tries(task: _SynthesisTask) -> int:
     """How many full fits to try: fewer, the slower each one is."""
-    bound, width = request.spec.parameter_bound(), request.spec.num_qubits
-    if request.effort.is_thorough or bound <= 16:
+    bound, width = task.spec.parameter_bound(), task.spec.num_qubits
+    if task.effort.is_thorough or bound <= 16:
         return 60
     if bound <= 64:
         return 8
     if bound <= 128:  # One fit takes up to a second, and halves the analytic count.
         return 3
     # Swaps multiply the analytic count, so on a sparse coupling a slow fit still pays.
-    return 3 if width <= 5 and request.edges != coupling.all_edges(width) else 0
+    return 3 if width <= 5 and task.edges != coupling.all_edges(width) else 0
 
 
-def _is_static(request: _Request) -> bool:
-    return not request.needs_tree
+def _is_static(task: _SynthesisTask) -> bool:
+    return not task.needs_tree
 
 
-_CONSTRUCTIONS: list[tuple[Callable[[_Request], bool], Callable[[_Request], Iterator[Draft]]]] = [
+_CONSTRUCTIONS: list[
+    tuple[Callable[[_SynthesisTask], bool], Callable[[_SynthesisTask], Iterator[Draft]]]
+] = [
     (_is_binary_on_one_qubit, _binary),
-    (lambda request: request.needs_tree, _tree),
+    (lambda task: task.needs_tree, _tree),
     (_may_be_a_basis, _product_basis),
     (_is_static, _factored),
     (_is_static, _generic),

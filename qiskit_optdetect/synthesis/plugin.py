@@ -17,9 +17,10 @@ from qiskit_optdetect.core import simulation, tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import thin_rows
 from qiskit_optdetect.exceptions import OptDetectError
-from qiskit_optdetect.synthesis import coupling, metadata
-from qiskit_optdetect.synthesis.coupling import Edges
+from qiskit_optdetect.synthesis import metadata
 from qiskit_optdetect.synthesis.gates import two_qubit_gates
+from qiskit_optdetect.synthesis.layout import coupling
+from qiskit_optdetect.synthesis.layout.coupling import Edges
 from qiskit_optdetect.synthesis.methods import EFFORTS, MAX_FITTED_QUBITS, synthesize
 from qiskit_optdetect.synthesis.record import MeasurementCircuit
 from qiskit_optdetect.synthesis.specification import Specification

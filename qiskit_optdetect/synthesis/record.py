@@ -12,7 +12,7 @@ from qiskit import QuantumCircuit
 from qiskit_optdetect.core import simulation, tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array
-from qiskit_optdetect.synthesis.decoders import Decoder, MixedDecoder, Rule, rules_of
+from qiskit_optdetect.synthesis.decoding.decoders import Decoder, MixedDecoder, Rule, rules_of
 from qiskit_optdetect.synthesis.gates import two_qubit_gates
 
 

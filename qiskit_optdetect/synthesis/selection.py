@@ -11,26 +11,27 @@ from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError, warn
 from qiskit_optdetect.solvers.finishing.sparsest import with_fewest_pieces
 from qiskit_optdetect.solvers.solved import Solved
-from qiskit_optdetect.synthesis import methods, reading
+from qiskit_optdetect.synthesis import methods
 from qiskit_optdetect.synthesis.chain.family import Chain
+from qiskit_optdetect.synthesis.decoding import reading
 from qiskit_optdetect.synthesis.dense.family import Dense
 from qiskit_optdetect.synthesis.exact.analytic import estimated_gates
-from qiskit_optdetect.synthesis.family import Family, Request
-from qiskit_optdetect.synthesis.forms import MAX_SEARCHED_QUBITS, Forms
+from qiskit_optdetect.synthesis.family import CircuitRequest, Family
 from qiskit_optdetect.synthesis.gate_free.family import GateFree
-from qiskit_optdetect.synthesis.local.family import Local
+from qiskit_optdetect.synthesis.layout.placement import Site
 from qiskit_optdetect.synthesis.methods import EFFORTS, TooLargeError
-from qiskit_optdetect.synthesis.placement import Site
 from qiskit_optdetect.synthesis.record import MeasurementCircuit
+from qiskit_optdetect.synthesis.representations import MAX_SEARCHED_QUBITS, Representations
+from qiskit_optdetect.synthesis.two_parties.family import TwoParties
 
 #: The first with an exact circuit chooses the qubits, and an earlier one wins a tie.
-FAMILIES: list[type[Family]] = [Local, GateFree, Dense, Chain]
+FAMILIES: list[type[Family]] = [TwoParties, GateFree, Dense, Chain]
 
 _MAX_COMPARED_GATES = 1000  # A longer dense circuit takes minutes to simulate, and has no chance.
 _SLOW_DENSE_QUBITS = 5, 6  # On fewer a dense fit is quick, and on more there is none.
 _LONG_CIRCUIT = 100  # Two-qubit gates. A shorter one is not worth a warning.
 _MAX_THINNED_ENTRIES = 2**17  # Of the pieces, for a search that takes a moment.
-_Candidate = TypeVar("_Candidate")
+_CandidateT = TypeVar("_CandidateT")
 
 
 class CircuitSelector:
@@ -38,8 +39,8 @@ class CircuitSelector:
 
     def __init__(self, solved: Solved) -> None:
         self.solved = solved
-        self.forms = Forms(solved)
-        self.families = {kind.name: kind(self.forms) for kind in FAMILIES}
+        self.representations = Representations(solved)
+        self.families = {kind.name: kind(self.representations) for kind in FAMILIES}
         self._exact_circuits: dict[tuple[object, ...], MeasurementCircuit] = {}
         self._are_pieces_checked = False
 
@@ -47,19 +48,19 @@ class CircuitSelector:
         """The family that a circuit belongs to."""
         return self.families[record.family]
 
-    def build(self, request: Request) -> MeasurementCircuit:
+    def build(self, request: CircuitRequest) -> MeasurementCircuit:
         """Choose by gate count: the exact circuit if it is within the budget, or else the best."""
         candidates = self.candidates(request)
         if candidates[0].exact:  # Then it is the only one.
             return candidates[0]
-        best = self.best(candidates, self.forms.ideal_confusion)
+        best = self.best(candidates, self.representations.ideal_confusion)
         circuits = f"circuit with at most {request.max_gates} two-qubit gates"
-        self.require_met(self.forms.ideal_confusion(best), circuits, "Allow more gates")
+        self.require_met(self.representations.ideal_confusion(best), circuits, "Allow more gates")
         return best
 
     def best(
-        self, candidates: Iterable[_Candidate], confusion: Callable[[_Candidate], Array]
-    ) -> _Candidate:
+        self, candidates: Iterable[_CandidateT], confusion: Callable[[_CandidateT], Array]
+    ) -> _CandidateT:
         """The candidate whose `confusion` matrix has most merit. The first wins a tie."""
         best, best_merit = None, -np.inf
         for candidate in candidates:
@@ -97,7 +98,7 @@ class CircuitSelector:
                     f"nearest has {nearest:.4g}. {remedy}, or allow that value."
                 )
 
-    def candidates(self, request: Request) -> list[MeasurementCircuit]:
+    def candidates(self, request: CircuitRequest) -> list[MeasurementCircuit]:
         """At least one placed circuit within the budget, from the shortest to the exact one.
 
         Raises:
@@ -152,24 +153,29 @@ class CircuitSelector:
             f"guarantees. {remedy}"
         )
 
-    def _exact_if_useful(self, request: Request) -> MeasurementCircuit | None:
+    def _exact_if_useful(self, request: CircuitRequest) -> MeasurementCircuit | None:
         """The exact circuit. For wide states, None if it is hopeless and another circuit may do."""
-        forms, limit = self.forms, request.max_gates
-        has_fallback = forms.is_wide and self.solved.scoring.is_linear
-        if request.compares and limit is None and has_fallback and forms.marginals is not None:
-            limit = methods.MAX_GATES if forms.prefers_mps else _MAX_COMPARED_GATES
+        representations, limit = self.representations, request.max_gates
+        has_fallback = representations.is_wide and self.solved.scoring.is_linear
+        if (
+            request.compares
+            and limit is None
+            and has_fallback
+            and representations.marginals is not None
+        ):
+            limit = methods.MAX_GATES if representations.prefers_mps else _MAX_COMPARED_GATES
         try:
-            if limit is None or not forms.is_wide:
+            if limit is None or not representations.is_wide:
                 return self._exact(request)
             if not self._may_be_within(request, limit):
                 return None
             exact = self._exact(request._replace(max_gates=limit))
             return None if request.compares and exact.two_qubit_gates > limit else exact
         except InvalidInputError as error:
-            has_gate_free = has_fallback and forms.marginals is not None
+            has_gate_free = has_fallback and representations.marginals is not None
             is_too_large = isinstance(error, TooLargeError)
             # A device may also lack the connected qubits that only the exact circuit needs.
-            if (is_too_large and limit is not None and forms.is_wide) or (
+            if (is_too_large and limit is not None and representations.is_wide) or (
                 request.compares and has_gate_free
             ):
                 return None
@@ -180,12 +186,12 @@ class CircuitSelector:
                 ) from None
             raise
 
-    def _may_be_within(self, request: Request, limit: int) -> bool:
+    def _may_be_within(self, request: CircuitRequest, limit: int) -> bool:
         # The last families have the quickest tests.
         families = reversed(self.families.values())
         return any(each.is_exact and each.may_be_within(request.effort, limit) for each in families)
 
-    def _exact(self, request: Request) -> MeasurementCircuit:
+    def _exact(self, request: CircuitRequest) -> MeasurementCircuit:
         """The shortest exact circuit of any family. A missed budget gets a longer search."""
         families = list(self.families.values())
         leader = next(family for family in families if family.is_exact)
@@ -193,7 +199,10 @@ class CircuitSelector:
         key = request.effort, placement.sparse_edges, request.may_widen
         if key not in self._exact_circuits:
             record = None
-            if self.forms.num_qubits in _SLOW_DENSE_QUBITS and self.forms.marginals is not None:
+            if (
+                self.representations.num_qubits in _SLOW_DENSE_QUBITS
+                and self.representations.marginals is not None
+            ):
                 families.reverse()  # The chain is quick, and spares most of the dense search.
             for family in [leader] if leader.is_exclusive else families:
                 fewer_than = np.inf if record is None else record.two_qubit_gates
@@ -201,12 +210,12 @@ class CircuitSelector:
                     record = family.exact(request, placement, fewer_than) or record
             if record is None:
                 raise methods.no_match()
-            self._exact_circuits[key] = self.forms.as_optimal(record)
+            self._exact_circuits[key] = self.representations.as_optimal(record)
 
         record = self._exact_circuits[key]
         is_over = request.max_gates is not None and record.two_qubit_gates > request.max_gates
         if is_over and leader.may_fit_within(request):
-            return self._exact(Request(request.site, EFFORTS["fitted"], keeps_width=True))
+            return self._exact(CircuitRequest(request.site, EFFORTS["fitted"], keeps_width=True))
         return request.site.placed(record, placement)
 
     def _remedy(self, exact: MeasurementCircuit | None) -> str:
@@ -216,7 +225,7 @@ class CircuitSelector:
                 f"The exact circuit has {exact.two_qubit_gates} two-qubit gates; allow that many."
             )
         try:
-            if self._may_be_within(Request(Site()), methods.MAX_GATES):
+            if self._may_be_within(CircuitRequest(Site()), methods.MAX_GATES):
                 return "Leave max_two_qubit_gates out for the exact circuit."
         except TooLargeError:
             pass

@@ -17,8 +17,9 @@ from qiskit_optdetect.inputs.conversion import as_list
 from qiskit_optdetect.inputs.measurements import outcome_names
 from qiskit_optdetect.model.measurement import Measurement
 from qiskit_optdetect.model.spaces import Space
-from qiskit_optdetect.synthesis import decoders, metadata
-from qiskit_optdetect.synthesis.decoders import TableDecoder
+from qiskit_optdetect.synthesis import metadata
+from qiskit_optdetect.synthesis.decoding import decoders
+from qiskit_optdetect.synthesis.decoding.decoders import TableDecoder
 from qiskit_optdetect.synthesis.family import Measured
 from qiskit_optdetect.synthesis.record import MeasurementCircuit
 from qiskit_optdetect.synthesis.selection import CircuitSelector

@@ -2,17 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeAlias
+from typing import Any
 
-from qiskit_optdetect.channels import ChannelResult
+from qiskit_optdetect.channels import AnyResult, ChannelResult
 from qiskit_optdetect.exceptions import InvalidInputError, OptDetectError
 from qiskit_optdetect.execution.counting import Tally
 from qiskit_optdetect.execution.verification import Verification
-from qiskit_optdetect.inputs.mistakes import BLOCH
+from qiskit_optdetect.inputs.checks.mistakes import BLOCH
 from qiskit_optdetect.reporting.tables import printable
 from qiskit_optdetect.result import DiscriminationResult
-
-Result: TypeAlias = DiscriminationResult | ChannelResult
 
 # From the Okabe–Ito palette, which colour-blind readers tell apart. Shapes differ as well.
 BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#777777"
@@ -49,7 +47,7 @@ def canvas(ax: Any, size: tuple[float, float], projection: str | None = None) ->
         plt.close(figure)
 
 
-def of_states(result: Result) -> DiscriminationResult:
+def of_states(result: AnyResult) -> DiscriminationResult:
     """A result itself, or for channels that of the states which come out. Refuses anything else."""
     if isinstance(result, ChannelResult):
         return result.detector

@@ -6,21 +6,20 @@ from typing import TYPE_CHECKING
 import numpy as np
 from qiskit.providers import BackendV2
 
-from qiskit_optdetect.channels import ChannelResult
+from qiskit_optdetect.channels import AnyResult, ChannelResult
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.limits import whole_number
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.execution import statistics
 from qiskit_optdetect.execution.verification import Verification
 from qiskit_optdetect.strategies.scoring import Kind
-from qiskit_optdetect.synthesis.family import Request
-from qiskit_optdetect.synthesis.placement import Site
+from qiskit_optdetect.synthesis.family import CircuitRequest
+from qiskit_optdetect.synthesis.layout.placement import Site
 from qiskit_optdetect.visualization.canvas import (
     BLUE,
     GREY,
     LETTER,
     ORANGE,
-    Result,
     add_legend,
     canvas,
     font_size,
@@ -106,7 +105,9 @@ def plot_verification(verification: Verification, *, ax: "Axes | None" = None) -
     return figure
 
 
-def plot_confusion_matrix(source: Result | Verification, *, ax: "Axes | None" = None) -> "Figure":
+def plot_confusion_matrix(
+    source: AnyResult | Verification, *, ax: "Axes | None" = None
+) -> "Figure":
     """P(outcome | state): predicted for a result, observed for a verification.
 
     The colours are logarithmic, so that a rare error shows.
@@ -179,7 +180,7 @@ def _brief(probability: float) -> str:
 
 
 def plot_gate_budget(
-    result: Result,
+    result: AnyResult,
     *,
     max_two_qubit_gates: int | None = None,
     backend: BackendV2 | None = None,
@@ -200,9 +201,9 @@ def plot_gate_budget(
     name = result._solved.scoring.name or "success probability"
     site = Site.of(backend)
     if max_two_qubit_gates is None:
-        max_two_qubit_gates = result._circuits.build(Request(site)).two_qubit_gates
+        max_two_qubit_gates = result._circuits.build(CircuitRequest(site)).two_qubit_gates
     budgets = range(whole_number(max_two_qubit_gates, "max_two_qubit_gates", 0) + 1)
-    records = [result._circuits.build(Request(site, max_gates=budget)) for budget in budgets]
+    records = [result._circuits.build(CircuitRequest(site, max_gates=budget)) for budget in budgets]
     values = [record.performance.objective_value for record in records if record.performance]
     with canvas(ax, (5.2, 3.6)) as axes:
         axes.axhline(result.objective_value, color=ORANGE, linestyle="--", label="optimum")

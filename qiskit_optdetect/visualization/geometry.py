@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from qiskit_optdetect.channels import AnyResult
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.formats import Plain
@@ -16,7 +17,6 @@ from qiskit_optdetect.visualization.canvas import (
     LETTER,
     ORANGE,
     PLAIN,
-    Result,
     add_legend,
     canvas,
     font_size,
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 __all__ = ["plot_bloch", "plot_vectors"]  # Both were released in this module.
 
 
-def plot_vectors(result: Result, *, ax: "Axes | None" = None) -> "Figure":
+def plot_vectors(result: AnyResult, *, ax: "Axes | None" = None) -> "Figure":
     """Figure 1 of Eldar, Megretski and Verghese, for real pure states of one qubit.
 
     It shows the weighted states √p_i |ψ_i⟩, and the vectors |μ_i⟩ with Π_i = |μ_i⟩⟨μ_i| of the

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from qiskit_optdetect.channels import ChannelResult
+from qiskit_optdetect.channels import AnyResult, ChannelResult
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.formats import Plain
 from qiskit_optdetect.core.linalg import PAULIS, Array
@@ -18,7 +18,6 @@ from qiskit_optdetect.visualization.canvas import (
     LETTER,
     ORANGE,
     PLAIN,
-    Result,
     add_legend,
     canvas,
     lines_in,
@@ -58,7 +57,7 @@ class _View(NamedTuple):
         return cls(np.degrees(elevation), np.degrees(azimuth), np.array([right, up]))
 
 
-def plot_bloch(result: Result | Ensemble | POVM, *, ax: "Axes | None" = None) -> "Figure":
+def plot_bloch(result: AnyResult | Ensemble | POVM, *, ax: "Axes | None" = None) -> "Figure":
     """States as dots on the Bloch sphere, and each POVM element Π as the arrow Tr(Π σ).
 
     A projector's arrow has length 1, and that of w·|v⟩⟨v| has length w. The arrows sum to zero.

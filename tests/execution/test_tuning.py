@@ -11,8 +11,8 @@ from qiskit_ibm_runtime.fake_provider import FakeFez
 from qiskit_optdetect import Ensemble, InvalidInputError, decode_counts, library
 from qiskit_optdetect.execution import jobs, statistics, tuning
 from qiskit_optdetect.strategies import BayesCost, Exclusion, Unambiguous
-from qiskit_optdetect.synthesis.family import Request
-from qiskit_optdetect.synthesis.placement import Site
+from qiskit_optdetect.synthesis.family import CircuitRequest
+from qiskit_optdetect.synthesis.layout.placement import Site
 from tests.devices.ibm_stand_in import connect
 from tests.devices.stand_ins import Secretive, awkward_noise, told, true_success
 from tests.reference import solve
@@ -65,7 +65,7 @@ def test_the_shots_that_measure_have_no_say_in_the_choice(held_out):
     selector = solve(["0", "1"])._circuits
     sent = np.arange(2)[:, None, None]
     bits = np.where(np.arange(30)[:, None] < 20, 1 - sent, sent ^ held_out)
-    record = selector.candidates(Request(Site()))[-1]
+    record = selector.candidates(CircuitRequest(Site()))[-1]
     assert tuning._chosen(selector, [record], [bits], "").decoder.table.tolist() == [1, 0]
 
     # Here the first two thirds say nothing, and the others would be overwhelming evidence.

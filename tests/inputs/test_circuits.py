@@ -36,8 +36,8 @@ from qiskit_optdetect import (
     decode_counts,
 )
 from qiskit_optdetect.cli import main
-from qiskit_optdetect.inputs import mps_states
-from qiskit_optdetect.inputs.preparations import Preparation
+from qiskit_optdetect.inputs.states import mps_states
+from qiskit_optdetect.inputs.states.preparations import Preparation
 from qiskit_optdetect.mps import evolution, states
 from qiskit_optdetect.synthesis.exact import unitaries
 from qiskit_optdetect.synthesis.exact.unitaries import unitary_circuit

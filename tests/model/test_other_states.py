@@ -97,7 +97,7 @@ def made(kind, seed, has_stand_ins):
         if has_stand_ins:
             patch.setattr(source, "_MAX_DENSE_COPIES_DIM", 2)
             patch.setattr(copies, "_MAX_WRITTEN_AMPLITUDES", 0)
-            patch.setattr("qiskit_optdetect.inputs.mps_states.DENSE_QUBITS", 2)
+            patch.setattr("qiskit_optdetect.inputs.states.mps_states.DENSE_QUBITS", 2)
         ensemble, dense = KINDS[kind](seed)
     assert ensemble._source.space.is_dense != (has_stand_ins and kind != "amplitudes")
     return ensemble, np.array(dense)

@@ -28,7 +28,7 @@ from qiskit_optdetect import (
     strategies,
 )
 from qiskit_optdetect.core.window import TooWideError
-from qiskit_optdetect.inputs import mps_states
+from qiskit_optdetect.inputs.states import mps_states
 from tests.reference import assert_drawn_from, cx_count, solve
 from tests.test_combinations import ensemble_after
 from tests.wide_states import ghz, products

@@ -10,7 +10,7 @@ from qiskit_optdetect.core import limits
 from qiskit_optdetect.solvers import methods
 from qiskit_optdetect.solvers.blocks import solving
 from qiskit_optdetect.solvers.general import splitting, standard_form
-from qiskit_optdetect.solvers.general.local_supports import LocalProblem
+from qiskit_optdetect.solvers.general.party_subspaces import PartySubspaces
 from qiskit_optdetect.solvers.min_error import no_regret
 from qiskit_optdetect.strategies import (
     Custom,
@@ -41,7 +41,7 @@ def only_general_methods(patch):
     """On the whole space, with no faster case in front."""
     patch.setattr(methods, "METHODS", methods.METHODS[-1:])
     patch.setattr(solving, "_guess_from_multipliers", lambda *_: None)
-    patch.setattr(LocalProblem, "of", lambda _: None)
+    patch.setattr(PartySubspaces, "of", lambda _: None)
 
 
 def only_splitting(patch):
@@ -104,7 +104,7 @@ def test_local_supports_lose_nothing(dims, party, strategy, monkeypatch):
     matrices, priors = random_problem(12, 2)
     states = [DensityMatrix(matrix, dims) for matrix in matrices]
     local = solve(states, priors, strategy=strategy(ppt=party))
-    assert LocalProblem.of(local._solved.problem.sdps[0]).part.states.dim == 8
+    assert PartySubspaces.of(local._solved.problem.sdps[0]).part.states.dim == 8
     only_interior_point(monkeypatch)
     whole = solve(states, priors, strategy=strategy(ppt=party))
     assert local.objective_value == pytest.approx(whole.objective_value, abs=3e-7)

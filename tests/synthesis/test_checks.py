@@ -6,10 +6,10 @@ from qiskit.circuit.library import RXGate
 
 from qiskit_optdetect import OptDetectError, library
 from qiskit_optdetect.strategies import OneWayLOCC
-from qiskit_optdetect.synthesis import instrument
 from qiskit_optdetect.synthesis.chain import circuits as chain
-from qiskit_optdetect.synthesis.local import family as local
+from qiskit_optdetect.synthesis.dense import instrument
 from qiskit_optdetect.synthesis.readable import tidy
+from qiskit_optdetect.synthesis.two_parties import family as local
 from tests.reference import random_problem, solve
 from tests.wide_states import four_products
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from qiskit_optdetect.exceptions import InvalidInputError
-from qiskit_optdetect.inputs import mistakes
+from qiskit_optdetect.inputs.checks import mistakes
 from qiskit_optdetect.inputs.files.cells import split_at_spaces
 from qiskit_optdetect.inputs.numbers import DECIMAL, number
 
@@ -51,10 +51,10 @@ def read(path: Path, text: str) -> list[tuple[str, Nested]]:
     code = _SCALAR.sub(r"\1", code)
     for _ in range(_MAX_DEPTH):
         code = _FUNCTION_CALL.sub(r"(\1)", code)
-    return _Reader(path, code).arrays()
+    return _BracketReader(path, code).arrays()
 
 
-class _Reader:
+class _BracketReader:
     def __init__(self, path: Path, code: str) -> None:
         self.path = path
         self.code = code

@@ -9,7 +9,8 @@ import numpy as np
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError
-from qiskit_optdetect.inputs import mistakes
+from qiskit_optdetect.inputs.checks import mistakes
+from qiskit_optdetect.inputs.checks.mistakes import fits_better, misfit
 from qiskit_optdetect.inputs.files import headings
 from qiskit_optdetect.inputs.files.found import Found
 from qiskit_optdetect.inputs.files.orientation import (
@@ -17,7 +18,6 @@ from qiskit_optdetect.inputs.files.orientation import (
     is_density_matrix,
 )
 from qiskit_optdetect.inputs.files.tables import Grid
-from qiskit_optdetect.inputs.mistakes import fits_better, misfit
 
 
 class _Extras(NamedTuple):

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from qiskit_optdetect.exceptions import InvalidInputError
-from qiskit_optdetect.inputs.labels import unused_label
+from qiskit_optdetect.inputs.checks.labels import unused_label
 
 Kets = Literal["auto", "rows", "columns"]
 

@@ -15,17 +15,17 @@ import numpy as np
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError
+from qiskit_optdetect.inputs.checks.mistakes import fits_better, looks_like_counts, misfit
 from qiskit_optdetect.inputs.files import cells, headings, layouts
 from qiskit_optdetect.inputs.files.cells import Row, Sheet
 from qiskit_optdetect.inputs.files.found import Found
-from qiskit_optdetect.inputs.files.layouts import Layout
-from qiskit_optdetect.inputs.mistakes import fits_better, looks_like_counts, misfit
+from qiskit_optdetect.inputs.files.layouts import TableLayout
 
 _FAINT = 20  # Dark counts are at least this many times fewer than the signal.
 _MAX_TITLES = 60  # Rows, or columns, that may come before the headings.
 
 
-class _Table(NamedTuple):
+class _HeadedTable(NamedTuple):
     """Headings and the rows around them. If it is transposed, a `line` is a column's number."""
 
     header: Row
@@ -65,7 +65,7 @@ def states_in(sheet: Sheet, place: str, normalize: bool) -> Found | None:
     return None
 
 
-def _tables(sheet: Sheet) -> Iterator[_Table]:
+def _tables(sheet: Sheet) -> Iterator[_HeadedTable]:
     """Each way to see the sheet as headings above records."""
     rows = sheet.rows
     # numpy.savetxt writes the headings as a comment, just above the numbers.
@@ -74,7 +74,7 @@ def _tables(sheet: Sheet) -> Iterator[_Table]:
     for header in rows[:_MAX_TITLES] + comments:
         if len(header.cells) > 2 and not all(header.pattern):
             before = [row for row in rows if row.line < header.line]
-            table = _Table(header, before, [row for row in rows if row.line > header.line])
+            table = _HeadedTable(header, before, [row for row in rows if row.line > header.line])
             yield _widened(table) or table
 
     for index in range(min(_MAX_TITLES, max((len(row.cells) for row in rows), default=0))):
@@ -84,7 +84,7 @@ def _tables(sheet: Sheet) -> Iterator[_Table]:
             first = min(min(each) for each in present.values())
             columns = _transposed(rows[:first], rows[first:], sheet.delimiter == " ")
             before, after = columns[:index], columns[index + 1 :]
-            yield _Table(columns[index], *((before, after) if after else ([], before)), True)
+            yield _HeadedTable(columns[index], *((before, after) if after else ([], before)), True)
 
 
 def _transposed(above: list[Row], body: list[Row], is_spaced: bool) -> list[Row]:
@@ -110,7 +110,7 @@ def _shifted(row: Row) -> Row:
     return Row(row.line, ["", *row.cells], [None, *row.values])
 
 
-def _widened(table: _Table) -> _Table | None:
+def _widened(table: _HeadedTable) -> _HeadedTable | None:
     """A long table, with one row for each state and setting, as one record for each state."""
     names = [layouts.without_unit(cell)[0] for cell in table.header.cells]
     setting, value, state = (
@@ -147,10 +147,10 @@ def _widened(table: _Table) -> _Table | None:
     unused = [
         cell for i, cell in enumerate(names) if cell and i not in (setting, value, state, prior)
     ]
-    return _Table(header, table.before, records, left_out=tuple(map(repr, unused)))
+    return _HeadedTable(header, table.before, records, left_out=tuple(map(repr, unused)))
 
 
-def _aligned(table: _Table, sheet: Sheet) -> _Table:
+def _aligned(table: _HeadedTable, sheet: Sheet) -> _HeadedTable:
     """Add the heading of the names, which R and pandas's to_string leave out."""
     width = len(table.header.cells)
     are_longer = all(len(row.cells) == width + 1 and row.pattern[-1] for row in table.records)
@@ -162,7 +162,9 @@ def _aligned(table: _Table, sheet: Sheet) -> _Table:
     return table
 
 
-def _names_kets(table: _Table, layout: Layout, normalize: bool, is_incomplete: bool) -> bool:
+def _names_kets(
+    table: _HeadedTable, layout: TableLayout, normalize: bool, is_incomplete: bool
+) -> bool:
     """Whether the headings are the names of kets, as in a list of the six polarisations."""
     present = layouts.positions(table.header.cells)
     columns = [present[name][0] for name in (*layout.components, layout.total) if name in present]
@@ -178,7 +180,7 @@ def _names_kets(table: _Table, layout: Layout, normalize: bool, is_incomplete: b
     return are_kets or are_unscaled_kets or (is_incomplete and not looks_like_counts(values))
 
 
-def _read(table: _Table, layout: Layout, place: str, delimiter: str) -> Found:
+def _read(table: _HeadedTable, layout: TableLayout, place: str, delimiter: str) -> Found:
     """The states, with their names and priors."""
     header, present = table.header, layouts.positions(table.header.cells)
     columns = []
@@ -275,7 +277,7 @@ def _require_numbers(
 
 
 def _unused(
-    table: _Table, records: list[Row], used: list[int | None], naming: int | None
+    table: _HeadedTable, records: list[Row], used: list[int | None], naming: int | None
 ) -> Iterator[str]:
     """The names of the columns and rows that were not read. Titles and units need no mention."""
     header, lines = table.header, {row.line for row in records}

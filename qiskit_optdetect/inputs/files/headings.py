@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError
-from qiskit_optdetect.inputs import mistakes
+from qiskit_optdetect.inputs.checks import mistakes
 from qiskit_optdetect.inputs.files.layouts import without_unit
 
 NAME = re.compile(

@@ -13,15 +13,15 @@ import numpy as np
 
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError
-from qiskit_optdetect.inputs import tomography
 from qiskit_optdetect.inputs.files.found import Found, Kets
+from qiskit_optdetect.inputs.states import tomography
 
 _CONVENTION = "with H = |0>, D = |+> and R = (|0> + i|1>)/sqrt(2)"
 _LONGEST_ESTIMATE = 2  # No counts give a longer Bloch vector than √3.
 _MAX_HEADING = 60  # Characters.
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     """One kind of measured numbers."""
 
     #: How a message says that a table was read.
@@ -38,18 +38,20 @@ def _words(letters: str, length: int) -> tuple[str, ...]:
     return tuple(map("".join, product(letters, repeat=length)))
 
 
-def _pauli_layout(qubits: int) -> Layout:
+def _pauli_layout(qubits: int) -> TableLayout:
     identity, *paulis = _words("IXYZ", qubits)
     reading = "Bloch vectors" if qubits == 1 else "Pauli expectations, with qubit 0 last"
-    return Layout(reading, tuple(paulis), tuple(paulis), identity)
+    return TableLayout(reading, tuple(paulis), tuple(paulis), identity)
 
 
-PAIRS = Layout(
+PAIRS = TableLayout(
     f"counts of pairs, {_CONVENTION}. The first letter is qubit 1, and the second qubit 0",
     _words("HVDARL", 2),
 )
-COUNTS = Layout(f"tomography counts, each pair with its own total, {_CONVENTION}", tuple("HVDARL"))
-STOKES = Layout(f"Stokes vectors, {_CONVENTION}", ("S1", "S2", "S3"), tuple("ZXY"), "S0")
+COUNTS = TableLayout(
+    f"tomography counts, each pair with its own total, {_CONVENTION}", tuple("HVDARL")
+)
+STOKES = TableLayout(f"Stokes vectors, {_CONVENTION}", ("S1", "S2", "S3"), tuple("ZXY"), "S0")
 BLOCH = _pauli_layout(1)
 #: If a table has the headings of several, the first decides. Astronomers say I, Q, U and V.
 LAYOUTS = (
@@ -112,7 +114,7 @@ def positions(headings: Sequence[str]) -> dict[str, list[int]]:
     }
 
 
-def candidates(headings: Sequence[str]) -> Iterator[tuple[Layout, list[str]]]:
+def candidates(headings: Sequence[str]) -> Iterator[tuple[TableLayout, list[str]]]:
     """The layouts that find their headings, each with the components that it lacks.
 
     Complete ones come first. An incomplete one has so many that they are no coincidence.
@@ -128,7 +130,7 @@ def candidates(headings: Sequence[str]) -> Iterator[tuple[Layout, list[str]]]:
     yield from incomplete
 
 
-def states(layout: Layout, values: Array, headings: list[str], places: list[str]) -> Found:
+def states(layout: TableLayout, values: Array, headings: list[str], places: list[str]) -> Found:
     """A state for each row of `values`.
 
     Args:
@@ -172,18 +174,18 @@ def states(layout: Layout, values: Array, headings: list[str], places: list[str]
     return found
 
 
-def of_name(name: str) -> Layout | None:
+def of_name(name: str) -> TableLayout | None:
     """The layout that an array is called after, such as "bloch_vectors"."""
     named = (each for words, each in _NAMED_ARRAYS.items() if re.search(f"(?i){words}", name))
     return next(named, None)
 
 
-def sizes(layout: Layout) -> set[int]:
+def sizes(layout: TableLayout) -> set[int]:
     """How many numbers a state can have in an array without headings. A total comes first."""
     return {len(layout.components), len(layout.components) + bool(layout.total)}
 
 
-def of_array(array: Array, layout: Layout, place: str, kets: Kets) -> Found:
+def of_array(array: Array, layout: TableLayout, place: str, kets: Kets) -> Found:
     """The states in an array without headings, whose name says its `layout`."""
     matrix = np.atleast_2d(array.squeeze())
     ways = {"rows": matrix, "columns": matrix.T}

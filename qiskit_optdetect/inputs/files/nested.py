@@ -6,13 +6,13 @@ import numpy as np
 
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError
-from qiskit_optdetect.inputs import mistakes
+from qiskit_optdetect.inputs.checks import mistakes
+from qiskit_optdetect.inputs.checks.labels import checked_labels
 from qiskit_optdetect.inputs.conversion import as_numbers, as_reals
 from qiskit_optdetect.inputs.files import cells, headed, headings, layouts, variables, words
 from qiskit_optdetect.inputs.files.found import Found, Kets
 from qiskit_optdetect.inputs.files.orientation import Orienter, is_density_matrix
 from qiskit_optdetect.inputs.files.variables import Cells, Variables
-from qiskit_optdetect.inputs.labels import checked_labels
 from qiskit_optdetect.inputs.numbers import number
 
 _LABEL_KEYS = ("labels", "label", "names", "name")

@@ -9,11 +9,11 @@ import numpy as np
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError
-from qiskit_optdetect.inputs import mistakes
+from qiskit_optdetect.inputs.checks import mistakes
+from qiskit_optdetect.inputs.checks.mistakes import fits_better, misfit
 from qiskit_optdetect.inputs.files import headings, layouts
 from qiskit_optdetect.inputs.files.found import Found, Kets
 from qiskit_optdetect.inputs.files.tables import Grid
-from qiskit_optdetect.inputs.mistakes import fits_better, misfit
 
 _PICK_COLUMNS = (
     "Choose the columns with pandas, and give them known headings, as in "

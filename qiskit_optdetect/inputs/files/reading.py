@@ -9,6 +9,8 @@ import numpy as np
 
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError, warn
+from qiskit_optdetect.inputs.checks.labels import Headings, matched
+from qiskit_optdetect.inputs.checks.repairs import Cleaning, Repairs
 from qiskit_optdetect.inputs.conversion import as_reals
 from qiskit_optdetect.inputs.files import columns, contents, headed, tables, variables
 from qiskit_optdetect.inputs.files.cells import Sheet
@@ -16,9 +18,7 @@ from qiskit_optdetect.inputs.files.found import Found, Kets
 from qiskit_optdetect.inputs.files.nested import NestedReader
 from qiskit_optdetect.inputs.files.orientation import Orienter
 from qiskit_optdetect.inputs.files.tables import Grid
-from qiskit_optdetect.inputs.labels import Headings, matched
-from qiskit_optdetect.inputs.repairs import Cleaning, Repairs
-from qiskit_optdetect.inputs.states import read_states, with_names
+from qiskit_optdetect.inputs.states.sources import read_states, with_names
 from qiskit_optdetect.model.source import Source
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError
-from qiskit_optdetect.inputs import mistakes
+from qiskit_optdetect.inputs.checks import mistakes
 from qiskit_optdetect.inputs.files import cells
 from qiskit_optdetect.inputs.files.cells import Row, Sheet
 from qiskit_optdetect.inputs.files.headings import NAME, PRIOR

@@ -27,7 +27,7 @@ from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.solvers.blocks import finishing, uncoupled
 from qiskit_optdetect.solvers.blocks.problem import BlockProblem
-from qiskit_optdetect.solvers.methods import Options, Request
+from qiskit_optdetect.solvers.methods import Options, SolveRequest
 from qiskit_optdetect.solvers.sdp import INFEASIBLE, SDP, Dual
 from qiskit_optdetect.solvers.solution import BestSoFar, Solution
 from qiskit_optdetect.strategies.objective import Prices
@@ -39,7 +39,7 @@ _MAGNIFIED = 1e4  # The linear program's numbers are scaled up, past its solver'
 _MAX_PENALTY = 1e9  # The price of a missed constraint, which limits the multipliers.
 
 
-class _Trial(NamedTuple):
+class _PricedOptimum(NamedTuple):
     """A POVM for each block, and what they achieve."""
 
     povms: tuple[Factors, ...]
@@ -60,14 +60,14 @@ def solve(
     Raises:
         InvalidInputError: The constraints are proved infeasible.
     """
-    search = _Search(problem, sdps, options, max_steps)
+    search = _MultiplierSearch(problem, sdps, options, max_steps)
     with suppress(_FinishedError):
         search.descend()
         search.mix()
     return search.best()
 
 
-class _Search:
+class _MultiplierSearch:
     """A point is μ followed by λ, in units that make 1 a fair guess, and h a share of the range."""
 
     def __init__(
@@ -77,11 +77,11 @@ class _Search:
         self._options, self._steps_left = replace(options, report=self._count), max_steps
         scoring = self._scoring = problem.scoring
         self._num_objectives = len(scoring.gains)
-        self._aim = Request(sdps[0], options).aim / scoring.scale
+        self._aim = SolveRequest(sdps[0], options).aim / scoring.scale
         # A tiny bound b has a multiplier near 1/√b.
         self._units = np.maximum(1, sdps[0].stiffness)
         self._is_exact = np.array([each.exact for each in scoring.constraints], bool)
-        self._trials: list[_Trial] = []
+        self._trials: list[_PricedOptimum] = []
         #: Its value and its bound are shares of the objective's range.
         self._best = BestSoFar[tuple[Factors, ...], Solution]()
         #: The POVMs of the latest trial, from which the next one starts.
@@ -174,7 +174,7 @@ class _Search:
         mixed = finishing.mixed([self._trials[index].povms for index in used], shares[used])
         self._offer(mixed, point)
 
-    def _try(self, point: Array, accuracy: float) -> _Trial:
+    def _try(self, point: Array, accuracy: float) -> _PricedOptimum:
         """Solve every block at that point."""
         scoring, prices = self._scoring, self._prices(point)
         gains = scoring.lagrangian(prices)[None]
@@ -196,11 +196,11 @@ class _Search:
         multipliers = multipliers * self._units * self._scoring.scale
         return Prices(mixture / mixture.sum(), multipliers / mixture.sum())
 
-    def _record(self, povms: Sequence[Factors]) -> _Trial:
+    def _record(self, povms: Sequence[Factors]) -> _PricedOptimum:
         scoring, confusion = self._scoring, self._problem.confusion(povms)
         values = np.tensordot(scoring.gains, confusion) / scoring.scale
         excesses = self._units * [each.excess(confusion) for each in scoring.constraints]
-        self._trials.append(_Trial(tuple(povms), values, excesses))
+        self._trials.append(_PricedOptimum(tuple(povms), values, excesses))
         return self._trials[-1]
 
     def _offer(self, povms: Sequence[Factors], point: Array) -> None:

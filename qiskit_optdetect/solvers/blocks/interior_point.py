@@ -14,9 +14,13 @@ from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.solvers.blocks.finishing import feasible_near
 from qiskit_optdetect.solvers.blocks.problem import BlockProblem
 from qiskit_optdetect.solvers.general import standard_form
-from qiskit_optdetect.solvers.general.interior_point import Blocks, Point, follow_central_path
+from qiskit_optdetect.solvers.general.interior_point import (
+    InteriorPoint,
+    Stacks,
+    follow_central_path,
+)
 from qiskit_optdetect.solvers.general.standard_form import LinearForm
-from qiskit_optdetect.solvers.methods import Options, Request
+from qiskit_optdetect.solvers.methods import Options, SolveRequest
 from qiskit_optdetect.solvers.sdp import INFEASIBLE, SDP, Dual
 from qiskit_optdetect.solvers.solution import Solution, best_solution
 from qiskit_optdetect.strategies.objective import Prices
@@ -36,9 +40,9 @@ def solve(problem: BlockProblem, sdps: list[SDP], options: Options) -> Solution 
         InvalidInputError: The constraints are proved infeasible.
     """
     standard = [sdp.standardised()[0] for sdp in sdps]
-    offsets, aim = sdps[0].standardised()[1], Request(sdps[0], options).aim
+    offsets, aim = sdps[0].standardised()[1], SolveRequest(sdps[0], options).aim
     form = _SharedForm([LinearForm(sdp, is_first=sdp is standard[0]) for sdp in standard])
-    start = Point(standard_form.random_guess(standard[0], form.costs), form.start())
+    start = InteriorPoint(standard_form.random_guess(standard[0], form.costs), form.start())
     floor = standard[0].least_value - tolerances.CONIC_WARNING
     end = follow_central_path(form, start, aim / sdps[0].scale / 5, options.report, floor)
     if form.bounds @ end.y < floor:
@@ -73,7 +77,7 @@ class _SharedForm:
         operators = [height * np.eye(part.sdp.states.dim).ravel() for part in self.parts]
         return np.concatenate([*operators, starts[0][self.parts[0].size :]])
 
-    def split(self, blocks: Blocks) -> list[Blocks]:
+    def split(self, blocks: Stacks) -> list[Stacks]:
         """The stacks of each part. Only the first has more than one."""
         count = len(self.parts[0].costs)
         return [blocks[:count], *([stack] for stack in blocks[count:])]
@@ -88,16 +92,16 @@ class _SharedForm:
         own, shared = zip(*(np.split(v, [part.size]) for v, part in zip(vectors, self.parts)))
         return np.concatenate([*own, np.sum(shared, axis=0)])
 
-    def apply(self, blocks: Blocks) -> Array:
+    def apply(self, blocks: Stacks) -> Array:
         return self._joined(
             [part.apply(each) for part, each in zip(self.parts, self.split(blocks))]
         )
 
-    def adjoint(self, y: Array) -> Blocks:
+    def adjoint(self, y: Array) -> Stacks:
         pairs = zip(self.parts, self.unknowns(y))
         return [stack for part, each in pairs for stack in part.adjoint(each)]
 
-    def schur_solver(self, scalings: Blocks) -> LinearSolver:
+    def schur_solver(self, scalings: Stacks) -> LinearSolver:
         solvers, couplings, corners = [], [], []
         for part, each in zip(self.parts, self.split(scalings)):
             matrix, size = part.schur_matrix(each), part.size

@@ -15,7 +15,7 @@ from qiskit_optdetect.solvers.constrained import two_states
 from qiskit_optdetect.solvers.finishing.sparsest import with_fewest_pieces
 from qiskit_optdetect.solvers.general import standard_form
 from qiskit_optdetect.solvers.general.faces import face_of
-from qiskit_optdetect.solvers.methods import Options, Request
+from qiskit_optdetect.solvers.methods import Options, SolveRequest
 from qiskit_optdetect.solvers.sdp import SDP, Dual
 from qiskit_optdetect.solvers.solution import Solution, best_solution
 from qiskit_optdetect.solvers.solved import Solved
@@ -60,7 +60,7 @@ def solve_whole(
         guess = None
     guess = guess or _guess_from_hidden_blocks(problem, strategy, options)
     guess = guess or _guess_from_multipliers(problem, options)
-    solution = methods.solve(Request(problem.sdps[0], options, guess))
+    solution = methods.solve(SolveRequest(problem.sdps[0], options, guess))
     return _finished(problem, strategy, solution, options)
 
 
@@ -129,7 +129,7 @@ def _coupled(problem: BlockProblem, options: Options) -> Solution:
     methods_in_turn = _two_states, _search, _interior_point, _whole_search
     found = (method(problem, sdps, options) for method in methods_in_turn)
     feasible = (each for each in found if each and not problem.primal_fault(each.povms))
-    best = best_solution(feasible, problem.value, problem.bound, Request(sdps[0], options).aim)
+    best = best_solution(feasible, problem.value, problem.bound, SolveRequest(sdps[0], options).aim)
     if best is None:
         raise InvalidInputError(methods.NOT_FOUND)
     return best._replace(duals=tuple(replace(dual, face=face) for dual in best.duals))

@@ -15,7 +15,7 @@ from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, dagger, positive_part
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.solvers import methods
-from qiskit_optdetect.solvers.methods import Options, Request
+from qiskit_optdetect.solvers.methods import Options, SolveRequest
 from qiskit_optdetect.solvers.sdp import INFEASIBLE, SDP, Dual
 from qiskit_optdetect.solvers.solution import Solution
 from qiskit_optdetect.strategies.objective import full_gains
@@ -46,7 +46,7 @@ def solve(
     table, share = full_gains(gains)[0], replace(options, tol=tol / len(sdps))
     povms, operators = zip(
         *(
-            _solve_block(Request(sdp, share, start=start), gains, table, negligible)
+            _solve_block(SolveRequest(sdp, share, start=start), gains, table, negligible)
             for sdp, start in zip_longest(sdps, starts)
         )
     )
@@ -54,7 +54,7 @@ def solve(
 
 
 def _solve_block(
-    request: Request, gains: Array, table: Array, negligible: float
+    request: SolveRequest, gains: Array, table: Array, negligible: float
 ) -> tuple[Factors, Array]:
     """The POVM and X of one block. `table` holds the `gains` as states by outcomes."""
     sdp, tol = request.sdp, request.options.tol
@@ -86,7 +86,9 @@ def _solve_block(
         supports = [support for support in sdp.all_supports() if len(support)]
         whole = replace(whole, form=Form.GENERAL, supports=supports)
     options = replace(request.options, tol=min(tol / weight, DIGITS))
-    found = methods.solve(Request(whole, options, start=request.start if is_free.all() else None))
+    found = methods.solve(
+        SolveRequest(whole, options, start=request.start if is_free.all() else None)
+    )
     ranks = np.zeros(sdp.num_outcomes, int)
     ranks[is_possible] = found.povm.ranks
     return Factors(found.povm.rows, ranks), weight * found.dual.operator

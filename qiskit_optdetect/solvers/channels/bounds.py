@@ -140,4 +140,4 @@ class AngleBound(ProbeBound):
         return self.of(channels, detector).value if channels.are_two_unitaries else np.inf
 
 
-Bound: TypeAlias = SpanBound | TesterBound | ProbeBound | AngleBound
+ChannelBound: TypeAlias = SpanBound | TesterBound | ProbeBound | AngleBound

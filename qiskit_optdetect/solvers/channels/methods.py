@@ -12,7 +12,7 @@ from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.limits import COMPLEX_BYTES, fits_in_memory
 from qiskit_optdetect.core.linalg import Array, dagger, root_rows
 from qiskit_optdetect.exceptions import InvalidInputError
-from qiskit_optdetect.inputs.kraus import MAX_GATE_DIM
+from qiskit_optdetect.inputs.channels.kraus import MAX_GATE_DIM
 from qiskit_optdetect.model.channel_set import ChannelSet
 from qiskit_optdetect.model.scheme import Scheme
 from qiskit_optdetect.model.spaces import Space
@@ -20,7 +20,7 @@ from qiskit_optdetect.solvers.blocks.solving import solve_whole
 from qiskit_optdetect.solvers.channels import combs, pair, probes, small_reference, unitaries
 from qiskit_optdetect.solvers.channels.bounds import (
     AngleBound,
-    Bound,
+    ChannelBound,
     ProbeBound,
     SpanBound,
     TesterBound,
@@ -46,7 +46,7 @@ _MAX_TESTER_DIM, _MAX_COMB_DIM = 256, 100
 
 
 @dataclass(frozen=True)
-class Problem:
+class ChannelProblem:
     """Channels, what is optimised, and the user's own probe if that is fixed."""
 
     channels: ChannelSet
@@ -63,7 +63,7 @@ class Problem:
         strategy: Strategy,
         probe: Array | None,
         reference_limit: int | None,
-    ) -> "Problem":
+    ) -> "ChannelProblem":
         """Refuses a strategy that does not suit channels, and a problem that is too large."""
         if getattr(strategy, "ppt", None) is not None or isinstance(strategy, OneWayLOCC):
             raise InvalidInputError(
@@ -120,12 +120,12 @@ class Proposal(NamedTuple):
 
     scheme: Scheme
     #: A bound, or a way to get one from the scheme's detector.
-    proof: Bound | Callable[[Solved], Bound]
+    proof: ChannelBound | Callable[[Solved], ChannelBound]
     #: For that detector, if the method has found it on the way.
     guess: Solution | None = None
 
 
-class _Size(NamedTuple):
+class _ProblemSize(NamedTuple):
     """The sizes of a problem, for all uses together."""
 
     channels: int
@@ -136,7 +136,7 @@ class _Size(NamedTuple):
     span: int
 
     @classmethod
-    def of(cls, channels: ChannelSet) -> "_Size":
+    def of(cls, channels: ChannelSet) -> "_ProblemSize":
         uses = min(channels.uses, _MAX_COUNTED_USES)
         inputs, outputs = channels.input_dim**uses, channels.output_dim**uses
         kraus = sum(len(operators) ** uses for operators in channels.kraus)
@@ -147,7 +147,7 @@ class _Size(NamedTuple):
         return self.channels == self.kraus == 2 and self.inputs == self.outputs
 
 
-class _Cost(NamedTuple):
+class _MethodCost(NamedTuple):
     """The operations in one step, and the numbers that a method holds."""
 
     work: float
@@ -157,11 +157,11 @@ class _Cost(NamedTuple):
 class ChannelAlgorithm(NamedTuple):
     """A row of the table. `cost` is None where it does not apply."""
 
-    cost: Callable[[Problem, _Size], _Cost | None]
-    run: Callable[[Problem, Report], Iterator[Proposal]]
+    cost: Callable[[ChannelProblem, _ProblemSize], _MethodCost | None]
+    run: Callable[[ChannelProblem, Report], Iterator[Proposal]]
 
 
-def solve(problem: Problem, report: Report) -> SolvedChannels:
+def solve(problem: ChannelProblem, report: Report) -> SolvedChannels:
     """The best experiment, and the bound that proves it."""
     best = _with_any_reference(problem, report)
     if problem.reference_limit is None:
@@ -169,10 +169,10 @@ def solve(problem: Problem, report: Report) -> SolvedChannels:
     return small_reference.best_within(best, problem.reference_limit)
 
 
-def _with_any_reference(problem: Problem, report: Report) -> SolvedChannels:
+def _with_any_reference(problem: ChannelProblem, report: Report) -> SolvedChannels:
     """The first experiment that is within the gap of a bound, or else the best of all."""
     channels = problem.channels
-    best = BestSoFar[tuple[Scheme, Solved], Bound]()
+    best = BestSoFar[tuple[Scheme, Solved], ChannelBound]()
     refusal = InvalidInputError(INFEASIBLE)
     proposals = (
         each for method in affordable_methods(problem) for each in method.run(problem, report)
@@ -196,7 +196,7 @@ def _with_any_reference(problem: Problem, report: Report) -> SolvedChannels:
     return SolvedChannels(channels, *best.answer, best.proof)
 
 
-def affordable_methods(problem: Problem) -> list[ChannelAlgorithm]:
+def affordable_methods(problem: ChannelProblem) -> list[ChannelAlgorithm]:
     """The algorithms that can solve the problem in time, from the quickest on.
 
     Raises:
@@ -208,8 +208,8 @@ def affordable_methods(problem: Problem) -> list[ChannelAlgorithm]:
     return sorted(costs, key=costs.__getitem__)
 
 
-def _affordable_costs(problem: Problem) -> dict[ChannelAlgorithm, _Cost]:
-    size = _Size.of(problem.channels)
+def _affordable_costs(problem: ChannelProblem) -> dict[ChannelAlgorithm, _MethodCost]:
+    size = _ProblemSize.of(problem.channels)
     costs = {}
     for method in METHODS:
         cost = method.cost(problem, size)
@@ -222,7 +222,7 @@ def _affordable_costs(problem: Problem) -> dict[ChannelAlgorithm, _Cost]:
     return costs
 
 
-def _too_large(problem: Problem) -> InvalidInputError:
+def _too_large(problem: ChannelProblem) -> InvalidInputError:
     """The refusal. Its remedies are tried against the table, so that they are sure to work."""
     channels = problem.channels
 
@@ -245,33 +245,33 @@ def _too_large(problem: Problem) -> InvalidInputError:
     )
 
 
-def _with_choi(size: _Size, work: float, entries: int) -> _Cost | None:
+def _with_choi(size: _ProblemSize, work: float, entries: int) -> _MethodCost | None:
     """Add the cost of the Choi matrices of all uses; None if those are too large."""
     choi_entries = size.kraus * size.inputs * size.outputs
     if max(size.inputs, size.outputs) > MAX_GATE_DIM or 2 * size.span * choi_entries > _MAX_WORK:
         return None
-    return _Cost(work, entries + 5 * choi_entries)
+    return _MethodCost(work, entries + 5 * choi_entries)
 
 
-def _fixed_probe_cost(problem: Problem, size: _Size) -> _Cost | None:
+def _fixed_probe_cost(problem: ChannelProblem, size: _ProblemSize) -> _MethodCost | None:
     return None if problem.probe is None else _with_choi(size, 0, 0)
 
 
-def _fixed_probe(problem: Problem, report: Report) -> Iterator[Proposal]:
+def _fixed_probe(problem: ChannelProblem, report: Report) -> Iterator[Proposal]:
     assert problem.probe is not None
     yield Proposal(Scheme(problem.probe), lambda detector: ProbeBound(detector.dual_bound))
 
 
-def _angle_cost(problem: Problem, size: _Size) -> _Cost | None:
+def _angle_cost(problem: ChannelProblem, size: _ProblemSize) -> _MethodCost | None:
     channels = problem.channels
     if not size.is_two_unitaries or problem.has_span_methods or problem.probe is not None:
         return None
     if channels.adaptive:
-        return _Cost(0, 0) if channels.uses <= MAX_ADAPTIVE_USES else None
+        return _MethodCost(0, 0) if channels.uses <= MAX_ADAPTIVE_USES else None
     return _with_choi(size, 0, 0)
 
 
-def _angle(problem: Problem, report: Report) -> Iterator[Proposal]:
+def _angle(problem: ChannelProblem, report: Report) -> Iterator[Proposal]:
     channels = problem.channels
     if channels.adaptive:
         (first,), (second,) = channels.kraus
@@ -288,7 +288,7 @@ def _probe_of_unitaries(channels: ChannelSet) -> Array:
 
 def _on_span(
     search: Callable[[ChannelSet, ChannelSDP, Report], tuple[Array, Array]],
-    problem: Problem,
+    problem: ChannelProblem,
     report: Report,
 ) -> Iterator[Proposal]:
     """Probes near the one that `search` finds with a dual point, from the thinnest on."""
@@ -314,7 +314,7 @@ def _parallel_schemes(channels: ChannelSet, sdp: ChannelSDP, probe: Array) -> It
     return map(Scheme, probes.candidates(sdp, probe, real=is_real))
 
 
-def _eigenphases_cost(problem: Problem, size: _Size) -> _Cost | None:
+def _eigenphases_cost(problem: ChannelProblem, size: _ProblemSize) -> _MethodCost | None:
     return _with_choi(size, 0, 0) if problem.has_span_methods and size.is_two_unitaries else None
 
 
@@ -323,7 +323,7 @@ def _eigenphases(channels: ChannelSet, sdp: ChannelSDP, report: Report) -> tuple
     return probe, pair.dual_for(sdp, probe)
 
 
-def _newton_cost(problem: Problem, size: _Size) -> _Cost | None:
+def _newton_cost(problem: ChannelProblem, size: _ProblemSize) -> _MethodCost | None:
     if not problem.has_span_methods or size.channels != 2 or size.is_two_unitaries:
         return None
     work = size.inputs**4 * (size.span**2 + 2 * size.inputs**2)
@@ -336,7 +336,7 @@ def _newton(channels: ChannelSet, sdp: ChannelSDP, report: Report) -> tuple[Arra
     return pair.solve(sdp, tolerances.GAP / 2, report)
 
 
-def _interior_point_cost(problem: Problem, size: _Size) -> _Cost | None:
+def _interior_point_cost(problem: ChannelProblem, size: _ProblemSize) -> _MethodCost | None:
     if not problem.has_span_methods or size.is_two_unitaries:
         return None
     count, inputs, outputs, _, span = size
@@ -349,7 +349,7 @@ def _interior_point(channels: ChannelSet, sdp: ChannelSDP, report: Report) -> tu
     return solve_by_interior_point(sdp, tolerances.GAP / 10, report)
 
 
-def _testers_cost(problem: Problem, size: _Size) -> _Cost | None:
+def _testers_cost(problem: ChannelProblem, size: _ProblemSize) -> _MethodCost | None:
     dim = size.inputs * size.outputs
     limit = _MAX_COMB_DIM if problem.channels.adaptive else _MAX_TESTER_DIM
     if dim > limit or size.is_two_unitaries or problem.probe is not None:
@@ -359,7 +359,7 @@ def _testers_cost(problem: Problem, size: _Size) -> _Cost | None:
     return _with_choi(size, 1e8 + 1000 * count * dim**3, 30 * count * dim**2)
 
 
-def _testers(problem: Problem, report: Report) -> Iterator[Proposal]:
+def _testers(problem: ChannelProblem, report: Report) -> Iterator[Proposal]:
     """The general methods, on the whole Choi matrices."""
     channels = problem.channels
     sdp = tester_sdp(channels, problem.scoring)

@@ -17,7 +17,11 @@ from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, LinearSolver, dagger, lu_solver
 from qiskit_optdetect.core.packing import packed, packed_congruence, unpacked
-from qiskit_optdetect.solvers.general.interior_point import Blocks, Point, follow_central_path
+from qiskit_optdetect.solvers.general.interior_point import (
+    InteriorPoint,
+    Stacks,
+    follow_central_path,
+)
 from qiskit_optdetect.solvers.progress import Report
 
 
@@ -84,17 +88,17 @@ def packed_output_trace(columns: Array, input_dim: int) -> Array:
 
 def solve_by_interior_point(sdp: ChannelSDP, tol: float, report: Report) -> tuple[Array, Array]:
     """A probe of full rank, and a dual point."""
-    form = _StandardForm(sdp)
+    form = _ChannelForm(sdp)
     count, size = len(sdp.operators), sdp.input_dim
     testers = np.tile(np.eye(sdp.span_dim, dtype=complex), (count, 1, 1)) / np.sqrt(count * size)
     probe = np.eye(size, dtype=complex) / np.sqrt(size)
     dual = 2 * np.linalg.eigvalsh(sdp.operators).max() * np.eye(sdp.span_dim)
-    start = Point([testers, probe[None]], np.append(packed(dual), 2 * sdp.bound(dual)))
+    start = InteriorPoint([testers, probe[None]], np.append(packed(dual), 2 * sdp.bound(dual)))
     end = follow_central_path(form, start, tol, report)
     return end.roots[1][0], form.dual(end.y)
 
 
-class _StandardForm:
+class _ChannelForm:
     """The blocks are the T_i and σ. The unknowns are Y, and the bound λ on Tr_out Y."""
 
     def __init__(self, sdp: ChannelSDP) -> None:
@@ -106,17 +110,17 @@ class _StandardForm:
     def dual(self, y: Array) -> Array:
         return unpacked(y[:-1].reshape(self.sdp.span_dim, -1))
 
-    def apply(self, blocks: Blocks) -> Array:
+    def apply(self, blocks: Stacks) -> Array:
         testers, (state,) = blocks
         on_span = dagger(self.sdp.basis.reshape(-1, self.sdp.span_dim)) @ self.sdp.probed(state)
         return np.append(packed(testers.sum(axis=0) - on_span), state.trace().real)
 
-    def adjoint(self, y: Array) -> Blocks:
+    def adjoint(self, y: Array) -> Stacks:
         dual = self.dual(y)
         slack = y[-1] * np.eye(self.sdp.input_dim) - self.sdp.output_trace(dual)
         return [np.broadcast_to(dual, self.costs[0].shape), slack[None]]
 
-    def schur_solver(self, scalings: Blocks) -> LinearSolver:
+    def schur_solver(self, scalings: Stacks) -> LinearSolver:
         root = dagger(np.linalg.cholesky(scalings[1][0]))
         # Column k is what unknown k does to the slack of σ, in the scaled basis.
         by_dual = -packed_output_trace(self.sdp.probed(root), self.sdp.input_dim)

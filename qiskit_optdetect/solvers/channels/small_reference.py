@@ -29,7 +29,7 @@ _FINISHED_STARTS = 3
 _MEMORY = 5  # Past rounds that Anderson's method combines.
 
 
-class _Experiment(NamedTuple):
+class _ProbeAndDetector(NamedTuple):
     """A probe, as reference by input, and the best measurement after it."""
 
     probe: Array
@@ -41,7 +41,7 @@ def best_within(unrestricted: SolvedChannels, max_qubits: int) -> SolvedChannels
     limited = replace(unrestricted, reference_limit=max_qubits)
     if unrestricted.scheme.reference_qubits <= max_qubits:
         return limited
-    search, rng = _Search(unrestricted), np.random.default_rng(0)
+    search, rng = _ProbeSearch(unrestricted), np.random.default_rng(0)
     height, width = 2**max_qubits, unrestricted.scheme.probe.shape[1]
     _, values, right = np.linalg.svd(unrestricted.scheme.probe, full_matrices=False)
     starts = [values[:height, None] * right[:height]]
@@ -61,7 +61,7 @@ def best_within(unrestricted: SolvedChannels, max_qubits: int) -> SolvedChannels
     return replace(limited, scheme=Scheme(thinner.probe), detector=thinner.detector)
 
 
-class _Search:
+class _ProbeSearch:
     """The two steps, for the channels and the strategy of a solved problem."""
 
     def __init__(self, solved: SolvedChannels) -> None:
@@ -72,16 +72,16 @@ class _Search:
         # A constant for each channel changes no choice, and this one makes the form positive.
         self._gains = gains - gains.min(axis=1, keepdims=True)
 
-    def experiment(self, probe: Array) -> _Experiment:
+    def experiment(self, probe: Array) -> _ProbeAndDetector:
         """The first step."""
         probe, detector = probe / np.linalg.norm(probe), self._solved.detector
         outputs = Scheme(probe).outputs(self._solved.channels)
         options = Options(lambda steps, gap: None, tol=tolerances.SEARCH)
-        return _Experiment(
+        return _ProbeAndDetector(
             probe, solve_whole(outputs, detector.strategy, detector.scoring, options)
         )
 
-    def climb(self, current: _Experiment, rounds: int) -> _Experiment:
+    def climb(self, current: _ProbeAndDetector, rounds: int) -> _ProbeAndDetector:
         """At most that many `rounds`. Anderson's method lengthens the steps where that helps."""
         history = AndersonHistory(_MEMORY, 2 * current.probe.size)
         move = self._move(current)
@@ -99,7 +99,7 @@ class _Search:
             current, move = following, next_move
         return current
 
-    def _move(self, current: _Experiment) -> Array:
+    def _move(self, current: _ProbeAndDetector) -> Array:
         """The second step: from the probe to the best one for its POVM, as real numbers."""
         povm: Factors = current.detector.measurement.on_subspace()
         height, width = current.probe.shape

@@ -9,7 +9,7 @@ from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.model.channel_set import ChannelSet
 from qiskit_optdetect.model.scheme import Scheme
-from qiskit_optdetect.solvers.channels.bounds import Bound, TesterBound
+from qiskit_optdetect.solvers.channels.bounds import ChannelBound, TesterBound
 from qiskit_optdetect.solvers.solved import Solved
 
 
@@ -20,7 +20,7 @@ class SolvedChannels:
     channels: ChannelSet
     scheme: Scheme
     detector: Solved
-    bound: Bound
+    bound: ChannelBound
     #: The most reference qubits that the user allows. The bound is for any number of them.
     reference_limit: int | None = None
 

@@ -14,8 +14,8 @@ import numpy as np
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.solvers.anderson_history import AndersonHistory
-from qiskit_optdetect.solvers.constrained.steering import Criterion
-from qiskit_optdetect.solvers.min_error.factored import FactoredObjective, Point, Spectra
+from qiskit_optdetect.solvers.constrained.steering import SteeredCriterion
+from qiskit_optdetect.solvers.min_error.factored import AscentPoint, FactoredObjective, Spectra
 from qiskit_optdetect.solvers.progress import Report
 from qiskit_optdetect.solvers.solution import Solution
 
@@ -37,9 +37,9 @@ class _Residual(NamedTuple):
     prices: Array
 
 
-def solve(criterion: Criterion, tol: float, max_steps: int, report: Report) -> Solution:
+def solve(criterion: SteeredCriterion, tol: float, max_steps: int, report: Report) -> Solution:
     """Iterate until the gap is below `tol`, or return the best candidate after `max_steps`."""
-    iteration = _Iteration(criterion, tol)
+    iteration = _SteeredIteration(criterion, tol)
     objective = iteration.objective
     point = iteration.warmed_up()
     best = None
@@ -63,8 +63,8 @@ def solve(criterion: Criterion, tol: float, max_steps: int, report: Report) -> S
         length = _ROUND
 
 
-class _Iteration:
-    def __init__(self, criterion: Criterion, tol: float) -> None:
+class _SteeredIteration:
+    def __init__(self, criterion: SteeredCriterion, tol: float) -> None:
         factors = criterion.factors
         self.criterion = criterion
         self.objective = FactoredObjective(factors, tol)
@@ -76,14 +76,14 @@ class _Iteration:
         # A price is the square root of a ratio of squares, or 1 where it is fixed.
         self._exponents = criterion.is_priced / 2
 
-    def warmed_up(self) -> Point:
+    def warmed_up(self) -> AscentPoint:
         point = self.objective.start()
         for _ in range(_WARM_UP):
             residual = self.residual(point)
             point = self.objective.at((point.blocks + residual.gradient) * np.exp(residual.growth))
         return point
 
-    def residual(self, point: Point) -> _Residual:
+    def residual(self, point: AscentPoint) -> _Residual:
         amplitudes = point.blocks + point.gradient
         shares = self._squared_norms(amplitudes)
         prices = (self._squared_norms(point.blocks) / shares) ** self._exponents
@@ -93,14 +93,14 @@ class _Iteration:
     def _squared_norms(self, flat: Array) -> Array:
         return np.bincount(self._owners, np.abs(flat) ** 2) + tolerances.ERROR_FLOOR
 
-    def priced_ratios(self, point: Point, prices: Array) -> list[Spectra]:
+    def priced_ratios(self, point: AscentPoint, prices: Array) -> list[Spectra]:
         """The eigensystems of the w_j K_j."""
         return [
             Spectra(prices[members, None] * ratio.values, ratio.vectors)
             for members, ratio in zip(self._members, self.objective.ratios(point))
         ]
 
-    def candidate(self, point: Point, residual: _Residual, ratios: list[Spectra]) -> Solution:
+    def candidate(self, point: AscentPoint, residual: _Residual, ratios: list[Spectra]) -> Solution:
         """X is scaled to dominate the fixed operators, and each free price is as high as it may."""
         is_priced = self.criterion.is_priced
         largest = np.zeros(len(is_priced))
@@ -115,7 +115,9 @@ class _Iteration:
         found = self.objective.solution(point, scale, gap)
         return Solution.of(found.povm, self.criterion.dual(prices, found.dual.operator), gap=gap)
 
-    def anderson_round(self, point: Point, metric: Array, length: int, stop_below: float) -> Point:
+    def anderson_round(
+        self, point: AscentPoint, metric: Array, length: int, stop_below: float
+    ) -> AscentPoint:
         """Take up to `length` accelerated steps, or until the residual is below `stop_below`."""
         history = AndersonHistory(length, len(metric))
         last: tuple[Array, Array] | None = None

@@ -30,7 +30,7 @@ _MAX_STEPS = 100
 _NEWTON_STEPS = 6
 
 
-class _Point(NamedTuple):
+class _RankOnePoint(NamedTuple):
     """q, z, and the stack of S and X. A move has the same parts."""
 
     weights: Array
@@ -42,9 +42,9 @@ class _Point(NamedTuple):
         """⟨S, X⟩ + q·z."""
         return float(np.vdot(self.matrices[0], self.matrices[1]).real + self.weights @ self.slacks)
 
-    def moved(self, move: "_Point", primal_step: float, dual_step: float) -> "_Point":
+    def moved(self, move: "_RankOnePoint", primal_step: float, dual_step: float) -> "_RankOnePoint":
         steps = np.array([primal_step, dual_step])[:, None, None]
-        return _Point(
+        return _RankOnePoint(
             self.weights + primal_step * move.weights,
             self.slacks + dual_step * move.slacks,
             self.matrices + steps * move.matrices,
@@ -97,12 +97,12 @@ def _with_inconclusive(povm: Factors, rows: Array) -> Factors:
     return povm.extended(rows, np.full(len(rows), len(povm) - 1))
 
 
-def _central_path(rows: Array, gains: Array, tol: float, report: Report) -> _Point:
+def _central_path(rows: Array, gains: Array, tol: float, report: Report) -> _RankOnePoint:
     """The best point on the way to a gap of `tol`, for the directions `rows` and c = `gains`."""
     identity = np.eye(rows.shape[1])
     weights = np.full(len(rows), 0.5 / np.linalg.eigvalsh(dagger(rows) @ rows)[-1])
     matrices = np.array([identity - _weighted_sum(rows, weights), 1.5 * identity])
-    best = point = _Point(weights, 1.5 - gains, matrices)
+    best = point = _RankOnePoint(weights, 1.5 - gains, matrices)
     best_gap = np.inf
     for _ in range(_MAX_STEPS):
         try:
@@ -121,7 +121,7 @@ def _central_path(rows: Array, gains: Array, tol: float, report: Report) -> _Poi
 class _NewtonSystem:
     """The linearised optimality conditions at one point."""
 
-    def __init__(self, rows: Array, gains: Array, point: _Point) -> None:
+    def __init__(self, rows: Array, gains: Array, point: _RankOnePoint) -> None:
         self.rows, self.gains, self.point = rows, gains, point
         self.columns = dagger(rows)
         self.whitening = np.linalg.inv(np.linalg.cholesky(point.matrices))
@@ -130,7 +130,7 @@ class _NewtonSystem:
         self.complementarity = point.complementarity
         self.gap = self.complementarity + np.abs(misses).sum()
 
-    def next_point(self) -> _Point:
+    def next_point(self) -> _RankOnePoint:
         point, rows = self.point, self.rows
         weights, slacks, (_, dual) = point
         inverse = dagger(self.whitening[0]) @ self.whitening[0]  # S⁻¹.
@@ -139,11 +139,11 @@ class _NewtonSystem:
         schur.flat[:: len(rows) + 1] += slacks / weights
         solve = lu_solver(schur)
 
-        def move_towards(right_side: Array, dual_aim: Array, slack_aim: Array) -> _Point:
+        def move_towards(right_side: Array, dual_aim: Array, slack_aim: Array) -> _RankOnePoint:
             change = solve(right_side)
             dual_change = dual_aim + (self.rows_times_dual.conj().T * change) @ rows_times_inverse
             matrices = np.array([(self.columns * -change) @ rows, hermitian_part(dual_change)])
-            return _Point(change, slack_aim - slacks / weights * change, matrices)
+            return _RankOnePoint(change, slack_aim - slacks / weights * change, matrices)
 
         # The predictor aims at a gap of 0.
         predictor = move_towards(self.gains, -dual, -slacks)
@@ -164,7 +164,7 @@ class _NewtonSystem:
             corrector, *self._steps_to_boundary(corrector, step_fraction(min(steps)))
         )
 
-    def _steps_to_boundary(self, move: _Point, fraction: float) -> tuple[float, float]:
+    def _steps_to_boundary(self, move: _RankOnePoint, fraction: float) -> tuple[float, float]:
         """The primal and dual steps that go that `fraction` of the way, and at most 1."""
         whitened = self.whitening @ move.matrices @ dagger(self.whitening)
         lowest = np.linalg.eigvalsh(whitened)[:, 0]
@@ -173,7 +173,7 @@ class _NewtonSystem:
         return fraction / primal, fraction / dual
 
 
-def _exact_povms(directions: Factors, point: _Point, dual: Array) -> Iterator[Factors]:
+def _exact_povms(directions: Factors, point: _RankOnePoint, dual: Array) -> Iterator[Factors]:
     """POVMs without what complementary slackness says is zero; last, the one with everything."""
     values, vectors = np.linalg.eigh(
         np.eye(directions.dim) - _weighted_sum(directions.rows, point.weights)

@@ -27,7 +27,7 @@ FORMS = (Form.MINIMAX, Form.FIXED_INCONCLUSIVE, Form.ERROR_MARGIN)
 _STEERING = 0.3  # The share of a miss, on a log scale, by which "don't know" grows.
 
 
-class Criterion(ABC):
+class SteeredCriterion(ABC):
     """The operators C_j, which of them have a free price, and the rules for those."""
 
     factors: Factors
@@ -46,11 +46,11 @@ class Criterion(ABC):
         """The dual point that proves the bound of `bounds`, for the `operator` X."""
 
 
-def criterion(sdp: SDP) -> Criterion:
+def criterion(sdp: SDP) -> SteeredCriterion:
     """The criterion for a problem that has one of the `FORMS`."""
     if sdp.form is Form.MINIMAX:
-        return _Minimax(sdp)
-    return _FixedInconclusive(sdp) if sdp.form is Form.FIXED_INCONCLUSIVE else _ErrorMargin(sdp)
+        return _SteeredMinimax(sdp)
+    return _SteeredRate(sdp) if sdp.form is Form.FIXED_INCONCLUSIVE else _SteeredMargin(sdp)
 
 
 def within_margin(sdp: SDP, tol: float, report: Report) -> Solution | None:
@@ -74,7 +74,7 @@ def _weighted_states(sdp: SDP) -> Factors:
     return sdp.states.scaled(sdp.gains[0].diagonal())
 
 
-class _Minimax(Criterion):
+class _SteeredMinimax(SteeredCriterion):
     """A state that succeeds less often than the others gets a larger block."""
 
     def __init__(self, sdp: SDP) -> None:
@@ -96,7 +96,7 @@ class _Minimax(Criterion):
         return Dual(operator * len(prices) / prices.sum(), Prices(prices / prices.sum()))
 
 
-class _WithInconclusive(Criterion):
+class _WithInconclusive(SteeredCriterion):
     """The mean state is the last operator, and only that has a price."""
 
     def __init__(self, sdp: SDP) -> None:
@@ -110,7 +110,7 @@ class _WithInconclusive(Criterion):
         return growth
 
 
-class _FixedInconclusive(_WithInconclusive):
+class _SteeredRate(_WithInconclusive):
     """The multiplier of the rate is minus the price."""
 
     def growth(self, shares: Array) -> Array:
@@ -128,7 +128,7 @@ class _FixedInconclusive(_WithInconclusive):
         return Dual(operator, Prices(multipliers=-prices[-1:]))
 
 
-class _ErrorMargin(_WithInconclusive):
+class _SteeredMargin(_WithInconclusive):
     """The multiplier λ of the error gives the price t = λ / (1 + λ)."""
 
     def growth(self, shares: Array) -> Array:

@@ -63,7 +63,7 @@ def _search(
     high: float,
     tol: float,
     report: Report,
-) -> "_Test":
+) -> "_HelstromTest":
     """Find λ below `high` for b = `limit`. `signals` hold ρ_1 by block, and `null_rows` N."""
     nulls = [dagger(rows) @ rows for rows in null_rows]
     low, multiplier = tolerances.SPECTRUM, 1.0
@@ -71,7 +71,7 @@ def _search(
     last_move = np.inf
     for _ in range(_MAX_STEPS):
         differences = [signal - multiplier * null for signal, null in zip(signals, nulls)]
-        test = _Test(differences, null_rows, multiplier, limit)
+        test = _HelstromTest(differences, null_rows, multiplier, limit)
         report(1, test.gap)
         if best is None or test.gap < best.gap:
             best = test
@@ -87,7 +87,7 @@ def _search(
     return best
 
 
-class _Test:
+class _HelstromTest:
     """The eigenvectors for one λ, on which b is spent in the order of their gain for their cost."""
 
     def __init__(

@@ -28,7 +28,11 @@ from qiskit_optdetect.core.linalg import (
     positive_part,
 )
 from qiskit_optdetect.core.packing import packed, packed_congruence, unpacked
-from qiskit_optdetect.solvers.general.interior_point import Blocks, Point, follow_central_path
+from qiskit_optdetect.solvers.general.interior_point import (
+    InteriorPoint,
+    Stacks,
+    follow_central_path,
+)
 from qiskit_optdetect.solvers.ppt_face import PPTFace
 from qiskit_optdetect.solvers.progress import Report
 from qiskit_optdetect.strategies.cones import Cone
@@ -225,22 +229,22 @@ class _MostInterior:
             return -np.inf, 0 * identity, identity, 0 * other
         roots = [each[None] / np.sqrt(sum(self._sizes)) + 0j for each in (identity, other)]
         height = 2 * max(np.linalg.norm(cost) for cost in self.costs)
-        start = Point(roots, height * self.bounds)
+        start = InteriorPoint(roots, height * self.bounds)
         end = follow_central_path(self, start, gap, report, floor=-_ROOM)
         shift = float(end.y[-1])
         inner = (self.adjoint(end.y)[0] - self.costs[0])[0] - shift * identity
         own_part, transposed_part = (dagger(root[0]) @ root[0] for root in end.roots)
         return -shift, inner, own_part + shift * identity / len(identity), transposed_part
 
-    def apply(self, blocks: Blocks) -> Array:
+    def apply(self, blocks: Stacks) -> Array:
         values: Array = packed(blocks[0]) @ self._effects[0] + packed(blocks[1]) @ self._effects[1]
         return values
 
-    def adjoint(self, y: Array) -> Blocks:
+    def adjoint(self, y: Array) -> Stacks:
         pairs = zip(self._effects, self.costs)
         return [unpacked((effects @ y).reshape(cost.shape)) for effects, cost in pairs]
 
-    def schur_solver(self, scalings: Blocks) -> LinearSolver:
+    def schur_solver(self, scalings: Stacks) -> LinearSolver:
         inner, outer = (
             effects.T @ packed_congruence(scaling) @ effects
             for effects, scaling in zip(self._effects, scalings)

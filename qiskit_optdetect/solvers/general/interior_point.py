@@ -22,7 +22,7 @@ _PATIENCE = 12  # Steps without progress near the end, after which rounding has 
 _TRUSTED_STEPS = (0.03, 0.0, 0.3)
 _LEAST_MULTIPLIER = 0.01  # A missed equation counts with its multiplier, and at least with this.
 
-Blocks = list[Array]
+Stacks = list[Array]
 """Stacks of Hermitian matrices. Plain numbers are a stack of 1 by 1 matrices."""
 
 
@@ -30,24 +30,24 @@ class StandardForm(Protocol):
     """A problem in that form."""
 
     #: C.
-    costs: Blocks
+    costs: Stacks
     #: b.
     bounds: Array
 
-    def apply(self, blocks: Blocks) -> Array:
+    def apply(self, blocks: Stacks) -> Array:
         """The left side A(B) of the equations."""
 
-    def adjoint(self, y: Array) -> Blocks:
+    def adjoint(self, y: Array) -> Stacks:
         """The blocks of Aᵀy. The dual's slack is C − Aᵀy."""
 
-    def schur_solver(self, scalings: Blocks) -> LinearSolver:
+    def schur_solver(self, scalings: Stacks) -> LinearSolver:
         """The inverse of y ↦ A(W (Aᵀy) W), for the `scalings` W."""
 
 
-class Point(NamedTuple):
+class InteriorPoint(NamedTuple):
     """Factors R of the blocks B = R†R, a strictly feasible y, and how far they are from optimal."""
 
-    roots: Blocks
+    roots: Stacks
     y: Array
     gap: float = np.inf
 
@@ -64,8 +64,8 @@ def step_fraction(predictor_step: float) -> float:
 
 
 def follow_central_path(
-    form: StandardForm, start: Point, tol: float, report: Report, floor: float = -np.inf
-) -> Point:
+    form: StandardForm, start: InteriorPoint, tol: float, report: Report, floor: float = -np.inf
+) -> InteriorPoint:
     """The best point on the way to a gap of `tol`, from a `start` whose slack is positive.
 
     Rounding may end the run early. So does a bound below `floor`, which proves infeasibility.
@@ -80,8 +80,13 @@ def follow_central_path(
 
 
 def _run(
-    form: StandardForm, start: Point, tol: float, report: Report, floor: float, trusted_step: float
-) -> Point:
+    form: StandardForm,
+    start: InteriorPoint,
+    tol: float,
+    report: Report,
+    floor: float,
+    trusted_step: float,
+) -> InteriorPoint:
     best = start
     roots, y = start.roots, start.y
     stale_steps = 0
@@ -89,13 +94,13 @@ def _run(
         try:
             system = _ScaledSystem(form, roots, y)
             if form.bounds @ y < floor:
-                return Point(roots, y)
+                return InteriorPoint(roots, y)
             misses = form.bounds - form.apply([dagger(root) @ root for root in roots])
             gap = float(system.complementarity + np.abs(misses) @ (np.abs(y) + _LEAST_MULTIPLIER))
             report(1, gap)
             stale_steps = 0 if gap < 0.9 * best.gap else stale_steps + 1
             if gap < best.gap:
-                best = Point(roots, y, gap)
+                best = InteriorPoint(roots, y, gap)
             has_stalled = stale_steps > _PATIENCE and best.gap < tolerances.DERAILED
             if gap <= tol or has_stalled or not np.isfinite(gap):
                 break
@@ -153,13 +158,13 @@ class _Scaling:
 class _ScaledSystem:
     """The linearised optimality conditions at one point."""
 
-    def __init__(self, form: StandardForm, roots: Blocks, y: Array) -> None:
+    def __init__(self, form: StandardForm, roots: Stacks, y: Array) -> None:
         self.form = form
         slacks = [lifted - cost for lifted, cost in zip(form.adjoint(y), form.costs)]
         self.scalings = [_Scaling(root, slack) for root, slack in zip(roots, slacks)]
         self.complementarity = float(sum(np.vdot(s.values, s.values) for s in self.scalings))
 
-    def step(self, trusted_step: float, refine: bool) -> tuple[Blocks, Array]:
+    def step(self, trusted_step: float, refine: bool) -> tuple[Stacks, Array]:
         """New factors of B, and the change of y."""
         scalings = self.scalings
         solve = self.form.schur_solver([each.transform @ each.adjoint for each in scalings])
@@ -181,7 +186,7 @@ class _ScaledSystem:
         roots = [each.root_after(primal_step * move) for each, move in zip(scalings, primal_moves)]
         return roots, dual_step * change
 
-    def _centres(self, solve: LinearSolver, trusted_step: float) -> tuple[Blocks, float]:
+    def _centres(self, solve: LinearSolver, trusted_step: float) -> tuple[Stacks, float]:
         """What the corrector aims at, and how far the predictor could go."""
         scalings, gap = self.scalings, self.complementarity
         # The predictor aims at a gap of 0. Its relative moves sum to −1, so one spectrum does.
@@ -215,18 +220,18 @@ class _ScaledSystem:
         ]
         return centres, predictor_step
 
-    def _slack_moves(self, change: Array) -> Blocks:
+    def _slack_moves(self, change: Array) -> Stacks:
         moves = self.form.adjoint(change)
         return [each.scaled_slack(move) for each, move in zip(self.scalings, moves)]
 
-    def _miss(self, scaled_blocks: Blocks) -> Array:
+    def _miss(self, scaled_blocks: Stacks) -> Array:
         """A(B) − b."""
         blocks = [each.unscaled_primal(block) for each, block in zip(self.scalings, scaled_blocks)]
         miss: Array = self.form.apply(blocks) - self.form.bounds
         return miss
 
 
-def _spectrum(blocks: Blocks) -> Array:
+def _spectrum(blocks: Stacks) -> Array:
     """The eigenvalues of all blocks."""
     parts = [stack.real if stack.shape[1] == 1 else np.linalg.eigvalsh(stack) for stack in blocks]
     return np.concatenate([part.ravel() for part in parts])

@@ -15,7 +15,11 @@ from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, LinearSolver, dagger, lu_solver, root_rows
 from qiskit_optdetect.core.packing import packed, packed_congruence, unpacked
-from qiskit_optdetect.solvers.general.interior_point import Blocks, Point, follow_central_path
+from qiskit_optdetect.solvers.general.interior_point import (
+    InteriorPoint,
+    Stacks,
+    follow_central_path,
+)
 from qiskit_optdetect.solvers.progress import Report
 from qiskit_optdetect.solvers.sdp import SDP, Dual
 from qiskit_optdetect.solvers.solution import Solution
@@ -33,7 +37,7 @@ def solve(sdp: SDP, tol: float, report: Report) -> Solution:
     """A POVM, and a dual point that is feasible but for rounding."""
     form = _OperatorForm(sdp)
     roots = [-np.sqrt(sdp.num_outcomes) * cost for cost in form.costs]
-    end = follow_central_path(form, Point(roots, 0 * form.bounds), tol, report)
+    end = follow_central_path(form, InteriorPoint(roots, 0 * form.bounds), tol, report)
     elements = form.adjoint(end.y)[0] - form.costs[0]
     slacks, witnesses = (dagger(root) @ root for root in end.roots)
     operator = (form.gains + slacks + sdp.images(witnesses)).mean(axis=0)
@@ -51,16 +55,16 @@ class _OperatorForm:
         self.costs = [np.zeros_like(self.gains) - np.eye(sdp.states.dim) / sdp.num_outcomes] * 2
         self.bounds = -packed(self.gains - self.gains.mean(axis=0))
 
-    def apply(self, blocks: Blocks) -> Array:
+    def apply(self, blocks: Stacks) -> Array:
         sums = blocks[0] + self._sdp.images(blocks[1])
         return packed(sums - sums.mean(axis=0))
 
-    def adjoint(self, y: Array) -> Blocks:
+    def adjoint(self, y: Array) -> Stacks:
         moves = unpacked(y.reshape(self.gains.shape), real=self.gains.dtype.kind == "f")
         # Their sum is 0 but for rounding. Spreading that over all outcomes would cost digits.
         return [moves, self._sdp.images(moves)]
 
-    def schur_solver(self, scalings: Blocks) -> LinearSolver:
+    def schur_solver(self, scalings: Stacks) -> LinearSolver:
         lapack, permutation = scipy.linalg.lapack, self._sdp.cones[0].permutation
         factors, total = [], np.zeros((len(permutation),) * 2, order="F")
         for own, transposed in zip(*scalings):

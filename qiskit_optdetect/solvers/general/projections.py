@@ -17,7 +17,7 @@ from qiskit_optdetect.solvers.sdp import SDP, Dual
 from qiskit_optdetect.strategies.objective import Prices, full_gains
 
 
-class Layout(NamedTuple):
+class VectorLayout(NamedTuple):
     """Where the parts of a point are."""
 
     #: The operators themselves, and their image under each cone.
@@ -34,7 +34,7 @@ class Layout(NamedTuple):
 class PositiveBlocks:
     """Every block is positive and inside its support, and no number is negative."""
 
-    def __init__(self, sdp: SDP, layout: Layout) -> None:
+    def __init__(self, sdp: SDP, layout: VectorLayout) -> None:
         self._layout = layout
         self._is_real = sdp.states.rows.dtype.kind == "f"
         supports = sdp.all_supports() + sdp.image_supports()
@@ -79,7 +79,7 @@ class AffineSet:
     def __init__(self, sdp: SDP) -> None:
         self._sdp = sdp
         dim, count = sdp.states.dim, sdp.num_outcomes
-        self.layout = Layout(1 + len(sdp.cones), count, dim)
+        self.layout = VectorLayout(1 + len(sdp.cones), count, dim)
         self._centre = sdp.normalisation.centre * np.eye(dim)
         #: Each state, packed, as a row.
         self._states = packed(sdp.states.dense()).reshape(len(sdp.states), -1)

@@ -34,7 +34,7 @@ _FAIR_TRIAL = 200  # Steps, before which the pace says little.
 _REPORT_EVERY = 10
 
 
-class _Iterate(NamedTuple):
+class _SplittingState(NamedTuple):
     """z, x, the residual y − x, and what the projection on A was applied to."""
 
     point: Array
@@ -66,7 +66,7 @@ def solve(
     The first comes when the gap is expected to be within `tol`, and the last after `max_steps`.
     With `may_give_up`, it ends as soon as its pace shows that those will not be enough.
     """
-    run = _Run(sdp)
+    run = _SplittingIteration(sdp)
     try_below = tol
     best = current = run.at(run.start)
     best_length, best_gap = run.length, np.inf
@@ -101,7 +101,7 @@ def solve(
     yield Solution.of(run.cone.factors(best.point), sdp.repaired(run.dual(best, best_length)))
 
 
-class _Run:
+class _SplittingIteration:
     """The iteration for one problem."""
 
     def __init__(self, sdp: SDP) -> None:
@@ -114,13 +114,13 @@ class _Run:
         self.length = float(_FIRST_STEP * np.linalg.norm(self.start) / max(slope, tolerances.GAP))
         self._history = AndersonHistory(_MEMORY, len(self.start))
 
-    def at(self, point: Array) -> _Iterate:
+    def at(self, point: Array) -> _SplittingState:
         inside = self.cone.projected(point)
         reflected = 2 * inside - point + self.length * self.affine.costs
         residual = self.affine.projected(reflected) - inside
-        return _Iterate(point, inside, residual, reflected, math.sqrt(residual @ residual))
+        return _SplittingState(point, inside, residual, reflected, math.sqrt(residual @ residual))
 
-    def next_iterate(self, current: _Iterate) -> _Iterate:
+    def next_iterate(self, current: _SplittingState) -> _SplittingState:
         following = self.at(current.point + self._history.next_move(current.residual))
         if not following.size <= _SAFEGUARD * current.size:
             self._history.forget()
@@ -130,18 +130,18 @@ class _Run:
         )
         return following
 
-    def expected_gap(self, iterate: _Iterate) -> float:
+    def expected_gap(self, iterate: _SplittingState) -> float:
         """Making the dual point feasible costs its residual in spectral norm, times Tr W."""
         sdp = self.sdp
         spectral_norm = iterate.size / math.sqrt(sdp.num_outcomes * sdp.states.dim)
         trace = sdp.normalisation.centre * sdp.states.dim
         return max(2 * trace / self.length, sdp.scale) * spectral_norm
 
-    def dual(self, iterate: _Iterate, length: float) -> Dual:
+    def dual(self, iterate: _SplittingState, length: float) -> Dual:
         slacks = (iterate.inside - iterate.point) / length
         return self.affine.dual(iterate.reflected, length, slacks)
 
-    def rebalanced(self, current: _Iterate, earlier: _Iterate) -> _Iterate:
+    def rebalanced(self, current: _SplittingState, earlier: _SplittingState) -> _SplittingState:
         """Choose a new γ from how far x and S have moved since `earlier`. Both stay put."""
         primal_move = current.inside - earlier.inside
         dual_move = primal_move - (current.point - earlier.point)

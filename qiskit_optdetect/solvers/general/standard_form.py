@@ -16,7 +16,11 @@ from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.limits import COMPLEX_BYTES, fits_in_memory
 from qiskit_optdetect.core.linalg import Array, LinearSolver, dagger, lu_solver, padded, row_weights
 from qiskit_optdetect.core.packing import packed, packed_congruence, unpacked
-from qiskit_optdetect.solvers.general.interior_point import Blocks, Point, follow_central_path
+from qiskit_optdetect.solvers.general.interior_point import (
+    InteriorPoint,
+    Stacks,
+    follow_central_path,
+)
 from qiskit_optdetect.solvers.progress import Report
 from qiskit_optdetect.solvers.sdp import SDP, Dual
 from qiskit_optdetect.solvers.solution import Solution
@@ -49,13 +53,13 @@ def cost(sdp: SDP) -> float:
 def solve(sdp: SDP, tol: float, report: Report) -> Solution:
     """Rows that are nearly a feasible POVM, and a dual point that is feasible but for rounding."""
     form = _PPTForm(sdp) if sdp.cones else LinearForm(sdp)
-    start = Point(random_guess(sdp, form.costs), form.start())
+    start = InteriorPoint(random_guess(sdp, form.costs), form.start())
     floor = sdp.least_value - tolerances.CONIC_WARNING
     end = follow_central_path(form, start, tol, report, floor)
     return Solution.of(form.povm(end.roots), form.dual(end.y))
 
 
-def random_guess(sdp: SDP, costs: Blocks) -> Blocks:
+def random_guess(sdp: SDP, costs: Stacks) -> Stacks:
     """The factors of the POVM that guesses at random, in the shapes of `costs`."""
     share = sdp.normalisation.centre / sdp.num_outcomes
     return [np.zeros_like(cost) + np.eye(cost.shape[1]) * np.sqrt(share) for cost in costs]
@@ -163,7 +167,7 @@ class LinearForm:
         y[: self.size] = 2 * height * np.eye(sdp.states.dim).ravel()
         return y
 
-    def povm(self, roots: Blocks) -> Factors:
+    def povm(self, roots: Stacks) -> Factors:
         """The operators whose blocks have the factors `roots`."""
         dim = self.sdp.states.dim
         return Factors(
@@ -181,24 +185,24 @@ class LinearForm:
         scale = 1 / mixture.sum()
         return Dual(scale * operator, Prices(mixture / mixture.sum(), scale * multipliers))
 
-    def apply(self, blocks: Blocks) -> Array:
+    def apply(self, blocks: Stacks) -> Array:
         values = self._linear_rows @ blocks[0].ravel().view(float)
         if self._number_columns.size:
             values += self._number_columns @ blocks[1].ravel()
         total = self._fixed_part(packed(self._out_of_bases(blocks[0]).sum(axis=0)))
         return np.concatenate([total, values])
 
-    def adjoint(self, y: Array) -> Blocks:
+    def adjoint(self, y: Array) -> Stacks:
         operator = self._unpacked(self._fixed_part(y[: self.size]))
         blocks = [self._into_bases(operator) + self._linear_part(y)]
         if self._number_columns.size:
             blocks.append((y[self.size :] @ self._number_columns)[:, None, None])
         return blocks
 
-    def schur_solver(self, scalings: Blocks) -> LinearSolver:
+    def schur_solver(self, scalings: Stacks) -> LinearSolver:
         return lu_solver(self.schur_matrix(scalings))
 
-    def schur_matrix(self, scalings: Blocks) -> Array:
+    def schur_matrix(self, scalings: Stacks) -> Array:
         """The matrix of y ↦ A(W (Aᵀy) W), for the `scalings` W."""
         size, count = self.size, len(self._linear_rows)
         scaling = scalings[0]
@@ -274,12 +278,12 @@ class _PPTForm(LinearForm):
         matrices = self._unpacked(y)
         return Dual(matrices[0], witnesses=self.sdp.images(matrices[1:]))
 
-    def apply(self, blocks: Blocks) -> Array:
+    def apply(self, blocks: Stacks) -> Array:
         elements = self._out_of_bases(blocks[0])
         misfits = self.sdp.images(self._out_of_image_bases(blocks[1])) - elements
         return np.concatenate([packed(elements.sum(axis=0)), packed(misfits)])
 
-    def adjoint(self, y: Array) -> Blocks:
+    def adjoint(self, y: Array) -> Stacks:
         matrices = self._unpacked(y)
         outcome_bases = self._image_bases
         witnesses = outcome_bases @ self.sdp.images(matrices[1:]) @ dagger(outcome_bases)
@@ -289,7 +293,7 @@ class _PPTForm(LinearForm):
         unframed: Array = dagger(self._image_bases) @ blocks @ self._image_bases
         return unframed
 
-    def schur_solver(self, scalings: Blocks) -> LinearSolver:
+    def schur_solver(self, scalings: Stacks) -> LinearSolver:
         """Eliminates the Q_j one by one. Γ only permutes the packed entries."""
         permutation = self.sdp.cones[0].permutation
         reduced = np.zeros((self.size, self.size))

@@ -10,7 +10,7 @@ from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.solvers.min_error import slackness
-from qiskit_optdetect.solvers.min_error.factored import FactoredObjective, Point
+from qiskit_optdetect.solvers.min_error.factored import AscentPoint, FactoredObjective
 from qiskit_optdetect.solvers.min_error.stepping import BACKTRACKING, BACKTRACKS
 from qiskit_optdetect.solvers.progress import Report
 from qiskit_optdetect.solvers.solution import Solution
@@ -71,7 +71,7 @@ def ascend(
         point = _bfgs_round(objective, point, objective.precondition(point, ratios), stop_below)
 
 
-def _warmed_up(objective: FactoredObjective, point: Point, tol: float) -> Point:
+def _warmed_up(objective: FactoredObjective, point: AscentPoint, tol: float) -> AscentPoint:
     for relaxation in _WARM_UP:
         point = objective.at(point.blocks + relaxation * point.gradient)
         # Symmetric ensembles start at a fixed point; their first step only sets the scale.
@@ -81,8 +81,8 @@ def _warmed_up(objective: FactoredObjective, point: Point, tol: float) -> Point:
 
 
 def _bfgs_round(
-    objective: FactoredObjective, point: Point, inverse_curvature: Array, stop_below: float
-) -> Point:
+    objective: FactoredObjective, point: AscentPoint, inverse_curvature: Array, stop_below: float
+) -> AscentPoint:
     """One round, or fewer steps if the squared gradient falls below `stop_below`."""
     hessian = _InverseHessian(inverse_curvature)
     value = point.value

@@ -40,7 +40,7 @@ class Spectra(NamedTuple):
 
 
 @dataclass(slots=True)
-class Point:
+class AscentPoint:
     """Blocks, and what follows from them."""
 
     #: Every A_i, flattened into one vector.
@@ -82,7 +82,7 @@ class FactoredObjective:
         ends = np.cumsum([group.size * group.shape[1] for group in factors.groups]).tolist()
         self._slices = [slice(start, end) for start, end in zip([0, *ends], ends)]
 
-    def start(self, povm: Factors | None = None, seed: float = 0.0) -> Point:
+    def start(self, povm: Factors | None = None, seed: float = 0.0) -> AscentPoint:
         """The point for that POVM plus `seed`·1, or for the square-root measurement."""
         factors = self.factors
         if povm is None:
@@ -98,7 +98,7 @@ class FactoredObjective:
                 blocks.append((dagger(right) * values) @ right)
         return self.at(_joined(blocks))
 
-    def at(self, blocks: Array) -> Point:
+    def at(self, blocks: Array) -> AscentPoint:
         """Evaluate f and its gradient."""
         self.steps += 1
         products = [block @ stack for block, stack in zip(self._block_stacks(blocks), self._stacks)]
@@ -108,7 +108,7 @@ class FactoredObjective:
         images = [part @ adjoint for part, adjoint in zip(self._row_stacks(rows), self._adjoints)]
         gradient = _joined(images)
         gradient -= blocks
-        return Point(blocks, gradient, rows, spectrum, vectors)
+        return AscentPoint(blocks, gradient, rows, spectrum, vectors)
 
     def _polar(self, weighted: Array) -> tuple[Array, Array, Array]:
         """V, and the eigenvalues and eigenvectors of X."""
@@ -121,28 +121,28 @@ class FactoredObjective:
         rows, spectrum, vectors = polar_parts(weighted, self.margin)
         return rows @ dagger(vectors), spectrum, vectors
 
-    def ratios(self, point: Point) -> list[Spectra]:
+    def ratios(self, point: AscentPoint) -> list[Spectra]:
         """Each stack of K_i, for X plus the margin, which absorbs the rounding of X."""
         whitening = point.vectors / np.sqrt(point.spectrum + self.margin)
         whitened = [stack @ whitening for stack in self._stacks]
         return [Spectra.of(part @ dagger(part)) for part in whitened]
 
-    def dual_trace(self, point: Point) -> float:
+    def dual_trace(self, point: AscentPoint) -> float:
         """The trace of X plus the margin."""
         return float(point.spectrum.sum() + self.margin * self.dim)
 
-    def povm(self, point: Point) -> Factors:
+    def povm(self, point: AscentPoint) -> Factors:
         """V, in the order of the operators."""
         rows = np.empty_like(point.rows)
         rows[_joined(self.factors.groups)] = point.rows
         return self.factors.with_rows(rows)
 
-    def solution(self, point: Point, scale: float, gap: float) -> Solution:
+    def solution(self, point: AscentPoint, scale: float, gap: float) -> Solution:
         """The nearly exact POVM at `point`, with the dual point `scale`·X and their `gap`."""
         dual = (point.vectors * (scale * (point.spectrum + self.margin))) @ dagger(point.vectors)
         return Solution.of(self.povm(point), Dual(dual), gap=gap)
 
-    def precondition(self, point: Point, ratios: list[Spectra]) -> Array:
+    def precondition(self, point: AscentPoint, ratios: list[Spectra]) -> Array:
         """Turn each A_i, in place, into the eigenbases of Π_i and K_i.
 
         There the Hessian is nearly diagonal: entry (a, b) has curvature λ_a(Π_i) + |1 − λ_b(K_i)|.

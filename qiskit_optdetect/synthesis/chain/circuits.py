@@ -13,13 +13,14 @@ from qiskit_optdetect.core.simulation import deviation, steps
 from qiskit_optdetect.core.window import TooWideError
 from qiskit_optdetect.mps import contraction
 from qiskit_optdetect.mps.states import MPS, max_bond, mirrored, right_canonical, shared
-from qiskit_optdetect.synthesis import coupling, methods
-from qiskit_optdetect.synthesis.chain import compression, local
-from qiskit_optdetect.synthesis.chain.local import ChainDraft
-from qiskit_optdetect.synthesis.coupling import Edges
-from qiskit_optdetect.synthesis.decoders import TableDecoder
+from qiskit_optdetect.synthesis import methods
+from qiskit_optdetect.synthesis.chain import compression, qubit_by_qubit
+from qiskit_optdetect.synthesis.chain.qubit_by_qubit import ChainDraft
+from qiskit_optdetect.synthesis.decoding.decoders import TableDecoder
 from qiskit_optdetect.synthesis.exact import analytic
 from qiskit_optdetect.synthesis.gates import empty_circuit, two_qubit_gates
+from qiskit_optdetect.synthesis.layout import coupling
+from qiskit_optdetect.synthesis.layout.coupling import Edges
 from qiskit_optdetect.synthesis.methods import Effort
 from qiskit_optdetect.synthesis.readable.tidy import tidied
 from qiskit_optdetect.synthesis.record import MeasurementCircuit
@@ -41,7 +42,7 @@ def may_be_within(spec: MPSSpecification, effort: Effort, max_gates: int) -> boo
     can_compress = estimated_gates(spec) <= methods.MAX_GATES
     if can_compress and compression.is_within(spec.mps, _BEST_SAVING * max_gates):
         return True
-    guesses = local.guesses(spec, dynamic=effort.is_dynamic)
+    guesses = qubit_by_qubit.guesses(spec, dynamic=effort.is_dynamic)
     return any(
         two_qubit_gates(draft.circuit) <= max_gates and _is_exact(draft, spec) for draft in guesses
     )
@@ -95,7 +96,7 @@ def _measured(circuit: QuantumCircuit, decoder: TableDecoder, spec: MPSSpecifica
 def _drafts(
     spec: MPSSpecification, effort: Effort, on_line: bool, fewer_than: float
 ) -> Iterator[ChainDraft]:
-    yield from local.guesses(spec, dynamic=effort.is_dynamic)
+    yield from qubit_by_qubit.guesses(spec, dynamic=effort.is_dynamic)
     estimate, size = estimated_gates(spec), len(spec.mps)
     has_too_many_ancillas = effort.is_dynamic and spec.num_qubits > size + 1
     if estimate / 2 < fewer_than and not has_too_many_ancillas:

@@ -16,9 +16,9 @@ import numpy as np
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import Array, bits_for, completed, dagger, polar
 from qiskit_optdetect.mps.states import MPS, absorbed
-from qiskit_optdetect.synthesis.coupling import all_edges, line_edges
 from qiskit_optdetect.synthesis.exact.shannon import shannon
 from qiskit_optdetect.synthesis.gates import Gates
+from qiskit_optdetect.synthesis.layout.coupling import all_edges, line_edges
 from qiskit_optdetect.synthesis.variational.ansatz import Ansatz, in_turn
 from qiskit_optdetect.synthesis.variational.descent import Derivatives, descend
 

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 
 from qiskit_optdetect.synthesis.chain import circuits
-from qiskit_optdetect.synthesis.decoders import TableDecoder, first_rule
-from qiskit_optdetect.synthesis.family import Family, Request
+from qiskit_optdetect.synthesis.decoding.decoders import TableDecoder, first_rule
+from qiskit_optdetect.synthesis.family import CircuitRequest, Family
+from qiskit_optdetect.synthesis.layout.placement import Placement
 from qiskit_optdetect.synthesis.methods import EFFORTS, Effort
-from qiskit_optdetect.synthesis.placement import Placement
 from qiskit_optdetect.synthesis.record import MeasurementCircuit
 from qiskit_optdetect.synthesis.specification import MPSSpecification
 
@@ -20,24 +20,27 @@ class Chain(Family):
     @property
     def is_exact(self) -> bool:
         # It is exact only on the span of the states.
-        return not self.forms.solved.scoring.needs_whole_space and self.forms.on_mps is not None
+        return (
+            not self.representations.solved.scoring.needs_whole_space
+            and self.representations.on_mps is not None
+        )
 
     @property
     def _spec(self) -> MPSSpecification:
-        assert self.forms.on_mps is not None
-        return self.forms.on_mps
+        assert self.representations.on_mps is not None
+        return self.representations.on_mps
 
     def may_be_within(self, effort: Effort, max_gates: int) -> bool:
         return circuits.may_be_within(self._spec, effort, max_gates)
 
-    def placement(self, request: Request) -> Placement:
+    def placement(self, request: CircuitRequest) -> Placement:
         gates = circuits.estimated_gates(self._spec)
         width = self._spec.num_qubits
         rounds = width - 1 if request.effort.is_dynamic else 0
         return request.site.connected(width, gates, path=True, rounds=rounds)
 
     def exact(
-        self, request: Request, placement: Placement, fewer_than: float
+        self, request: CircuitRequest, placement: Placement, fewer_than: float
     ) -> MeasurementCircuit | None:
         width = self._spec.num_qubits
         if width > placement.width:
@@ -46,18 +49,19 @@ class Chain(Family):
         return circuits.synthesize(self._spec, request.effort, edges, fewer_than)
 
     def alternatives(
-        self, request: Request, exact: MeasurementCircuit | None
+        self, request: CircuitRequest, exact: MeasurementCircuit | None
     ) -> Iterator[MeasurementCircuit]:
         """For two pure product states, feed-forward can take the place of every two-qubit gate."""
-        forms, device = self.forms, request.site.device
+        representations, device = self.representations, request.site.device
         can_branch = request.compares and device is not None and device.has("if_else")
-        is_pair = forms.solved.source.states.ranks.sum() == 2 and forms.is_wide
-        if not (can_branch and is_pair and self.is_exact and forms.marginals is not None):
+        is_pair = representations.solved.source.states.ranks.sum() == 2 and representations.is_wide
+        if not (can_branch and is_pair and self.is_exact and representations.marginals is not None):
             return
         dynamic = circuits.synthesize(self._spec, EFFORTS["dynamic"], None, fewer_than=1)
         if dynamic is not None and dynamic.is_dynamic:
             yield request.site.placed(
-                forms.as_optimal(dynamic), request.site.alone(forms.num_qubits, dynamic.rounds)
+                representations.as_optimal(dynamic),
+                request.site.alone(representations.num_qubits, dynamic.rounds),
             )
 
     def _contracts(self, record: MeasurementCircuit) -> bool:

@@ -13,8 +13,8 @@ import numpy as np
 from qiskit_optdetect.core import progress, tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, dagger, padded, qubits_for
-from qiskit_optdetect.synthesis.coupling import Edges, among
-from qiskit_optdetect.synthesis.forms import MAX_SEARCHED_QUBITS
+from qiskit_optdetect.synthesis.layout.coupling import Edges, among
+from qiskit_optdetect.synthesis.representations import MAX_SEARCHED_QUBITS
 from qiskit_optdetect.synthesis.variational.ansatz import Ansatz, in_turn
 from qiskit_optdetect.synthesis.variational.descent import Derivatives, descend
 

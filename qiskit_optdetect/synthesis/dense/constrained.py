@@ -21,10 +21,10 @@ from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, padded
 from qiskit_optdetect.strategies.objective import Prices
 from qiskit_optdetect.strategies.scoring import Scoring
-from qiskit_optdetect.synthesis import reading
-from qiskit_optdetect.synthesis.coupling import Edges
+from qiskit_optdetect.synthesis.decoding import reading
+from qiskit_optdetect.synthesis.decoding.reading import Reading
 from qiskit_optdetect.synthesis.dense.budget import BudgetSearch, finished
-from qiskit_optdetect.synthesis.reading import Reading
+from qiskit_optdetect.synthesis.layout.coupling import Edges
 from qiskit_optdetect.synthesis.variational.ansatz import Ansatz
 from qiskit_optdetect.synthesis.variational.descent import descend
 

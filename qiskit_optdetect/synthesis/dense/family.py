@@ -12,17 +12,18 @@ from qiskit_optdetect.devices.noisy_simulation import NoisySimulation
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.model.measurement import Measurement
 from qiskit_optdetect.strategies.scoring import Form
-from qiskit_optdetect.synthesis import confidence, methods, reading
-from qiskit_optdetect.synthesis.coupling import Edges
-from qiskit_optdetect.synthesis.decoders import TableDecoder
+from qiskit_optdetect.synthesis import methods
+from qiskit_optdetect.synthesis.decoding import confidence, reading
+from qiskit_optdetect.synthesis.decoding.decoders import TableDecoder
 from qiskit_optdetect.synthesis.dense import budget
 from qiskit_optdetect.synthesis.dense.budget import BudgetSearch
 from qiskit_optdetect.synthesis.dense.constrained import ConstrainedSearch, RoughNoise
-from qiskit_optdetect.synthesis.family import Family, Request
-from qiskit_optdetect.synthesis.forms import MAX_SEARCHED_QUBITS, Forms
+from qiskit_optdetect.synthesis.family import CircuitRequest, Family
+from qiskit_optdetect.synthesis.layout.coupling import Edges
+from qiskit_optdetect.synthesis.layout.placement import Placement
 from qiskit_optdetect.synthesis.methods import Effort
-from qiskit_optdetect.synthesis.placement import Placement
 from qiskit_optdetect.synthesis.record import MeasurementCircuit
+from qiskit_optdetect.synthesis.representations import MAX_SEARCHED_QUBITS, Representations
 from qiskit_optdetect.synthesis.specification import Specification
 from qiskit_optdetect.synthesis.variational.ansatz import Ansatz
 
@@ -36,8 +37,8 @@ class Dense(Family):
 
     name = "dense"
 
-    def __init__(self, forms: Forms) -> None:
-        super().__init__(forms)
+    def __init__(self, representations: Representations) -> None:
+        super().__init__(representations)
         self._searches: dict[tuple[Edges, RoughNoise, int | None], BudgetSearch] = {}
         #: Where the gates of each alternative under constraints come from, by the `id` of those.
         self._origins: dict[int, tuple[QuantumCircuit, ConstrainedSearch, Ansatz]] = {}
@@ -45,20 +46,20 @@ class Dense(Family):
 
     @property
     def is_exact(self) -> bool:
-        return not self.forms.prefers_mps
+        return not self.representations.prefers_mps
 
     def may_be_within(self, effort: Effort, max_gates: int) -> bool:
-        spec = self.forms.on_amplitudes(may_widen=True)
+        spec = self.representations.on_amplitudes(may_widen=True)
         # Only product states have another circuit to fall back on.
-        return self.forms.marginals is None or methods.may_be_within(spec, max_gates)
+        return self.representations.marginals is None or methods.may_be_within(spec, max_gates)
 
-    def placement(self, request: Request) -> Placement:
-        return _placement(self.forms.on_amplitudes(request.may_widen), request)
+    def placement(self, request: CircuitRequest) -> Placement:
+        return _placement(self.representations.on_amplitudes(request.may_widen), request)
 
     def exact(
-        self, request: Request, placement: Placement, fewer_than: float
+        self, request: CircuitRequest, placement: Placement, fewer_than: float
     ) -> MeasurementCircuit | None:
-        spec, may_widen = self.forms.on_amplitudes(request.may_widen), request.may_widen
+        spec, may_widen = self.representations.on_amplitudes(request.may_widen), request.may_widen
         record = methods.synthesize(
             spec,
             request.effort,
@@ -69,16 +70,16 @@ class Dense(Family):
         )
         return record if record.two_qubit_gates < fewer_than else None
 
-    def may_fit_within(self, request: Request) -> bool:
+    def may_fit_within(self, request: CircuitRequest) -> bool:
         assert request.max_gates is not None
-        spec = self.forms.on_amplitudes(request.may_widen)
+        spec = self.representations.on_amplitudes(request.may_widen)
         has_chance = methods.can_fit(spec) and spec.parameter_bound() <= request.max_gates
         return has_chance and not request.effort.is_dynamic
 
     def alternatives(
-        self, request: Request, exact: MeasurementCircuit | None
+        self, request: CircuitRequest, exact: MeasurementCircuit | None
     ) -> Iterator[MeasurementCircuit]:
-        if self.forms.is_wide or exact is None:
+        if self.representations.is_wide or exact is None:
             return
         if request.effort.is_dynamic:
             raise InvalidInputError(
@@ -86,11 +87,11 @@ class Dense(Family):
                 f"{exact.two_qubit_gates} two-qubit gates; allow that many."
             )
         # Without constraints, the exact circuit is hard to beat with as many gates.
-        is_plain = self.forms.solved.scoring.form is Form.UNCONSTRAINED
+        is_plain = self.representations.solved.scoring.form is Form.UNCONSTRAINED
         most = min(exact.two_qubit_gates - is_plain, budget.MAX_GATES)
         if request.max_gates is not None:
             most = min(most, request.max_gates)
-        spec = self.forms.on_amplitudes(request.may_widen)
+        spec = self.representations.on_amplitudes(request.may_widen)
         placement = _placement(spec, request)
         for expected in [RoughNoise()] if is_plain else self._expected_noise(request, placement):
             key = placement.edges, expected, None if is_plain else request.shots
@@ -118,7 +119,7 @@ class Dense(Family):
         adjusted = self._record(search, search.adjusted(ansatz, probabilities))
         return replace(adjusted, layout=record.layout)
 
-    def _expected_noise(self, request: Request, placement: Placement) -> list[RoughNoise]:
+    def _expected_noise(self, request: CircuitRequest, placement: Placement) -> list[RoughNoise]:
         """The kinds of noise to design circuits for."""
         device, layout = request.site.device, placement.layout
         if device is None or not request.compares:
@@ -128,25 +129,25 @@ class Dense(Family):
             return [RoughNoise()] if device.states_its_noise else [RoughNoise(), _TYPICAL_NOISE]
         gate_errors = [errors.two_qubit_error([layout[a], layout[b]]) for a, b in placement.edges]
         gate_error = float(np.mean(gate_errors or [0]))
-        preparation_gates = 2**self.forms.num_qubits - self.forms.num_qubits - 1
-        if self.forms.marginals is not None:
+        preparation_gates = 2**self.representations.num_qubits - self.representations.num_qubits - 1
+        if self.representations.marginals is not None:
             preparation_gates = 0
         return [RoughNoise(tuple(map(errors.flips, layout)), gate_error, preparation_gates)]
 
     def _search(
         self, width: int, edges: Edges, expected: RoughNoise, shots: int | None
     ) -> BudgetSearch:
-        solved = self.forms.solved
+        solved = self.representations.solved
         states, scoring, prices = solved.source.states, solved.scoring, solved.solution.prices
         if scoring.form is Form.UNCONSTRAINED:
-            return BudgetSearch(states, self.forms.gains, width, edges)
+            return BudgetSearch(states, self.representations.gains, width, edges)
         if shots is not None:
             scoring = confidence.tightened(scoring, shots)
         return ConstrainedSearch(states, scoring, width, edges, prices, expected)
 
     def _record(self, search: BudgetSearch, ansatz: Ansatz) -> MeasurementCircuit:
         """The circuit, with the best reading of the patterns that the `search` expects."""
-        scoring, system = self.forms.solved.scoring, self.forms.num_qubits
+        scoring, system = self.representations.solved.scoring, self.representations.num_qubits
         circuit = ansatz.gates().measured(system, ansatz.width)
         unread = TableDecoder(np.zeros(2**ansatz.width, int), scoring.num_outcomes)
         decoder = reading.best_table(scoring, unread, search.probabilities(ansatz))
@@ -155,7 +156,7 @@ class Dense(Family):
         return self.with_figures(MeasurementCircuit(circuit, decoder, system, "budget"))
 
 
-def for_every_state(measurement: Measurement, request: Request) -> MeasurementCircuit:
+def for_every_state(measurement: Measurement, request: CircuitRequest) -> MeasurementCircuit:
     """A circuit that equals a POVM on the whole space. See `POVM.to_circuit`."""
     dim, max_gates = measurement.space.dim, request.max_gates
     if measurement.space.is_dense:
@@ -176,7 +177,7 @@ def for_every_state(measurement: Measurement, request: Request) -> MeasurementCi
     return request.site.placed(record, placement)
 
 
-def _placement(spec: Specification, request: Request) -> Placement:
+def _placement(spec: Specification, request: CircuitRequest) -> Placement:
     width = spec.num_qubits
     if request.effort.is_dynamic:
         width = min(width, spec.num_system_qubits + 1)

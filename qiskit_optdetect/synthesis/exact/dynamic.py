@@ -8,10 +8,10 @@ from qiskit import QuantumCircuit
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, completed, dagger
-from qiskit_optdetect.synthesis.coupling import Edges
 from qiskit_optdetect.synthesis.exact.analytic import branch, expand, split
 from qiskit_optdetect.synthesis.exact.shannon import shannon
 from qiskit_optdetect.synthesis.gates import Gates, empty_circuit
+from qiskit_optdetect.synthesis.layout.coupling import Edges
 from qiskit_optdetect.synthesis.specification import Specification
 from qiskit_optdetect.synthesis.variational.fitted import full_fits
 

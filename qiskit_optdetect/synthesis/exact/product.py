@@ -12,8 +12,8 @@ from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import PAULIS, Array, bits_for, dagger, row_weights, thin_rows
 from qiskit_optdetect.core.simulation import applied
-from qiskit_optdetect.synthesis.coupling import Edges
 from qiskit_optdetect.synthesis.gates import Gates
+from qiskit_optdetect.synthesis.layout.coupling import Edges
 from qiskit_optdetect.synthesis.specification import Specification
 
 _MAX_DISENTANGLED = 2**16  # Amplitudes, of all pieces together.

@@ -58,8 +58,8 @@ def _twist(weyl: TwoQubitWeylDecomposition) -> float:
     angles = 2 * np.array([weyl.a, weyl.b, weyl.c])
     sines, cosines = np.sin(angles), np.cos(angles)
     left, right = (
-        np.einsum("pij,ji->p", PAULIS, dagger(local) @ PAULIS[2] @ local).real / 2
-        for local in (weyl.K1l, weyl.K1r)
+        np.einsum("pij,ji->p", PAULIS, dagger(gate) @ PAULIS[2] @ gate).real / 2
+        for gate in (weyl.K1l, weyl.K1r)
     )
     slope = (left * right * cosines * np.roll(sines, 1) * np.roll(sines, 2)).sum()
     return float(np.arctan2(-sines.prod() * np.copysign(1, slope), abs(slope)) / 2)

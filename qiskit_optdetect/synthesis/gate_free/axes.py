@@ -44,7 +44,7 @@ def best_axes(bloch: Array, gains: Array, flips: Array, effort: float = 1.0) -> 
     groupings = list(_groupings(bloch))
     best_risk, best = np.inf, np.empty(0)
     for groups, ranks in groupings:
-        search = _Search.of(bloch, flips, regrets, groups)
+        search = _AxisSearch.of(bloch, flips, regrets, groups)
         step_work = min(_TERMS, search.num_terms) * (len(ranks) + 4 * len(gains))
         total_steps = int(effort * min(_WORK / len(groupings) / step_work, _STEPS * _MAX_STARTS))
         for axes in _candidates(search, ranks, total_steps, rng):
@@ -70,7 +70,7 @@ def _groupings(bloch: Array) -> Iterator[tuple[Array, Array]]:
 
 
 def _candidates(
-    search: "_Search", ranks: Array, total_steps: int, rng: np.random.Generator
+    search: "_AxisSearch", ranks: Array, total_steps: int, rng: np.random.Generator
 ) -> Iterator[Array]:
     """The main axes, and where the descent leads from them and from random ones."""
     main = search.main_axes(ranks)
@@ -85,7 +85,7 @@ def _candidates(
 
 
 @dataclass(frozen=True)
-class _Search:
+class _AxisSearch:
     """The risk as a function of one axis for each group of qubits."""
 
     #: Groups by states by 3.
@@ -96,7 +96,7 @@ class _Search:
     regrets: Array
 
     @classmethod
-    def of(cls, bloch: Array, flips: Array, regrets: Array, groups: Array) -> "_Search":
+    def of(cls, bloch: Array, flips: Array, regrets: Array, groups: Array) -> "_AxisSearch":
         _, members, sizes = np.unique(groups, return_index=True, return_counts=True)
         mean_flips = np.stack([np.bincount(groups, column) / sizes for column in flips.T], axis=1)
         return cls(bloch[members], mean_flips, sizes, regrets)

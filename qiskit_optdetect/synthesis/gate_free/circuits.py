@@ -8,8 +8,8 @@ from qiskit_optdetect.core.linalg import PAULIS, Array, dagger
 from qiskit_optdetect.solvers.solved import Solved
 from qiskit_optdetect.strategies.objective import full_gains
 from qiskit_optdetect.strategies.scoring import Form, Scoring
-from qiskit_optdetect.synthesis import reading
-from qiskit_optdetect.synthesis.decoders import Decoder, LikelihoodDecoder, MixedDecoder
+from qiskit_optdetect.synthesis.decoding import reading
+from qiskit_optdetect.synthesis.decoding.decoders import Decoder, LikelihoodDecoder, MixedDecoder
 from qiskit_optdetect.synthesis.gate_free import axes, prediction
 from qiskit_optdetect.synthesis.gates import empty_circuit
 from qiskit_optdetect.synthesis.record import Confusion, MeasurementCircuit

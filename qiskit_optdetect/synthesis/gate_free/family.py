@@ -12,7 +12,7 @@ from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.devices import noise
 from qiskit_optdetect.devices.noisy_simulation import NoisySimulation
 from qiskit_optdetect.strategies.scoring import Form
-from qiskit_optdetect.synthesis.family import Family, Measured, Request
+from qiskit_optdetect.synthesis.family import CircuitRequest, Family, Measured
 from qiskit_optdetect.synthesis.gate_free import circuits, prediction
 from qiskit_optdetect.synthesis.record import Confusion, MeasurementCircuit
 
@@ -24,12 +24,12 @@ class GateFree(Family):
     is_narrow = True
 
     def alternatives(
-        self, request: Request, exact: MeasurementCircuit | None
+        self, request: CircuitRequest, exact: MeasurementCircuit | None
     ) -> Iterator[MeasurementCircuit]:
-        forms, site = self.forms, request.site
-        if not forms.is_wide or forms.marginals is None:
+        representations, site = self.representations, request.site
+        if not representations.is_wide or representations.marginals is None:
             return
-        placement = site.alone(forms.num_qubits)
+        placement = site.alone(representations.num_qubits)
         errors = None
         if site.device is not None:
             errors = noise.of_device(site.device, sorted(placement.layout))
@@ -37,37 +37,44 @@ class GateFree(Family):
             yield site.placed(self._without_noise, placement)
             return
         # The most telling qubits go where the readout is best.
-        spreads = circuits.bloch_vectors(forms.marginals).var(axis=1).sum(axis=1)
+        spreads = circuits.bloch_vectors(representations.marginals).var(axis=1).sum(axis=1)
         ranks = np.argsort(np.argsort(-np.round(spreads / tolerances.ALIKE), kind="stable"))
         layout = tuple(placement.layout[rank] for rank in ranks)
         flips = np.array([errors.flips(qubit) for qubit in layout])
-        record = replace(circuits.readout(forms.solved, forms.marginals, flips), layout=layout)
+        record = replace(
+            circuits.readout(representations.solved, representations.marginals, flips),
+            layout=layout,
+        )
         # A comparison changes the decoder, and finds the figures afterwards.
         yield record if request.compares else self._read_without_noise(record)
 
     @cached_property
     def _without_noise(self) -> MeasurementCircuit:
-        assert self.forms.marginals is not None
-        return self._read_without_noise(circuits.readout(self.forms.solved, self.forms.marginals))
+        assert self.representations.marginals is not None
+        return self._read_without_noise(
+            circuits.readout(self.representations.solved, self.representations.marginals)
+        )
 
     def _read_without_noise(self, record: MeasurementCircuit) -> MeasurementCircuit:
         """The circuit with its figures, and with a decoder that meets any constraints."""
-        if self.forms.solved.scoring.form is Form.UNCONSTRAINED:
+        if self.representations.solved.scoring.form is Form.UNCONSTRAINED:
             return self.with_figures(record)
         chances = self._chances(record)
         assert chances is not None
-        decoder, confusion = circuits.best_decoder(self.forms.solved, chances)
+        decoder, confusion = circuits.best_decoder(self.representations.solved, chances)
         return self.with_figures(replace(record, decoder=decoder), Measured(confusion))
 
     def _chances(self, record: MeasurementCircuit) -> Array | None:
         """The chance of a 1, as bits by states. None if the gates or the states are not local."""
-        marginals = self.forms.marginals
+        marginals = self.representations.marginals
         return None if marginals is None else circuits.chances_of_one(record.circuit, marginals)
 
     def _confusion(self, chances: Array, record: MeasurementCircuit) -> Confusion:
-        return prediction.confusion(chances, record.decoder, self.forms.solved.source.priors)
+        return prediction.confusion(
+            chances, record.decoder, self.representations.solved.source.priors
+        )
 
-    def is_local(self, record: MeasurementCircuit) -> bool:
+    def is_qubit_by_qubit(self, record: MeasurementCircuit) -> bool:
         return self._chances(record) is not None
 
     def measured(self, record: MeasurementCircuit) -> Measured | None:
@@ -79,7 +86,7 @@ class GateFree(Family):
     def under_noise(
         self, record: MeasurementCircuit, compiled: QuantumCircuit, states: NoisySimulation
     ) -> Confusion | None:
-        if not self.is_local(record):
+        if not self.is_qubit_by_qubit(record):
             return None
         return self._confusion(states.chances_of_one(compiled), record)
 
@@ -87,5 +94,5 @@ class GateFree(Family):
         self, record: MeasurementCircuit, compiled: QuantumCircuit, states: NoisySimulation
     ) -> tuple[MeasurementCircuit, Array]:
         chances = states.chances_of_one(compiled)
-        decoder, confusion = circuits.best_decoder(self.forms.solved, chances)
+        decoder, confusion = circuits.best_decoder(self.representations.solved, chances)
         return replace(record, decoder=decoder), confusion.matrix

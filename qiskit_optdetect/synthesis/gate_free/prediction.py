@@ -7,7 +7,7 @@ import numpy as np
 from qiskit_optdetect.core import independent_bits, tolerances
 from qiskit_optdetect.core.independent_bits import Groups, Terms
 from qiskit_optdetect.core.linalg import Array
-from qiskit_optdetect.synthesis.decoders import Decoder, LikelihoodDecoder, rules_of
+from qiskit_optdetect.synthesis.decoding.decoders import Decoder, LikelihoodDecoder, rules_of
 from qiskit_optdetect.synthesis.record import Confusion
 
 _MAX_LISTED = 2**22

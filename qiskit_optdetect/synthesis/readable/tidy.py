@@ -20,7 +20,7 @@ _MAX_TRIED_QUBITS = 8
 _KEPT_ANGLES = ([0, 0, 0], [1, 0, 0], [1, 0, 1], [1, 1, 0])  # From the plainest on.
 
 
-class _Gate(NamedTuple):
+class _AngleGate(NamedTuple):
     qubits: list[int]
     #: Those of `u`; none for `cx`.
     angles: list[float]
@@ -56,7 +56,7 @@ def tidied(
     """
     sequence, bit_of = final_measurements(steps(circuit))
     gates = [
-        _Gate(step.qubits, [*map(float, getattr(step.operation, "params", []))])
+        _AngleGate(step.qubits, [*map(float, getattr(step.operation, "params", []))])
         for step in sequence
     ]
     new_table = table
@@ -96,7 +96,7 @@ def tidied_preparation(circuit: QuantumCircuit) -> QuantumCircuit:
     return result
 
 
-def _built(like: QuantumCircuit, gates: list[_Gate], bit_of: dict[int, int]) -> QuantumCircuit:
+def _built(like: QuantumCircuit, gates: list[_AngleGate], bit_of: dict[int, int]) -> QuantumCircuit:
     circuit = like.copy_empty_like()
     for qubits, angles in gates:
         if not angles:
@@ -110,7 +110,9 @@ def _built(like: QuantumCircuit, gates: list[_Gate], bit_of: dict[int, int]) -> 
     return circuit
 
 
-def _with_fewer_angles(gates: list[_Gate], is_right: Callable[[list[_Gate]], bool]) -> list[_Gate]:
+def _with_fewer_angles(
+    gates: list[_AngleGate], is_right: Callable[[list[_AngleGate]], bool]
+) -> list[_AngleGate]:
     """Set angles to 0, gate by gate, as long as the circuit stays right."""
     for place in range(len(gates)):
         if not gates[place].angles:
@@ -119,7 +121,7 @@ def _with_fewer_angles(gates: list[_Gate], is_right: Callable[[list[_Gate]], boo
         for mask in masks:
             present = simplest(gates[place].angles)
             fewer = [angle * kept for angle, kept in zip(present, mask)]
-            trial = [*gates[:place], _Gate(gates[place].qubits, fewer), *gates[place + 1 :]]
+            trial = [*gates[:place], _AngleGate(gates[place].qubits, fewer), *gates[place + 1 :]]
             if fewer != present and is_right(trial):
                 gates = trial
     return gates
@@ -165,26 +167,26 @@ def _rewired_table(table: Array, patterns: Array, places: dict[int, int], flippe
     return rewired
 
 
-def _invert(gates: list[_Gate], qubit: int) -> None:
+def _invert(gates: list[_AngleGate], qubit: int) -> None:
     """Invert what is read from `qubit`, within its last gate if that is a `u`."""
     places = [place for place, gate in enumerate(gates) if qubit in gate.qubits]
     if places and gates[places[-1]].angles:
         theta, _, lam = gates[places[-1]].angles
-        gates[places[-1]] = _Gate([qubit], [theta + np.pi, 0, lam])
+        gates[places[-1]] = _AngleGate([qubit], [theta + np.pi, 0, lam])
     else:
-        gates.append(_Gate([qubit], X_GATE))
+        gates.append(_AngleGate([qubit], X_GATE))
 
 
-def _drop_unseen_phases(gates: list[_Gate], num_system: int, bit_of: dict[int, int]) -> None:
+def _drop_unseen_phases(gates: list[_AngleGate], num_system: int, bit_of: dict[int, int]) -> None:
     """A phase does nothing to a fresh ancilla, nor just before a measurement."""
     earlier: set[int] = set()
     for place, (qubits, angles) in enumerate(gates):
         if angles and qubits[0] >= num_system and qubits[0] not in earlier:
-            gates[place] = _Gate(qubits, simplest([*angles[:2], 0], LAMBDA))
+            gates[place] = _AngleGate(qubits, simplest([*angles[:2], 0], LAMBDA))
         earlier.update(qubits)
     later: set[int] = set()
     for place, (qubits, angles) in reversed(list(enumerate(gates))):
         if angles and qubits[0] not in later:
             is_read = qubits[0] in bit_of
-            gates[place] = _Gate(qubits, simplest(angles, PHI) if is_read else [0.0] * 3)
+            gates[place] = _AngleGate(qubits, simplest(angles, PHI) if is_read else [0.0] * 3)
         later.update(qubits)

@@ -13,9 +13,9 @@ import numpy as np
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import PAULIS, Array, polar
-from qiskit_optdetect.synthesis.coupling import Edge, Edges
 from qiskit_optdetect.synthesis.exact.multiplexers import y_rotations
 from qiskit_optdetect.synthesis.gates import Gates
+from qiskit_optdetect.synthesis.layout.coupling import Edge, Edges
 
 #: Takes the products of a gate's entries to Tr(g†σ_a g σ_b) / 2, for all a and b.
 _PAULI_SHARES = np.einsum("aij,blk->ijklab", PAULIS, PAULIS).reshape(16, 9) / 2

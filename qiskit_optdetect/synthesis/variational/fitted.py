@@ -16,8 +16,8 @@ import scipy
 from qiskit_optdetect.core import progress, tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, bits_for, dagger, polar, row_weights
-from qiskit_optdetect.synthesis.coupling import Edges
 from qiskit_optdetect.synthesis.gates import Gates
+from qiskit_optdetect.synthesis.layout.coupling import Edges
 from qiskit_optdetect.synthesis.specification import Specification
 from qiskit_optdetect.synthesis.variational.ansatz import Ansatz, in_turn
 from qiskit_optdetect.synthesis.variational.descent import Derivatives, descend

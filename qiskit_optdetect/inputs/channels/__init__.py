@@ -1,0 +1,1 @@
+"""Read gates and noise channels."""

@@ -1,0 +1,177 @@
+"""From a user's list of states to a `Source`."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from qiskit_optdetect.core import tolerances
+from qiskit_optdetect.core.factors import Factors
+from qiskit_optdetect.core.linalg import Array, unit_rows
+from qiskit_optdetect.exceptions import InvalidInputError, warn
+from qiskit_optdetect.inputs import notation
+from qiskit_optdetect.inputs.checks import mistakes
+from qiskit_optdetect.inputs.checks.labels import checked_labels, default_labels
+from qiskit_optdetect.inputs.checks.matrices import factored_state
+from qiskit_optdetect.inputs.checks.priors import checked_priors
+from qiskit_optdetect.inputs.checks.repairs import Cleaning, Repairs
+from qiskit_optdetect.inputs.conversion import (
+    ChannelAsStateError,
+    as_reals,
+    as_recipe,
+    as_state_array,
+    as_state_arrays,
+)
+from qiskit_optdetect.inputs.states import mps_states
+from qiskit_optdetect.inputs.states.preparations import Preparation
+from qiskit_optdetect.model.change_of_basis import share_coordinates
+from qiskit_optdetect.model.source import Source, origin_of
+from qiskit_optdetect.model.spaces import MPSSpace, Space
+from qiskit_optdetect.model.subsystems import default_dims
+from qiskit_optdetect.mps import states as mps
+
+
+def read_states(items: list[object], cleaning: Cleaning, repairs: Repairs) -> Source:
+    """States in any form, with equal priors and default labels."""
+    try:
+        return _source(items, cleaning, repairs)
+    except ChannelAsStateError:
+        raise
+    except InvalidInputError as error:
+        if not all(map(mistakes.is_operation, items)):
+            raise
+        # Rescaled, they would be solved as states, whose optimum is lower.
+        raise InvalidInputError(
+            f"{cleaning.name(0)} and the others look like gates or channels, not states. Tell "
+            "those apart with ChannelDiscrimination, which also finds the best input. Only if you "
+            "mean them as density matrices, divide each by its trace."
+        ) from error
+
+
+def _source(items: list[object], cleaning: Cleaning, repairs: Repairs) -> Source:
+    levels = notation.levels(items)
+    recipes = [as_recipe(item, cleaning.name(index), levels) for index, item in enumerate(items)]
+    found = mps_states.as_shared_mps(recipes)
+    if found is None:
+        source = _dense_source(recipes, cleaning, repairs)
+    else:
+        (mps, kets), discarded = found
+        # A ket that is off by a norm ε is off by at most 2ε in trace norm.
+        source = Source.of_kets(MPSSpace((2,) * len(mps), mps), unit_rows(kets), 2 * discarded)
+    circuits = tuple(
+        recipe.circuit if isinstance(recipe, Preparation) and recipe.is_runnable else None
+        for recipe in recipes
+    )
+    if all(circuit is None for circuit in circuits):
+        circuits = ()
+    labels = default_labels(items)
+    return replace(source, labels=labels, rank_tol=cleaning.rank_tol, circuits=circuits)
+
+
+def _dense_source(recipes: list[object], cleaning: Cleaning, repairs: Repairs) -> Source:
+    arrays, dims = as_state_arrays(recipes, cleaning.normalize, cleaning.name)
+    factored = [
+        factored_state(array, cleaning.name(index), cleaning, repairs, arrays)
+        for index, array in enumerate(arrays)
+    ]
+    kets, scales, errors, noise = zip(*factored)
+    states = Factors.from_blocks(kets)
+    # In place, for the rows may be gigabytes. A factor's rows are bras.
+    rows = states.rows
+    rows *= np.array(scales).repeat(states.ranks)[:, None]
+    np.conjugate(rows, out=rows)
+    priors = np.full(len(recipes), 1 / len(recipes))
+    return Source(states, Space(dims), priors, (), np.array(errors), np.array(noise))
+
+
+def with_names(
+    source: Source, priors: object, labels: object, normalize: bool, repairs: Repairs
+) -> Source:
+    """`source` with other priors or labels, where they are not None. Reports all `repairs`."""
+    if labels is not None:
+        source = replace(source, labels=checked_labels(labels, len(source)))
+    if priors is not None:
+        source = replace(source, priors=checked_priors(priors, source.labels, normalize, repairs))
+    repairs.report()
+    return source
+
+
+def without_noise(source: Source, rank_tol: float) -> Source:
+    """`source` without the eigenvalues up to `rank_tol`."""
+    if source.states.is_pure:
+        return replace(source, rank_tol=rank_tol)
+    source.space.require_amplitudes("drop eigenvalues from")
+    cleaning = Cleaning(normalize=True, rank_tol=rank_tol)
+    return source.with_evolved_states(
+        read_states(list(source.qiskit_states()), cleaning, Repairs())
+    )
+
+
+def read_state(state: object, povm_space: Space) -> tuple[Factors, Space]:
+    """One state that a POVM in `povm_space` is to measure, and what its coordinates stand for."""
+    origin = origin_of(state)
+    if origin is not None:
+        return origin
+    sizes = set(povm_space.subsystems[0] if povm_space.subsystems else ())
+    is_ket_of_qudits = isinstance(state, str) and "|" in state and len(sizes) == 1
+    levels = sizes.pop() if is_ket_of_qudits and not povm_space.num_modes else 2
+    recipe = as_recipe(state, "state", max(levels, notation.levels([state])))
+    num_qubits = mps_states.num_qubits(recipe)
+    if num_qubits > mps_states.DENSE_QUBITS:
+        share_coordinates(povm_space, Space((2,) * num_qubits))  # Before any work is done.
+        if not povm_space.is_dense:
+            found = mps.shared([mps_states.as_mps(recipe, "state")[0]])
+            assert found is not None  # One state has no larger bond than several may share.
+            chain, kets = found[0]
+            return Factors(kets.conj(), np.ones(1, int)), MPSSpace((2,) * num_qubits, chain)
+
+    array, dims = as_state_array(recipe, "state")
+    space = Space(dims or default_dims(len(array)))
+    may_be_stand_in = (
+        not (num_qubits or povm_space.has_amplitudes) and len(array) == povm_space.size
+    )
+    if may_be_stand_in and not _has_real_dim(povm_space, len(array)):
+        warn(
+            f"The POVM is {povm_space}, so state was taken for one of its stand-ins. For any other "
+            "state, pass an Ensemble that was made like the POVM's own."
+        )
+        space = povm_space
+    repairs = Repairs()
+    cleaning = Cleaning(rescaling="divide it by its norm or trace")
+    factored = factored_state(array, "state", cleaning, repairs, [])
+    repairs.report()
+    return Factors.from_blocks([factored.scale * factored.kets.conj()]), space
+
+
+def _has_real_dim(space: Space, dim: int) -> bool:
+    """Whether the real system of `space` has that dimension."""
+    if space.subsystems is None:
+        return False
+    dims, count = space.subsystems
+    return count <= dim and math.prod(dims) ** count == dim
+
+
+def bloch_state(given: object, name: str, cleaning: Cleaning, repairs: Repairs) -> Array:
+    """(1 + r·σ)/2, as a ket if it is pure."""
+    vector = as_reals(given, name)
+    if vector.shape != (3,):
+        raise InvalidInputError(
+            f"{name} has shape {vector.shape}. Pass a list of vectors (x, y, z)."
+        )
+    x, y, z = vector.astype(float)
+    length = math.hypot(x, y, z)
+    if length > 1 + tolerances.TYPED and cleaning.project:
+        repairs.note_projection((length - 1) / 2, name)
+    elif length > 1 + tolerances.TYPED and not cleaning.normalize:
+        remedy = (
+            "A Bloch vector is at most 1 long. If it is an estimate, project=True takes the "
+            "nearest state; if it gives only a direction, pass normalize=True."
+        )
+        repairs.note(length - 1, vector, f"{name} has length {length:.6g}", remedy)
+    if length < 1 - 8 * np.finfo(vector.dtype).eps:
+        matrix: Array = np.array([[1 + z, x - 1j * y], [x + 1j * y, 1 - z]]) / 2
+        return matrix
+    # Of the two columns of the projector, take the one that is far from zero.
+    ket = np.array([length + z, x + 1j * y] if z >= 0 else [x - 1j * y, length - z])
+    unit: Array = ket / np.linalg.norm(ket)
+    return unit

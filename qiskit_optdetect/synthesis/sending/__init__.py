@@ -1,0 +1,1 @@
+"""The circuits before a measurement: they prepare a state, or probe a channel."""
