@@ -12,7 +12,7 @@ from qiskit_optdetect.core.linalg import Array
 
 
 class _Composite(Factors):
-    """Factors that know their sizes, and make their rows when those are first asked for."""
+    """Operators whose ranks are known at once, but whose rows are computed on first use."""
 
     parts: tuple[Factors, ...]
 

@@ -75,7 +75,10 @@ class Factors:
 
     @cached_property
     def groups(self) -> list[Array]:
-        """For each non-zero rank, the row numbers of its operators, as operators by rank."""
+        """The operators' row numbers, grouped so that equal ranks can be handled as one array.
+
+        Each group is a table with one line for each operator of that rank.
+        """
         starts = np.cumsum(self.ranks) - self.ranks
         return [
             starts[self.ranks == rank, None] + np.arange(rank)
@@ -142,7 +145,7 @@ class Factors:
         return sums
 
     def overlaps(self, other: "Factors") -> Array:
-        """Tr(A_i B_j) for each of these operators A_i and each of `other`'s B_j."""
+        """The table of Tr(A_i B_j), where the A_i are these operators and the B_j are `other`."""
         squares = np.abs(other.rows @ dagger(self.rows)) ** 2
         return self.totals(other.totals(squares).T)
 
@@ -194,11 +197,13 @@ class Factors:
 
 
 def _clearly_independent(columns: Array) -> bool:
+    """Whether the columns are so far from dependent that no SVD is needed to show it."""
     squares = np.linalg.eigvalsh(dagger(columns) @ columns)
     return bool(squares[0] > tolerances.ROUNDING * squares[-1])
 
 
 def _lean_qr(matrix: Array) -> tuple[Array, Array]:
+    """A thin QR decomposition that needs only one copy of the matrix."""
     copy = np.array(matrix, order="F")
     columns, triangle = scipy.linalg.qr(copy, mode="economic", overwrite_a=True, check_finite=False)
     return columns, triangle

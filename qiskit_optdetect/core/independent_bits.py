@@ -47,7 +47,7 @@ class Groups(NamedTuple):
         return math.prod((highest - lowest + 1).tolist())
 
     def _likely_counts(self) -> tuple[Array, Array]:
-        """For each group, the least and the most ones that any state gives once in 1e14 times."""
+        """For each group, the range outside which the number of ones is rarer than 1e-14."""
         means = self.sizes[:, None] * self.chances
         reach = _SIGMAS * np.sqrt(means * (1 - self.chances)) + _SIGMAS**2 / 3  # Bernstein's bound.
         lowest = np.maximum((means - reach).min(axis=1), 0)
@@ -70,7 +70,7 @@ class Groups(NamedTuple):
         parts = []
         for count, chances in zip(draws, self.chances.T):
             shape = count, len(self.sizes)
-            if self.sizes.max() == 1:  # Ten times faster.
+            if self.sizes.max() == 1:  # Uniform draws are ten times faster than binomial ones.
                 parts.append(rng.random(shape, np.float32) < chances.astype(np.float32))
             else:
                 parts.append(rng.binomial(self.sizes, chances, shape))
@@ -79,7 +79,10 @@ class Groups(NamedTuple):
         return Terms(counts, likelihoods / (likelihoods @ draws)[:, None])
 
     def terms(self, most: int, shares: Array, rng: np.random.Generator) -> Terms:
-        """All terms, or if there are more, `most` random ones, of which each state has a share."""
+        """All terms if there are at most `most`, and otherwise that many random ones.
+
+        State i gets the fraction `shares[i]` of the random terms.
+        """
         if self.num_terms <= most:
             return self.listed()
         return self.drawn(np.ceil(most * shares).astype(int), rng)
@@ -93,18 +96,21 @@ class Groups(NamedTuple):
 
 
 def uncertain(chances: Array) -> Array:
-    """`chances` kept off 0 and 1, so that every value of the bits has a likeliest state."""
+    """Move `chances` slightly away from 0 and 1, so that no value of the bits is impossible."""
     return np.clip(chances, tolerances.IMPOSSIBLE, 1 - tolerances.IMPOSSIBLE)
 
 
 def relative(log_likelihoods: Array) -> Array:
-    """Likelihoods as shares of the largest in their row, which cannot all underflow."""
+    """The likelihoods divided by the largest in their row, so that they cannot all underflow."""
     shares: Array = np.exp(log_likelihoods - log_likelihoods.max(axis=-1, keepdims=True))
     return shares
 
 
 def regrets_of(gains: Array) -> Array:
-    """What each answer loses against the best one for that state. Tiny sums keep their digits."""
+    """The *regret* of each answer: how much less it gains than the best answer for that state.
+
+    A small expected regret keeps its digits, whereas a gain close to 1 would lose them.
+    """
     regrets: Array = gains.max(axis=1, keepdims=True) - gains
     return regrets
 
@@ -118,7 +124,10 @@ def best_answers(likelihoods: Array, regrets: Array) -> Array:
 
 
 def alike(rows: Array) -> tuple[Array, Array]:
-    """Group rows that differ only by rounding. Returns each group's first, and each row's."""
+    """Group the rows that differ only by rounding.
+
+    The result is the index of each group's first row, and the number of each row's group.
+    """
     rounded = np.round(rows.reshape(len(rows), -1) / tolerances.ALIKE) + 0.0  # −0 is 0.
     _, first, groups = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
     return first, groups.ravel()

@@ -118,14 +118,18 @@ def unitary_gate(matrix: Array, label: str | None = None) -> Gate:
 
 
 def _is_save_instruction(operation: Operation) -> bool:
-    """Whether it only tells Aer to look. QPY forgets the class, so it is known by being empty."""
+    """Whether it is one of Aer's `save_` instructions, which do not change the state.
+
+    A QPY file forgets their class, so they are recognised by their name and their lack of a
+    definition.
+    """
     is_empty = not isinstance(operation, Gate) and getattr(operation, "definition", None) is None
     return bool(is_empty and operation.name.startswith("save_"))
 
 
 def _is_elementary(item: CircuitInstruction) -> bool:
     if item.is_standard_gate():
-        return bool(item.qubits)  # A global phase gate has none.
+        return bool(item.qubits)  # A global phase gate has no qubits, and is not elementary.
     base_class = getattr(item.operation, "base_class", None)
     return base_class in (Measure, Reset, Barrier, Delay, library.UnitaryGate)
 
@@ -137,7 +141,15 @@ def _append_circuit(
     clbits: Sequence[Clbit],
     name: str,
 ) -> None:
-    """Append the elementary form of `circuit` to those `qubits` and `clbits` of `result`."""
+    """Append the elementary form of a circuit.
+
+    Args:
+        result: The circuit that is being built.
+        circuit: What to append.
+        qubits: The qubits of `result` that it acts on.
+        clbits: The bits of `result` that it uses.
+        name: What an error calls the user's circuit.
+    """
     result.global_phase += float(circuit.global_phase)
     outer = dict(zip([*circuit.qubits, *circuit.clbits], [*qubits, *clbits]))
     for item in circuit.data:
@@ -179,6 +191,15 @@ def _append_operation(
     clbits: Sequence[Clbit],
     name: str,
 ) -> None:
+    """Append the elementary form of one operation that is not elementary itself.
+
+    Args:
+        result: The circuit that is being built.
+        operation: What to append.
+        qubits: The qubits of `result` that it acts on.
+        clbits: The bits of `result` that it uses.
+        name: What an error calls the user's circuit.
+    """
     kraus = _kraus_operators(operation)
     if isinstance(operation, library.PauliEvolutionGate):
         phase, factors = pauli_evolution.commuting_factors(operation)
@@ -204,7 +225,10 @@ def _append_operation(
 
 
 def _is_bare(operation: Operation, prefix: str, num_clbits: int) -> bool:
-    """Whether it is a device's own instruction on one qubit. Those are known only by name."""
+    """Whether it is a one-qubit instruction without a definition, whose name starts with `prefix`.
+
+    A device's own measurements and resets look like that, and only their names say what they do.
+    """
     is_opaque = not isinstance(operation, Gate) and getattr(operation, "definition", True) is None
     has_shape = (operation.num_qubits, operation.num_clbits) == (1, num_clbits)
     return bool(is_opaque and has_shape and operation.name.startswith(prefix))
@@ -232,7 +256,7 @@ def _kraus_operators(operation: Operation) -> Array | None:
 
 
 def _is_given_by_matrix(operation: Operation) -> bool:
-    """Whether `Operator` uses its matrix, and no exact definition can stand in for that."""
+    """Whether the operation has to be taken as a matrix, for want of an exact definition."""
     if not isinstance(operation, Instruction):
         return False
     if operation.base_class in (*_EXACTLY_DEFINED, library.PermutationGate):
@@ -244,6 +268,14 @@ def _is_given_by_matrix(operation: Operation) -> bool:
 def _append_matrix(
     result: QuantumCircuit, gate: Instruction, qubits: Sequence[Qubit], name: str
 ) -> None:
+    """Append a gate as its matrix.
+
+    Args:
+        result: The circuit that is being built.
+        gate: What to append.
+        qubits: The qubits of `result` that it acts on.
+        name: What an error calls the user's circuit.
+    """
     require_memory(
         3 * COMPLEX_BYTES * 4**gate.num_qubits,
         f"The matrix of the gate {gate.name!r} in {name}",
@@ -343,7 +375,14 @@ def _controlled(circuit: QuantumCircuit, modifier: ControlModifier) -> QuantumCi
 
 
 def _append_phase(circuit: QuantumCircuit, angle: float, qubits: list[int], value: int) -> None:
-    """Give the basis state `value` of `qubits` the phase `angle`."""
+    """Multiply one basis state by a phase.
+
+    Args:
+        circuit: The circuit that the gates are added to.
+        angle: The phase, in radians.
+        qubits: The qubits of the basis state, from the least significant one on.
+        value: The basis state, as an integer.
+    """
     if angle == 0:
         return
     zeros = [qubit for place, qubit in enumerate(qubits) if not value >> place & 1]

@@ -35,7 +35,7 @@ def _physical_memory() -> int:
 
 
 def _container_limits() -> Iterator[int]:
-    """The limit of this process's control group and of each one around it, in both versions."""
+    """The memory limits of this process's Linux control groups, of version 1 or 2."""
     groups = [line.split(":", 2) for line in _text("proc/self/cgroup").splitlines()]
     for controller, file in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
         own = [
@@ -101,7 +101,14 @@ def generator(seed: object) -> np.random.Generator:
 
 
 def real_number(value: object, name: str, low: float, high: float = math.inf) -> float:
-    """Return `value` as a finite float in [low, high], or refuse it."""
+    """Return an argument as a finite float, or refuse it.
+
+    Args:
+        value: What the user passed.
+        name: The argument's name, for the error.
+        low: The least value that is allowed.
+        high: The greatest value that is allowed.
+    """
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         number = float(value)
         if math.isfinite(number) and low <= number <= high:

@@ -1,4 +1,4 @@
-"""Small matrix helpers. Those that can, work on stacks of matrices too."""
+"""Small matrix helpers. Most of them also work on a stack of matrices."""
 
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -14,7 +14,9 @@ Array: TypeAlias = NDArray[Any]
 LinearSolver: TypeAlias = Callable[[Array], Array]
 #: X, Y and Z.
 PAULIS = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
-_SMALL = 24  # Beyond this SciPy's own BLAS starts threads, which fight NumPy's.
+# Up to this size we call LAPACK through SciPy, which has less overhead. For larger matrices SciPy's
+# BLAS would start threads that compete with NumPy's.
+_SMALL = 24
 
 
 def dagger(matrix: Array) -> Array:

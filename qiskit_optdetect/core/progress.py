@@ -1,7 +1,8 @@
 """The one display of progress. It appears by itself for long work in a terminal or a notebook.
 
-A public call is a *task*. Any code below it may say what it is doing, without being handed
-anything. A thread draws the display, so its clock also runs while another library has the floor.
+A public call is a *task*. Any code below it may say what it is doing, without being handed an
+object for that. A thread draws the display, so its clock keeps running while another library is
+computing.
 """
 
 import os
@@ -113,7 +114,10 @@ _display: ContextVar[_Display | None] = ContextVar("display", default=None)
 
 @contextmanager
 def task(title: str, *, at_once: bool = False) -> Iterator[None]:
-    """Show the work inside, unless an outer task does. With `at_once`, show it in any case."""
+    """Show the progress of the enclosed work, unless an outer task is already doing so.
+
+    With `at_once`, the display appears immediately, and also when the output is no terminal.
+    """
     if _display.get() is not None or not (at_once or _is_watched()):
         yield
         return
@@ -157,6 +161,7 @@ def counted(items: Collection[_Item], text: str) -> Iterator[_Item]:
 
 
 def _is_watched() -> bool:
+    """Whether the output goes to a terminal or a notebook, and the display is not switched off."""
     if os.environ.get(SWITCH) == "0" or sys.stderr is None:
         return False
     is_notebook = type(sys.stderr).__module__.startswith("ipykernel")

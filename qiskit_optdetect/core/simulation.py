@@ -46,7 +46,7 @@ Action: TypeAlias = Callable[[Step, int, Array], Iterable[tuple[int, Array]]]
 
 
 def steps(circuit: QuantumCircuit, *, with_idle: bool = False) -> list[Step]:
-    """The instructions of `circuit` that do something, and `with_idle` its barriers and delays."""
+    """The instructions of `circuit` as steps. Barriers and delays are kept only `with_idle`."""
     circuit = instructions.elementary(circuit)
     return _steps(circuit, range(circuit.num_qubits), range(circuit.num_clbits), with_idle)
 
@@ -54,6 +54,14 @@ def steps(circuit: QuantumCircuit, *, with_idle: bool = False) -> list[Step]:
 def _steps(
     circuit: QuantumCircuit, qubits: Sequence[int], bits: Sequence[int], with_idle: bool
 ) -> list[Step]:
+    """The steps of an elementary circuit, or of a block inside one.
+
+    Args:
+        circuit: The circuit or the block.
+        qubits: The number to give to each of its qubits.
+        bits: The number to give to each of its bits.
+        with_idle: Whether to keep barriers and delays.
+    """
     index = dict(zip([*circuit.qubits, *circuit.clbits], [*qubits, *bits]))
     found = []
     for item in circuit.data if with_idle else instructions.active(circuit):
@@ -70,6 +78,15 @@ def _steps(
 def _conditional(
     branch: IfElseOp, index: dict[object, int], qubits: list[int], bits: list[int], with_idle: bool
 ) -> Conditional:
+    """Turn an "if_else" into a `Conditional`.
+
+    Args:
+        branch: The instruction.
+        index: The number of each qubit and bit of the enclosing circuit.
+        qubits: The numbers of the instruction's qubits.
+        bits: The numbers of its bits.
+        with_idle: Whether to keep barriers and delays.
+    """
     subject, value = branch.condition
     read = [index[subject]] if isinstance(subject, Clbit) else [index[bit] for bit in subject]
     mask = sum(1 << bit for bit in read)
@@ -79,7 +96,7 @@ def _conditional(
 
 
 def flattened(sequence: list[Step]) -> Iterator[Step]:
-    """`sequence`, with each condition replaced by what it guards."""
+    """All steps of `sequence`, with each condition replaced by the steps of both its branches."""
     for step in sequence:
         if isinstance(step.operation, Conditional):
             yield from flattened(step.operation.then + step.operation.otherwise)
@@ -203,7 +220,7 @@ def ideal(step: Step, register: int, state: Array) -> Iterator[tuple[int, Array]
 
 
 def merged_kraus(first: Array, second: Array) -> Array:
-    """Two branches as one. Its Kraus operators, on axis 1, are as few as the map allows."""
+    """Join two branches into one, with as few Kraus operators as the resulting map allows."""
     require_memory(
         4 * COMPLEX_BYTES * (first.size + second.size),
         "Following this circuit's measurements and resets",
@@ -233,7 +250,14 @@ def amplitudes(circuit: QuantumCircuit, inputs: Array) -> tuple[Array, Array]:
 
 
 def measured(circuit: QuantumCircuit, table: Array, inputs: Array, count: int) -> Factors:
-    """The `count` operators that a circuit measures, on the columns `inputs`."""
+    """The POVM that a circuit measures, computed from its gates.
+
+    Args:
+        circuit: Its system qubits come first, and its ancillas start in 0.
+        table: The outcome for each value of its register.
+        inputs: Orthonormal columns of amplitudes. The POVM is given in their basis.
+        count: The number of outcomes.
+    """
     rows, seen = amplitudes(circuit, inputs)
     return Factors.from_rows(rows, table[seen], count)
 

@@ -17,7 +17,8 @@ from qiskit_optdetect.exceptions import OptDetectError
 if TYPE_CHECKING:
     from qiskit_aer.noise import NoiseModel, QuantumError
 
-# Their name and parameters say all about them.
+# These instructions are fully described by their name and parameters, so their matrices can be
+# reused.
 _NAMED_ERRORS = {"id", "x", "y", "z", "pauli", "reset", "kraus", "unitary"}
 
 
@@ -40,7 +41,7 @@ class ModelTables:
         return None if error is None else as_superoperator(error)
 
     def readout(self, qubit: int) -> Array:
-        """The probabilities, as true value by recorded value."""
+        """The chance of each recorded value of a qubit (column), given its true value (row)."""
         error = self._local_readout_errors.get((qubit,), self._readout_error)
         return np.eye(2) if error is None else np.asarray(error.probabilities)
 

@@ -22,14 +22,16 @@ Couplers: TypeAlias = dict[int, dict[int, float]]
 MID_CIRCUIT_MEASURE = "measure_2"
 
 _BROKEN = 0.5  # Calibration data marks a dead coupler with an error of 1.
-_UNKNOWN = 0.49  # An error that was not measured ranks behind all that were.
+# The error to assume where none was measured. It ranks behind all working qubits and couplers.
+_UNKNOWN = 0.49
 
 
 @dataclass(frozen=True, eq=False)
 class Device:
     """A backend as it was when it was read. Each figure is looked up when it is first needed."""
 
-    #: Only for compiling and running. All else comes from this record.
+    #: The backend itself is used only to compile and to run. Everything else is read from this
+    #: record.
     backend: BackendV2
     #: Aer builds its target anew on every access, so it is taken only once.
     target: Target
@@ -81,7 +83,7 @@ class Device:
 
     @property
     def is_unbounded(self) -> bool:
-        """Whether it is an Aer that can use an MPS, whatever size it reports."""
+        """Whether it is an Aer simulator that can use an MPS, and so any number of qubits."""
         may_use_mps = self.option("method") in ("automatic", "matrix_product_state")
         return self.is_unconstrained_aer and may_use_mps
 
@@ -200,7 +202,7 @@ class Device:
 
     @property
     def states_its_noise(self) -> bool:
-        """Whether it is known to be ideal where it gives no errors."""
+        """Whether it is known to be ideal if it reports no errors. Other backends may just not say."""
         return vendors.is_plain_simulator(self.backend)
 
     @property

@@ -8,10 +8,11 @@ from qiskit_optdetect.core.linalg import Array
 
 
 class SecondEigenvectors(NamedTuple):
-    """The other half of a product of mixed qubits that are read alone.
+    """What is needed to send a product of mixed qubits, if each qubit is measured alone.
 
-    One pub prepares every qubit's first eigenvector, and the next its second. Each bit of a shot is
-    taken from one of the two, as that qubit's eigenvector is drawn.
+    One pub prepares the first eigenvector of every qubit, and a second pub prepares the second
+    eigenvector. Each bit of a shot is then taken from one of the two pubs, at random, with that
+    qubit's eigenvalues as the chances.
     """
 
     preparation: QuantumCircuit

@@ -1,7 +1,8 @@
 """A backend's noise on the qubits in use: in its gates, in its readout, and while qubits wait.
 
-A calibration has two readings. `of_device` is the device itself. `of_simulation` is what Aer makes
-of it when a sampler or a fake backend's `run` is given the circuits.
+The same calibration data give two slightly different noise models. `of_device` gives our best model
+of the device itself. `of_simulation` gives the model that Aer applies when a sampler or a fake
+backend simulates that device.
 """
 
 from abc import ABC, abstractmethod
@@ -63,7 +64,10 @@ class Noise(ABC):
         return self._superoperators[key]
 
     def readout(self, qubit: int, measurement: Instruction | None = None) -> Array:
-        """The probabilities, as true value by recorded value. By default for a final reading."""
+        """The chance of each recorded value of a qubit (column), given its true value (row).
+
+        By default this is for a measurement at the end of a circuit.
+        """
         name = "measure" if measurement is None else instructions.device_name(measurement)
         probabilities = self._readout(name, qubit)
         return (probabilities + probabilities[::-1, ::-1]) / 2 if self.is_twirled else probabilities
@@ -219,7 +223,14 @@ class _SimulatedNoise(_CalibratedNoise):
 
 
 def _relaxation(seconds: float, t1: float, t2: float, excited: float) -> Array | None:
-    """The superoperator of a qubit that waits; None if it does not decay."""
+    """The superoperator of a qubit that waits; None if it does not decay.
+
+    Args:
+        seconds: How long it waits.
+        t1: Its relaxation time.
+        t2: Its coherence time.
+        excited: The population of 1 to which it relaxes.
+    """
     if t1 == t2 == np.inf:
         return None
     decayed = -np.expm1(-seconds / t1)
@@ -262,7 +273,8 @@ def _has_own_model(device: Device, qubits: list[int]) -> bool:
         return vendors.is_aer(device.backend)
     if not vendors.has_stored_its_model(device.backend):
         return True
-    # A fake's `run` stores the model of its calibration there. That must change nothing.
+    # A fake backend's `run` stores the model of its calibration in its options. A prediction must
+    # not depend on whether `run` was called, so the stored model counts only if it differs.
     stored = _ModelNoise(model, device, counts_gaps=False)
     calibrated = _SimulatedNoise(device, qubits, from_target=False)
     pairs = [(stored.readout(qubit), calibrated.readout(qubit)) for qubit in qubits]

@@ -1,10 +1,11 @@
 """Exact probabilities under noise, with no sampling.
 
-A *window* holds the density matrix of the qubits that are in play. A qubit joins it in 0 at its
-first step, and is traced out after its last. So a chain circuit of any width needs only a few.
+Only the density matrix of the qubits that are in play is held, as `core.window` describes. So a
+chain circuit of any width needs only a few.
 
-The matrix is kept as a vector in which the qubit in place p has its row index in bit 2p, and its
-column index in bit 2p + 1. A channel is then a matrix on those bits, as in Qiskit's `SuperOp`.
+The matrix is kept as a vector. The qubit in place p has its row index in bit 2p of that vector's
+index, and its column index in bit 2p + 1. A channel is then a matrix on those bits, as in Qiskit's
+`SuperOp`.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -21,7 +22,8 @@ from qiskit_optdetect.devices import timing
 from qiskit_optdetect.devices.inputs import Input
 from qiskit_optdetect.devices.noise import Noise
 
-MAX_QUBITS = 7  # In play. A density matrix through every gate takes minutes beyond this.
+# The most qubits in play. With more, following a density matrix through every gate takes minutes.
+MAX_QUBITS = 7
 _MAX_ENTRIES = 2**24
 _RESET = np.array([[1, 0, 0, 1], [0] * 4, [0] * 4, [0] * 4])
 
@@ -32,6 +34,14 @@ class NoisySimulation:
     def __init__(
         self, noise: Noise, layout: Sequence[int], num_system_qubits: int, inputs: list[Input]
     ) -> None:
+        """Nothing is simulated until a measurement is given.
+
+        Args:
+            noise: The device's errors.
+            layout: The physical qubits of the measurement circuit.
+            num_system_qubits: How many of those, from the first on, hold the states.
+            inputs: The compiled preparations.
+        """
         self._noise = noise
         self._layout = layout
         self._system = layout[:num_system_qubits]
@@ -88,7 +98,7 @@ class NoisySimulation:
         return np.array(columns).T.clip(0, 1)
 
     def _steps(self, preparation: QuantumCircuit) -> list[Step]:
-        """A state exists at one instant, so each of its qubits waits until all are prepared."""
+        """The steps of a preparation, in which each qubit waits until the whole state is ready."""
         return self._noise.steps(preparation, kept=self._system)
 
     @cached_property
@@ -105,9 +115,9 @@ class NoisySimulation:
 
 
 class _NoisyWindow(Window):
-    """For each value of the bits that are still needed, an array of entries by states by indices.
+    """The density matrix of the qubits in play, for each value of the bits that are still needed.
 
-    A bit that nothing reads any more goes into the *index* of the decoder's table.
+    Each is an array of matrix entries by states by values of the index.
     """
 
     def __init__(self, noise: Noise, held: Sequence[int] = (), start: Array | None = None) -> None:

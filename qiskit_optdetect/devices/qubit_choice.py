@@ -50,10 +50,16 @@ class _Path(NamedTuple):
 
 
 def best_layout(device: Device, width: int, load: Load, *, path: bool) -> tuple[int, ...]:
-    """Physical qubits for a circuit of that `width` and `load`.
+    """The physical qubits on which a circuit is expected to have the fewest errors.
 
-    Every prefix of the result is connected too, so the system qubits are among themselves. With
-    `path` it is a path, if one is found.
+    The first n of them are connected for every n, so the system qubits are connected among
+    themselves.
+
+    Args:
+        device: The backend.
+        width: The number of qubits.
+        load: Roughly how many gates and waits they have to go through.
+        path: Whether each qubit should share a coupler with the next, if the device allows that.
     """
     if _is_beyond_its_target(device, width):
         return tuple(range(width))
@@ -77,9 +83,10 @@ def best_layout(device: Device, width: int, load: Load, *, path: bool) -> tuple[
 
 
 def best_alone(device: Device, width: int, load: Load) -> tuple[int, ...]:
-    """The best qubits, whether or not edges join them.
+    """The best qubits for a circuit without two-qubit gates. They need not be connected.
 
-    The best comes first. With feed-forward the last waits longest, so the steadiest goes there.
+    The best comes first. With feed-forward the last qubit waits longest, so they are then ordered
+    from the one that decays fastest to the one that decays slowest.
     """
     if _is_beyond_its_target(device, width):
         return tuple(range(width))
@@ -120,7 +127,10 @@ def _qubit_costs(device: Device, width: int, load: Load) -> dict[int, float]:
 
 
 def _decay_rates(device: Device, qubits: list[int]) -> dict[int, float]:
-    """The average infidelity of a qubit that waits, for each second. Unknown ones rank last."""
+    """For each qubit, the average infidelity that one second of waiting causes.
+
+    A qubit without coherence times gets the worst rate of the others.
+    """
     rates = {}
     for qubit in qubits:
         t1, t2 = device.coherence_times(qubit)
@@ -130,6 +140,7 @@ def _decay_rates(device: Device, qubits: list[int]) -> dict[int, float]:
 
 
 def _best_connected(costs: dict[int, float], edges: Couplers, width: int) -> tuple[int, ...]:
+    """The cheapest connected set of qubits that a beam search finds; empty if there is none."""
     beam: list[tuple[float, tuple[int, ...]]] = sorted((costs[q], (q,)) for q in costs)
     for _ in range(width - 1):
         grown = sorted(
@@ -145,7 +156,11 @@ def _best_connected(costs: dict[int, float], edges: Couplers, width: int) -> tup
 
 
 def _best_path(costs: dict[int, float], edges: Couplers, width: int) -> tuple[int, ...]:
-    """Each end qubit keeps its own best few paths. If those all wall themselves in, more are."""
+    """The cheapest path of qubits that a beam search finds; empty if it finds none.
+
+    The best few paths that end on each qubit are kept. If all of them run into dead ends, the
+    search is repeated with more.
+    """
     for kept in _PATHS_PER_END:
         beams = {qubit: [_Path(cost, 1 << qubit, (qubit,))] for qubit, cost in costs.items()}
         for _ in range(width - 1):
@@ -159,6 +174,14 @@ def _best_path(costs: dict[int, float], edges: Couplers, width: int) -> tuple[in
 def _longer_paths(
     beams: dict[int, list[_Path]], costs: dict[int, float], edges: Couplers, kept: int
 ) -> dict[int, list[_Path]]:
+    """Extend each path by one qubit in every possible way, and keep the best.
+
+    Args:
+        beams: The paths so far, by the qubit on which they end.
+        costs: The expected errors of each qubit.
+        edges: The expected errors of each coupler.
+        kept: How many paths to keep for each end.
+    """
     grown: dict[int, dict[int, _Path]] = {qubit: {} for qubit in costs}
     for end, paths in beams.items():
         for new, edge_cost in edges.get(end, {}).items():

@@ -24,7 +24,7 @@ SIMULATED_SHOTS = 2**17
 # Beyond 2113 shots, a circuit would repeat the next one's random numbers.
 _AER_DISTINCT_SHOTS = 2000
 _MAX_SECONDS = 3600
-_LONG_SECONDS = 600  # On a device: enough of anybody's allowance to be told of it first.
+_LONG_SECONDS = 600  # The user is warned before a run that takes this long on a device.
 _MAX_GATES = 20_000_000  # In all pubs: gigabytes.
 # Aer takes about a nanosecond for each amplitude and gate. Its overhead for a gate, and a gate on
 # an MPS, cost as much as this many amplitudes.
@@ -44,7 +44,8 @@ class Runner:
     is_deferred: bool
     #: What the sampler would pass to the executor's `run`.
     options: Plain = field(default_factory=dict)
-    #: Whether that `run` would only pass the circuits and its noise to Aer, so that we can.
+    #: Whether that `run` would only pass the circuits and its noise to Aer. If so, we may do that
+    #: ourselves, on fewer qubits. See `execution.compact`.
     may_compact: bool = False
     #: The most shots for one circuit, if the backend has named that in a refusal.
     learned_max_shots: int | None = None
@@ -80,7 +81,8 @@ class Runner:
             device = _agreed_device(Device.read(backend), sampler, executor)
         options = vendors.run_options(sampler)
         if executor is not None and vendors.only_wraps_run(sampler) and not is_deferred:
-            # It would keep every shot, trust the format of the results and reuse its seed.
+            # We call the backend ourselves. The sampler would hold every shot in memory, fail on
+            # some vendors' formats, and use one seed for all jobs.
             return cls(device, None, executor, is_deferred, options)
         if isinstance(sampler, StatevectorSampler) and isinstance(sampler.seed, int | np.integer):
             # An integer seed would restart the same stream for every pub.
@@ -145,7 +147,7 @@ class Runner:
         return self.options.get(name, self.executor.option(name))
 
     def noise(self, qubits: list[int]) -> Noise | None:
-        """The noise that a run will show on those qubits."""
+        """The noise that a run will show on those qubits; None if there is none or it is unknown."""
         if "noise_model" in self.options:
             found = noise.of_model(self.options["noise_model"], self.executor)
         elif self.may_compact or not self.is_simulator:
@@ -285,7 +287,14 @@ class Runner:
 
 
 def require_time(num_pubs: int, gates_per_pub: int, width: int, work_per_gate: int) -> None:
-    """Refuse a run that would take hours, if each gate works on `work_per_gate` amplitudes."""
+    """Refuse a run that would take hours or gigabytes.
+
+    Args:
+        num_pubs: The number of circuits.
+        gates_per_pub: The gates in each.
+        width: The number of qubits, for the message.
+        work_per_gate: How many amplitudes a simulator updates for one gate; 0 on a device.
+    """
     gates = num_pubs * gates_per_pub
     seconds = 1e-9 * gates * work_per_gate
     if seconds <= _MAX_SECONDS and gates <= _MAX_GATES:
@@ -312,7 +321,10 @@ def _ideal_target() -> Target:
 
 
 def _agreed_device(named: Device, sampler: BaseSamplerV2, own: Device | None) -> Device:
-    """The one to compile for, if the user has `named` one and the sampler has its `own`."""
+    """The device to compile for, if the user has `named` one and the sampler has its `own`.
+
+    It is an error if they are different devices.
+    """
     # Aer's sampler, or its model of a device, stands in for that device.
     if vendors.is_aer_sampler(sampler) or (own is not None and f"({named.name})" in own.name):
         return named

@@ -65,10 +65,12 @@ def is_plain_simulator(backend: BackendV2) -> bool:
 
 
 def _aer_callers() -> list[type]:
+    """The classes of backends whose `run` passes the circuits on to Aer."""
     return [_class(*name) for name in (_AER_BACKEND, _IBM_FAKE, _GENERIC_FAKE)]
 
 
 def _has_run_of(backend: BackendV2, kinds: list[type]) -> bool:
+    """Whether the backend's `run` is that of one of those classes, and has not been overridden."""
     run = getattr(getattr(backend, "run", None), "__func__", object())
     return any(run is getattr(kind, "run", None) for kind in kinds)
 
@@ -169,7 +171,10 @@ def _option(sampler: BaseSamplerV2 | None, group: str, name: str) -> object:
 
 
 def max_shots(backend: BackendV2) -> int | None:
-    """The most shots for one circuit, from the places where backends say that."""
+    """The most shots for one circuit; None if the backend states no limit.
+
+    Each vendor states it in another place.
+    """
     configuration = backend.configuration() if hasattr(backend, "configuration") else backend
     limits = [getattr(configuration, "max_shots", None), getattr(backend, "MAX_SHOTS", None)]
     # IonQ keeps its limit private. For its simulator that says 1, which is never enforced.

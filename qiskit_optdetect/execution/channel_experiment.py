@@ -35,7 +35,16 @@ def whole_circuit(
     site: Site,
     named_gates: bool,
 ) -> QuantumCircuit:
-    """The probe, the user's box and the measurement as one circuit, with its metadata."""
+    """The probe, the user's box and the measurement as one circuit, with its metadata.
+
+    Args:
+        solved: The channels, with their best probe and measurement.
+        selector: Builds the circuit of that measurement.
+        unknown: What the user puts into the box.
+        effort: How hard to search.
+        site: The device or the coupling map that the circuit is for.
+        named_gates: Whether to write each `u` as a textbook's gates.
+    """
     box, num_qubits = boxes.users_box(unknown)
     needed = max(boxes.qubits_of(solved.channels))
     if num_qubits != needed or box.num_clbits:
@@ -67,7 +76,14 @@ def whole_circuit(
 def build(
     solved: SolvedChannels, selector: CircuitSelector, shots: int, runner: Runner
 ) -> Experiment:
-    """Run the circuit `shots` times with each channel in the box."""
+    """The experiment that puts each channel into the box in turn.
+
+    Args:
+        solved: The channels, with their best probe and measurement.
+        selector: Builds the circuit of that measurement.
+        shots: How often each channel is tried.
+        runner: Where the circuits run.
+    """
     shots = checked_shots(shots, solved.detector)
     is_ours_to_run = runner.sampler is None and not runner.is_deferred
     takes_noise = runner.device.has("kraus") and is_ours_to_run

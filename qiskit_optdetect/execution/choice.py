@@ -70,7 +70,10 @@ def under_noise(selector: CircuitSelector, request: CircuitRequest) -> Measureme
 
 
 def require_linear(selector: CircuitSelector, site: Site, request: str) -> None:
-    """Refuse a `request` for the best circuit on a device, if no inexact circuit is allowed."""
+    """Refuse to choose a circuit for a device if the strategy allows only the exact circuit.
+
+    `request` is what the message calls the user's call.
+    """
     solved, device = selector.solved, site.device
     if solved.scoring.is_linear:
         return
@@ -105,7 +108,7 @@ class _Scorer:
         self._prepared: dict[tuple[tuple[int, ...], bool], NoisySimulation] = {}
 
     def adjusted(self, scored: _Scored) -> Iterator[_Scored]:
-        """The same gates with angles that suit the device better and better, if they can."""
+        """Versions of a circuit whose angles are adjusted to the noise, each from the one before."""
         for _ in range(_ADJUSTMENTS):
             trial = scored.trial
             states = self._prepared.get(self._key(trial))

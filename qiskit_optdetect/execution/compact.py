@@ -26,8 +26,9 @@ from qiskit_optdetect.synthesis.decoding import decoders
 if TYPE_CHECKING:
     from qiskit_aer import AerSimulator
 
-MAX_QUBITS = 9  # In play, as a density matrix.
-# Up to this many qubits in play, measurements wait so that one pass serves all shots.
+MAX_QUBITS = 9  # The most qubits in play, which are held as a density matrix.
+# Measurements are moved to the end if at most this many qubits are then in play. One simulation
+# then serves all shots.
 _MAX_WAITING = 8
 _MAX_HELD_BITS = 2**26  # Of all shots of one pub.
 
@@ -41,7 +42,7 @@ class SimulationCost(NamedTuple):
     is_shot_by_shot: bool
 
     def shots_per_pub(self, shots: Array, wanted: int, num_bits: int) -> int:
-        """What `Runner.plan` does, for a compact run whose dearest pub has this cost."""
+        """The shots for each pub, if the dearest pub has this cost. It replaces `Runner.plan`."""
         shots_per_pub = min(wanted, runner.SIMULATED_SHOTS, _MAX_HELD_BITS // num_bits)
         passes = shots_per_pub if self.is_shot_by_shot else 1
         num_pubs = int((-(-shots // shots_per_pub)).sum())
@@ -59,7 +60,8 @@ class CompactAer:
     system: Sequence[int]
     measurement: list[Step]
     num_bits: int
-    #: The circuits for the latest preparation, by its id, for its pubs follow one another.
+    #: Aer's circuits for the latest preparation, under its `id`. Its pubs come in a row, so older
+    #: ones are not needed.
     _latest: dict[int, list["_Part"]] = field(default_factory=dict)
 
     def cost(self, preparation: QuantumCircuit) -> SimulationCost:
@@ -135,7 +137,10 @@ def _is_shot_by_shot(sequence: list[Step]) -> bool:
 
 
 class _Part:
-    """Aer's circuit for one independent part. A *slot* is one of its qubits."""
+    """Aer's circuit for one part that shares no qubit and no bit with the others.
+
+    A *slot* is a qubit of that circuit. Each physical qubit gets a slot while it is in play.
+    """
 
     def __init__(self, sequence: list[Step], noise: Noise | None) -> None:
         self._noise = noise

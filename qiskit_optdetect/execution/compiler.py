@@ -102,7 +102,11 @@ class Compiler:
         return scheduled
 
     def _fenced(self, circuit: QuantumCircuit, gate_by_gate: bool) -> QuantumCircuit:
-        """Align delays, hide each `id` in a barrier, and with `gate_by_gate` fence each gate."""
+        """Protect what the transpiler must not change.
+
+        Delays are aligned to the device's clock, and each `id` is disguised as a barrier so that it
+        is not removed. With `gate_by_gate`, a barrier follows each gate so that no two are merged.
+        """
         names = circuit.count_ops()
         drops_delays = "delay" in names and not self.device.has("delay")
         if drops_delays:
@@ -139,7 +143,11 @@ class Compiler:
         return result
 
     def _constraints(self, width: int) -> dict[str, object]:
-        """What the transpiler is told. It refuses an Aer with a coupling map or few qubits."""
+        """The transpiler's arguments that describe the device.
+
+        The transpiler refuses the target of an Aer simulator that has a coupling map or reports too
+        few qubits. Such a simulator is described by its gates and couplers instead.
+        """
         device = self.device
         sizes = {
             name: gate.num_qubits for name, gate in _STANDARD_GATES.items() if device.has(name)

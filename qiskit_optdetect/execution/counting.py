@@ -22,7 +22,9 @@ from qiskit_optdetect.synthesis.decoding.decoders import Decoder
 
 _STREAM_LENGTH = 2**13
 _MAX_STREAMS = 256
-_EXPECTED_SHARE = 0.95  # Of the shots. Rounded counts, such as IonQ's, lack far fewer.
+# A warning is given if a smaller share of the shots comes back. IonQ's rounded counts stay above
+# it.
+_EXPECTED_SHARE = 0.95
 _MAX_COUNT = 10**15  # Whole numbers up to here are exact as floats.
 
 Shots: TypeAlias = BitArray | Mapping[int, int]
@@ -58,12 +60,12 @@ class Tally:
 
     @property
     def expected(self) -> Array:
-        """What they should show."""
+        """The confusion matrix that the counts should show."""
         return self.prediction.ideal if self.prediction.noisy is None else self.prediction.noisy
 
     @cached_property
     def p_value(self) -> float:
-        """The chance of counts this far from that."""
+        """The chance of counts at least this far from the `expected` ones."""
         counts, earlier = self.counts, self.prediction.earlier_counts
         if earlier is not None:
             return statistics.two_sample_p_value(counts, earlier, self.weights("success")[0])
@@ -126,16 +128,30 @@ class Tally:
             )
 
     def _used(self, label: PubLabel) -> int:
-        """The shots of a pub that count. The parts of a mixed state keep their proportions."""
+        """How many shots of a pub are counted.
+
+        If some shots of a mixed state are missing, all its pure parts are cut alike, so that they
+        keep their proportions.
+        """
         return round(label.shots * float(self._arrived[label.state]))
 
     def _add_shots(self, label: PubLabel, bits: Array, repeats: Array, decoder: Decoder) -> None:
-        """Take in the rows `bits`, each of which occurred `repeats` times."""
+        """Take in the shots of one pub.
+
+        Args:
+            label: Says which state was sent.
+            bits: A row for each value of the register.
+            repeats: How often each row has occurred.
+            decoder: Turns the rows into outcomes.
+        """
         rng = np.random.default_rng([label.position, int(repeats @ bits.sum(axis=1, dtype=int))])
         self._found.append((label, decoder.count(bits, repeats, rng)))
 
     def _add_one_of_a_pair(self, label: PubLabel, bits: Array, readout: Readout) -> None:
-        """Hold the first pub of a pair, and mix in the second, as `SecondEigenvectors` says."""
+        """Take in one of the two pubs of a product of mixed qubits. See `SecondEigenvectors`.
+
+        The first pub is held back until the second comes, and their bits are then mixed.
+        """
         rng = np.random.default_rng([label.position, *bits.sum(axis=0).tolist()])
         bits = bits[rng.permutation(len(bits))[: label.shots]]
         first, self._first_of_pair = self._first_of_pair, None
@@ -149,7 +165,7 @@ class Tally:
         )
 
     def _keep_stream(self, bits: Array) -> None:
-        """Remember the order of some shots, as fractions of the largest value of the register."""
+        """Remember some shots in their order, to test later whether a sampler has reused its seed."""
         stream = bits @ 2.0 ** np.arange(-bits.shape[1], 0)
         is_sorted = (np.diff(stream) >= 0).all()
         if len(self._streams) < _MAX_STREAMS and not is_sorted:
@@ -157,7 +173,7 @@ class Tally:
 
 
 class ShotTally(Tally):
-    """Keeps the bits of each shot, for a reading that is not yet decided."""
+    """A tally that keeps the bits of each shot, because `tune` has yet to decide what they mean."""
 
     def __init__(self, solved: Solved, prediction: Prediction) -> None:
         super().__init__(solved, prediction)

@@ -42,7 +42,7 @@ class Prediction(NamedTuple):
     is_noise_unpredicted: bool = False
     #: If they are no exact sums: from how many random draws of each state they come.
     draws: int | None = None
-    #: What it takes the noise to be, as the end of a sentence. None if that was not stored.
+    #: Words for the printed verdict that say which noise was assumed. None in older metadata.
     assumption: str | None = None
     #: If `noisy` is no calculation: the earlier counts that it comes from.
     earlier_counts: Array | None = None
@@ -98,7 +98,15 @@ class Experiment:
         inputs: list[Input],
         shots_per_pub: int,
     ) -> "Experiment":
-        """The experiment that gives each input as many pubs as its shots need."""
+        """The experiment that gives each input as many pubs as its shots need.
+
+        Args:
+            solved: The solved problem.
+            measurement: The compiled measurement circuit.
+            readout: How to read its bits, and what to expect.
+            inputs: The compiled preparations, each with its number of shots.
+            shots_per_pub: The shots that every pub asks for.
+        """
         preparations = []
         labels: list[PubLabel] = []
         for each in inputs:

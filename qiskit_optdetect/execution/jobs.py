@@ -38,7 +38,14 @@ def verify(
     rng: np.random.Generator,
     item: str = "state",
 ) -> Verification:
-    """Run the one experiment that `build` makes for a runner. It sends one `item` in each row."""
+    """Run one experiment, and compare its counts with its prediction.
+
+    Args:
+        build: Makes the experiment for a runner.
+        runner: Where the circuits run.
+        rng: Seeds a simulation.
+        item: What the printed table calls the thing that is sent: "state" or "channel".
+    """
 
     def conclude(tallies: list[Tally]) -> Verification:
         tallies[0].item = item
@@ -82,7 +89,7 @@ def run(
 
 
 def _limit_in(message: str, shots: int) -> int | None:
-    """The largest number below `shots` in a message about shots."""
+    """The limit on shots that a backend's refusal names: its largest number below `shots`."""
     numbers = [int(re.sub("[,_]", "", n)) for n in re.findall(r"\d+(?:[,_]\d{3})*", message)]
     smaller = [number for number in numbers if 1 < number < shots]
     return max(smaller, default=None) if "shot" in message.lower() else None
@@ -99,6 +106,15 @@ class _Submission(Generic[_TallyT, _ConclusionT]):
         tally_class: type[_TallyT],
         conclude: Callable[[list[_TallyT]], _ConclusionT],
     ) -> None:
+        """Divide the pubs into jobs, without sending any.
+
+        Args:
+            experiments: What to run.
+            runner: Where the circuits run.
+            rng: Seeds a simulation.
+            tally_class: What collects the shots of one experiment.
+            conclude: Makes the answer from those tallies.
+        """
         self._experiments, self._runner = experiments, runner
         self._tally_class, self._conclude = tally_class, conclude
         seed = runner.options.get("seed_simulator")
@@ -141,7 +157,7 @@ class _Submission(Generic[_TallyT, _ConclusionT]):
                 tally.finish()
             return self._conclude(tallies)
         except BaseException as error:
-            # A refusal of what the shots have shown would only come again.
+            # If we refuse because of what the shots show, resuming would only refuse again.
             if self._job_ids and not isinstance(error, InvalidInputError):
                 self._explain(error)
             raise
@@ -178,7 +194,8 @@ class _Submission(Generic[_TallyT, _ConclusionT]):
         for shots, (index, position) in zip(self._fetch(number), self._batches[number]):
             experiment = self._experiments[index]
             tallies[index].add(experiment.labels[position], shots, experiment.readout)
-        if self._runner.is_simulator:  # It holds all its shots.
+        # A simulator's job holds all its shots, so it is released at once.
+        if self._runner.is_simulator:
             del self._jobs[number]
 
     def _fetch(self, number: int) -> list[Shots]:
@@ -215,7 +232,7 @@ class _Submission(Generic[_TallyT, _ConclusionT]):
         return shots
 
     def _explain(self, error: BaseException) -> None:
-        """Add the ids and the way on to `error`, which keeps its type: Ctrl-C stays Ctrl-C."""
+        """Add the ids of the jobs to `error`, and say how to resume. The error keeps its type."""
         job_ids = tuple(self._job_ids.values())
         vars(error)["job_ids"] = job_ids
         if not self._runner.is_simulator:

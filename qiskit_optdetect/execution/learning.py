@@ -1,8 +1,9 @@
-"""What shots say about the best circuit and the best reading of its bits, without learning luck.
+"""Learn the best circuit, and the best reading of its bits, from shots on a device.
 
-Each choice starts from what is best without noise, and leaves it only on evidence: a difference of
-several standard errors. G[i, j] is the gain of the answer j for the state i, prior included. Shots
-come as arrays of states by shots by bits. See "Tuning" in docs/explanation/mathematics.md.
+Each choice starts from what is best without noise. It is changed only if the shots show clearly, by
+several standard errors, that something else is better. G[i, j] is the gain of the answer j for the
+state i, prior included. Shots come as arrays of states by shots by bits. See "Tuning" in
+docs/explanation/mathematics.md.
 """
 
 from dataclasses import replace
@@ -23,8 +24,11 @@ from qiskit_optdetect.synthesis.decoding.decoders import (
 )
 from qiskit_optdetect.synthesis.gate_free.circuits import promising_rules
 
-_EVIDENCE = 2.33  # Standard errors. Luck gives as many once in a hundred times.
-# Once noise is evident, the exact circuit has no special claim, and a fair chance is enough.
+# A difference is clear if it is this many standard errors, which luck gives once in a hundred
+# times.
+_EVIDENCE = 2.33
+# Once the shots clearly show noise, another circuit has to lead the exact one by only this many
+# standard errors.
 _FAIR_CHANCE = 0.5
 _QUIRKS = 0.07  # The share of a circuit's loss that its number of gates does not explain.
 
@@ -81,6 +85,7 @@ def _pattern_counts(ideal: TableDecoder, bits: Array) -> Array:
 
 
 def _table(ideal: TableDecoder, bits: Array, gains: Array) -> TableDecoder:
+    """The ideal table, with a new answer for each pattern where the shots clearly favour one."""
     seen = _pattern_counts(ideal, bits)
     table = ideal.table.copy()
     for index, answer in enumerate(ideal.table):
@@ -95,7 +100,11 @@ def _table(ideal: TableDecoder, bits: Array, gains: Array) -> TableDecoder:
 
 
 def _likelihoods(ideal: LikelihoodDecoder, bits: Array) -> LikelihoodDecoder:
-    """Correct each qubit's chances by an offset, a change of contrast, and what then remains."""
+    """The ideal decoder, with each qubit's chances of a 1 corrected by the shots.
+
+    Three corrections are tried in turn: an offset that is common to all states, a change of the
+    contrast between the states, and whatever remains.
+    """
     _, shots, _ = bits.shape
     believed, observed = ideal.likelihoods[..., 1], bits.mean(axis=1).T
     cautious = (shots * observed + 1) / (shots + 2)
@@ -116,7 +125,10 @@ def _likelihoods(ideal: LikelihoodDecoder, bits: Array) -> LikelihoodDecoder:
 
 
 def _shrunk(estimates: Array, variances: Array) -> Array:
-    """The part of some estimates that is more than their scatter; 0 if that is not evident."""
+    """Shrink noisy estimates towards 0, by the ratio of their signal to their variance.
+
+    The result is 0 unless they are clearly larger than their scatter.
+    """
     excess = (estimates**2).sum() - variances.sum()
     if excess <= _EVIDENCE * np.sqrt(2 * (variances**2).sum()):
         return np.zeros_like(estimates)

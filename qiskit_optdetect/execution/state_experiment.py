@@ -42,7 +42,15 @@ def build(
     runner: Runner,
     rng: np.random.Generator,
 ) -> Experiment:
-    """Prepare each state `shots` times and measure it with `circuit`, by default the exact one."""
+    """The experiment that prepares each state and measures it.
+
+    Args:
+        selector: The solved problem, and the searches for its circuits.
+        circuit: The user's measurement circuit; None for the exact one.
+        shots: How often each state is sent.
+        runner: Where the circuits run.
+        rng: Draws the pure parts of mixed states.
+    """
     solved = selector.solved
     shots = checked_shots(shots, solved)
     site = Site(runner.device)
@@ -83,7 +91,15 @@ def unpredicted(
     runner: Runner,
     rng: np.random.Generator,
 ) -> Experiment:
-    """The experiment of `build` for one of our own circuits, if only its shots are wanted."""
+    """The same experiment for one of our own circuits, without the time for a noisy prediction.
+
+    Args:
+        selector: The solved problem, and the searches for its circuits.
+        record: The measurement circuit.
+        shots: How often each state is sent.
+        runner: Where the circuits run.
+        rng: Draws the pure parts of mixed states.
+    """
     trial, runner, noise, wanted = _prepared(selector, record, shots, runner, rng)
     optimum = Confusion(selector.solved.confusion)
     return trial.experiment(runner, noise, optimum, wanted, predicts_noise=False)
@@ -106,6 +122,15 @@ def _prepared(
     runner: Runner,
     rng: np.random.Generator,
 ) -> _Prepared:
+    """Compile the measurement, and choose how each state is prepared.
+
+    Args:
+        selector: The solved problem, and the searches for its circuits.
+        record: The measurement circuit.
+        shots: How often each state is sent.
+        runner: Where the circuits run.
+        rng: Draws the pure parts of mixed states.
+    """
     solved = selector.solved
     is_large = record.circuit.num_qubits > _MAX_STATEVECTOR_QUBITS
     if is_large and (
@@ -129,6 +154,7 @@ def _prepared(
 
 
 def _is_worth_purifying(trial: Trial) -> bool:
+    """Whether one purification of each mixed state is quicker on Aer than all its pure parts."""
     states = trial.solved.source.states
     is_unmoved = trial.compiler.qubits[-1] < trial.record.circuit.num_qubits
     gates = len(states.rows) * trial.measurement.size()
@@ -143,7 +169,16 @@ def _pure_parts(
     wanted: int,
     rng: np.random.Generator,
 ) -> list[Input]:
-    """An input for each pure part of each state, with the shots that are drawn for it."""
+    """An input for each pure part of each state, with a randomly drawn share of the shots.
+
+    Args:
+        trial: The compiled measurement.
+        runner: Where the circuits run.
+        is_noisy: Whether the run has noise, so that short preparations are worth a search.
+        shots: How often each state is sent.
+        wanted: The shots for each pub, if one may have that many.
+        rng: The source of random numbers.
+    """
     states = trial.solved.source.states
     weights = [row_weights(block) for block in states.blocks()]
     drawn = np.concatenate([rng.multinomial(shots, each / each.sum()) for each in weights])

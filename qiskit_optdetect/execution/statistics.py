@@ -14,7 +14,7 @@ from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import Array
 
 _CONFIDENCE = 0.95
-_COMMON = 10  # The expected count from which a cell suits Pearson's statistic.
+_COMMON = 10  # A cell suits Pearson's test if at least this many counts are expected in it.
 
 
 def estimate(weights: Array, frequencies: Array) -> float:
@@ -57,7 +57,8 @@ def p_value(counts: Array, predicted: Array, success_weights: Array) -> float:
     large change; one on the success rate, which sees a small loss spread over many cells; and
     exact binomial tails on the cells too rare for either, which see a forbidden outcome.
     """
-    # A circuit may depart from the prediction by this much, in whichever way the counts lean.
+    # A circuit may differ from its POVM by a tiny amount, so the prediction is moved that far
+    # towards the counts.
     observed = counts / counts.sum(axis=1, keepdims=True)
     probabilities = np.clip(
         observed, predicted - tolerances.CIRCUIT, predicted + tolerances.CIRCUIT

@@ -1,4 +1,4 @@
-"""What survives on a device of a circuit's promises and of its advantage, and how long it takes."""
+"""How much of a circuit's advantage, and of its constraints, survives the noise of a device."""
 
 import numpy as np
 
@@ -14,8 +14,9 @@ from qiskit_optdetect.synthesis.layout.placement import Site
 from qiskit_optdetect.synthesis.record import MeasurementCircuit
 from qiskit_optdetect.synthesis.selection import CircuitSelector
 
-_SAFE_FIDELITY = 0.8  # A circuit that has no error this often needs no closer look.
-# A constraint is clearly broken by this share of its bound, and a bound of 0 by these errors.
+# A circuit that runs without any error at least this often is not simulated for a warning.
+_SAFE_FIDELITY = 0.8
+# A warning needs a miss of this share of the bound. For a bound of 0, it needs this probability.
 _CLEAR_SHARE, _CLEAR_ERRORS = 0.1, 1e-3
 # A dense circuit beyond these takes long to simulate, so its loss is estimated.
 _MAX_SIMULATED_QUBITS = 5
@@ -52,14 +53,25 @@ def noisy_confusion(trial: Trial, errors: Noise, ideal: Array) -> tuple[Array, s
 def or_estimate(
     trial: Trial, errors: Noise, ideal: Array, noisy: Array | None
 ) -> tuple[Array, str]:
-    """As `noisy_confusion`, for a `noisy` matrix that is already known, or known to be lacking."""
+    """The noisy confusion matrix, or a rough estimate if there is none, with words that say which.
+
+    Args:
+        trial: The circuit on its device.
+        errors: The device's noise.
+        ideal: The confusion matrix without noise.
+        noisy: The exact one under noise; None if it could not be computed.
+    """
     if noisy is None:
         return estimated_confusion(trial, errors, ideal), "roughly estimated"
     return noisy, "predicted"
 
 
 def estimated_confusion(trial: Trial, errors: Noise, ideal: Array) -> Array:
-    """A rough figure for any size: one error anywhere leaves an answer that ignores the state."""
+    """A rough noisy confusion matrix for a circuit of any size.
+
+    It assumes that one error anywhere in the circuit gives an answer that is independent of the
+    state.
+    """
     fidelity = _fidelity(trial, errors)
     confusion: Array = fidelity * ideal + (1 - fidelity) * trial.solved.source.priors @ ideal
     return confusion
@@ -115,7 +127,7 @@ def allow_errors(certainty: Constraint) -> str:
 
 
 def _is_clearly_broken(promise: Constraint, noisy: Array) -> bool:
-    """Whether it is missed by a good share of the room that its bound leaves."""
+    """Whether a constraint is missed by a tenth of the distance from its bound to the extreme."""
     least, most = promise.weights.min(axis=1).sum(), promise.weights.max(axis=1).sum()
     room = min(promise.bound - least, most - promise.bound)
     allowed = _CLEAR_SHARE * room if room > 0 else _CLEAR_ERRORS * (most - least)

@@ -1,4 +1,4 @@
-"""A compiled measurement with the preparations before it: what noise makes of it, and its pubs."""
+"""A compiled measurement with the preparations before it. It gives the prediction and the pubs."""
 
 import math
 from collections.abc import Callable
@@ -48,7 +48,15 @@ class Trial:
         site: Site,
         for_mps: bool = False,
     ) -> "Trial":
-        """The measurement on its qubits of the device at `site`, with no inputs yet."""
+        """Place a measurement on a device and compile it. The preparations are added by `prepared`.
+
+        Args:
+            selector: The solved problem, and the searches for its circuits.
+            record: The measurement circuit.
+            site: The device.
+            for_mps: Whether Aer will simulate it as a matrix-product state, for which it knows
+                fewer gates.
+        """
         assert site.device is not None
         site.device.require_qubits(record.circuit.num_qubits)
         family = selector.family_of(record)
@@ -63,7 +71,10 @@ class Trial:
         return self.family.representations.solved
 
     def prepared(self, *, short: bool = True) -> "Trial":
-        """The trial with the inputs for its states, but no shots. `short` spends time on fits."""
+        """This trial with a compiled preparation for each state, but with no shots yet.
+
+        With `short`, time is spent on saving the preparations' gates.
+        """
         inputs = self.family.inputs(self.record, self.compiler.placement, short)
         circuits = [circuit for each in inputs for circuit in each.preparations]
         compiled = iter(self.compiler.compiled(circuits, in_place=True))
@@ -166,6 +177,14 @@ class Trial:
         }
 
     def _plan(self, runner: Runner, noise: Noise | None, shots: Array, wanted: int) -> int:
+        """The shots for each pub. Refuses a run that would take too much time or memory.
+
+        Args:
+            runner: Where the circuits run.
+            noise: The noise of that run, if any.
+            shots: How often each preparation has to run.
+            wanted: The shots for each pub, if one may have that many.
+        """
         names = self._names()
         width = len(self.compiler.qubits)
         if noise is not None or not names <= _CLIFFORD or runner.option("method") != "automatic":
@@ -177,7 +196,7 @@ class Trial:
     def _compact(
         self, runner: Runner, noise: Noise | None
     ) -> tuple[CompactAer, compact.SimulationCost] | tuple[None, None]:
-        """A quicker way to the backend's own counts, with the cost of its dearest pub, if any."""
+        """Our own quicker Aer run and the cost of its dearest pub, if it can replace the backend's."""
         pays = noise is not None or (
             self.family.is_qubit_by_qubit(self.record) and not self.record.is_dynamic
         )

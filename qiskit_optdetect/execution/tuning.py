@@ -37,7 +37,14 @@ _CHOOSING_SHARE_UNDER_CONSTRAINTS = 1 / 3
 def tuned(
     selector: CircuitSelector, shots: int, runner: Runner, rng: np.random.Generator
 ) -> QuantumCircuit:
-    """The best circuit on the device of `runner`. See `DiscriminationResult.tune`."""
+    """The best circuit on a device. See `DiscriminationResult.tune`.
+
+    Args:
+        selector: The solved problem, and the searches for its circuits.
+        shots: How often each state is sent to each candidate.
+        runner: Where the circuits run.
+        rng: Seeds a simulation.
+    """
     shots = whole_number(checked_shots(shots, selector.solved), "shots", 2)
     records = _candidates(selector, runner, shots)
     num_bits = sum(record.decoder.num_bits for record in records)
@@ -67,7 +74,10 @@ def _choosing_shots(selector: CircuitSelector, shots: int) -> int:
 
 
 def _candidates(selector: CircuitSelector, runner: Runner, shots: int) -> list[MeasurementCircuit]:
-    """Those of "noise_aware", from the shortest to the exact one, thinned out if there are many."""
+    """The circuits that "noise_aware" would compare, from the shortest to the exact one.
+
+    If there are too many, only a dozen are kept.
+    """
     representations, site = selector.representations, Site(runner.device)
     choice.require_linear(selector, site, "tune")
     if representations.is_wide and representations.marginals is None:
@@ -107,7 +117,14 @@ def _announce(experiments: list[Experiment], runner: Runner) -> None:
 def _chosen(
     selector: CircuitSelector, records: list[MeasurementCircuit], bits: list[Array], device: str
 ) -> MeasurementCircuit:
-    """The best record. `bits` has an array of states by shots by bits for each."""
+    """The best circuit with its best decoder, and its success in the shots that were held out.
+
+    Args:
+        selector: The solved problem, and the searches for its circuits.
+        records: The candidates.
+        bits: For each candidate, its shots as an array of states by shots by bits.
+        device: The name of the backend.
+    """
     representations, scoring = selector.representations, selector.solved.scoring
     shots = min(seen.shape[1] for seen in bits)
     split = _choosing_shots(selector, shots)

@@ -22,7 +22,7 @@ from qiskit_optdetect.mps.states import absorbed
 
 #: The largest bond of one state.
 MAX_BOND = 64
-_MAX_WORK = 2**33  # Of m·n·min(m, n), summed over all SVDs: about 20 seconds.
+_MAX_WORK = 2**33  # The limit on m·n·min(m, n), summed over all SVDs. It allows about 20 seconds.
 _WORK_PER_CALL = 2**13  # The overhead of a small SVD, in the same unit.
 _MAX_GATE_QUBITS = 10  # Splitting the matrix of a wider gate takes seconds and gains nothing.
 
@@ -100,7 +100,7 @@ class _CanonicalMPS:
         self.dropped += rest
 
     def move_centre(self, site: int) -> None:
-        """Bring the centre to `site`. Across a bond of size 1, its norm of 1 is all it needs."""
+        """Bring the centre to `site`. A bond of size 1 can be crossed without a decomposition."""
         tensors = self.tensors
         for here in range(self._centre, site):
             if tensors[here].shape[2] > 1:
@@ -117,7 +117,7 @@ class _CanonicalMPS:
         first, last = qubits[0], qubits[-1]
         self.move_centre(min(max(self._centre, first), last))
         operators = dict(zip(qubits, mpo))
-        # What the QR of the last site left over, as new bond by MPO bond by old bond.
+        # This is the triangular factor from the previous site, as new bond by MPO bond by old bond.
         carried = np.eye(len(self.tensors[first]))[:, None, :]
         for site in range(first, last + 1):
             tensor = self.tensors[site]

@@ -115,13 +115,14 @@ def from_amplitudes(kets: Array, bond_limit: int) -> SharedMPS | None:
 
 
 def aligned(shared: SharedMPS, kets: Array) -> tuple[list[Array], Array]:
-    """A common basis for states in an MPS and for the same states as rows `kets` in other terms.
+    """Match two descriptions of the same states: in an MPS, and as the rows `kets`.
 
     Returns:
         An MPS whose last bond is that basis, and the basis as columns in the terms of `kets`.
     """
     mps, in_bond = shared
-    # Their product would square a faint direction, so each side finds it by itself.
+    # An SVD of the product of both sides would square the small singular values and lose them. So
+    # each side is decomposed by itself.
     mixtures, _, directions = np.linalg.svd(kets, full_matrices=False)
     size = min(in_bond.shape[1], len(directions))
     isometry, triangle = np.linalg.qr(in_bond.T @ mixtures[:, :size].conj())

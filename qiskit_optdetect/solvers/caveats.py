@@ -14,7 +14,7 @@ from qiskit_optdetect.strategies.scoring import Form
 
 
 def warn_of_gap(solved: Solved, tol: float) -> None:
-    """Warn if the gap misses `tol`, relative to the objective's range or its significant range."""
+    """Warn if the gap is larger than `tol` allows, on the scale of the objective."""
     scoring, gap = solved.scoring, solved.gap
     if scoring.is_one_way:  # Its gap is expected, and is printed.
         return
@@ -57,7 +57,7 @@ def warn_of_supports(solved: Solved) -> None:
 
 
 def _never_answers(solved: Solved) -> bool:
-    """Whether an answer is impossible, and not only rarer than the gap."""
+    """Whether a conclusive answer is really impossible, and not merely rarer than the gap."""
     if solved.probability("inconclusive") < 1 - tolerances.ROUNDING:
         return False
     if solved.scoring.form is Form.CONIC:

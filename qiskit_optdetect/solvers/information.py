@@ -33,7 +33,11 @@ def mutual_information(priors: Array, confusion: Array) -> float:
 
 
 def holevo_information(source: Source) -> float:
-    """S(Σ p_i ρ_i) − Σ p_i S(ρ_i). The entropy that a block gains by occurring often cancels."""
+    """Holevo's bound S(Σ p_i ρ_i) − Σ p_i S(ρ_i), in bits.
+
+    A block that occurs several times adds the same entropy to both terms, so its multiplicity can
+    be ignored.
+    """
     bits = 0.0
     for part in _blocks(source).parts:
         bits += _entropy(part.scaled(source.priors).rows)
@@ -119,8 +123,15 @@ def _search(weighted: Factors, priors: Array) -> Array:
 
 
 def _climb(weighted: Factors, priors: Array, start: Array, steps: int) -> tuple[float, Array]:
-    """The information and the isometry after at most that many steps from `start`."""
-    # A faint block is searched as carefully as any other.
+    """Maximise the information by L-BFGS. Returns the information and the isometry.
+
+    Args:
+        weighted: The states p_i ρ_i.
+        priors: The p_i.
+        start: The isometry to start from.
+        steps: The most steps to take.
+    """
+    # Dividing by the block's weight makes the search as careful in a light block as in a heavy one.
     weight = float(weighted.traces().sum())
 
     def cost(numbers: Array) -> tuple[float, Array]:
@@ -157,7 +168,14 @@ def _merged(rows: Array) -> Array:
 
 
 def _fewest_rows(weighted: Factors, priors: Array, bits: float, rows: Array) -> Array:
-    """Remove rows, the lightest first, for as long as the others can make up for them."""
+    """Remove rows, the lightest first, for as long as the others can make up for them.
+
+    Args:
+        weighted: The states p_i ρ_i.
+        priors: The p_i.
+        bits: The information that has to be kept.
+        rows: An isometry that gives that information.
+    """
     while len(rows) > weighted.dim:
         lightest = np.argsort(row_weights(rows))[:_TRIED_REMOVALS]
         shorter = [each for each in [_merged(rows)] if len(each) < len(rows)]

@@ -184,7 +184,7 @@ def _inactive_margin(request: SolveRequest) -> Iterator[Solution]:
 
 
 def _suits_anderson(sdp: SDP) -> bool:
-    """A tiny bound is left to the interior-point method, where that is affordable."""
+    """Whether the steered iteration applies. It is slow for a tiny bound, so it is then avoided."""
     return sdp.form in steering.FORMS and not (
         sdp.stiffness.any() and standard_form.is_affordable(sdp)
     )

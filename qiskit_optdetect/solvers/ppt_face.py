@@ -34,7 +34,14 @@ class PPTFace:
 
     @classmethod
     def of(cls, cone: Cone, support: Array, exposers: Array, interior: Array) -> "PPTFace":
-        """The face that the `exposers`, in turn, and S prove; else the whole `support`."""
+        """The face that some exposers prove. If they prove nothing, it is the whole support.
+
+        Args:
+            cone: The partial transpose.
+            support: Orthonormal rows for K.
+            exposers: The operators Q, in the order in which they narrow the subspaces.
+            interior: S.
+        """
         whole = cls(cone, support, np.eye(len(interior)), interior)
         if not (exposers.any() and len(support)):
             return whole
@@ -120,7 +127,8 @@ def _unit(operator: Array) -> Array:
 def _kernel(rows: Array, exposer: Array, interior: Array) -> Array | None:
     """The kernel of `exposer` within the span of `rows`; None unless it is known to all digits.
 
-    Positivity alone would fix only half of the digits. A product of 0 with `interior` fixes all.
+    An operator that is positive only to rounding fixes its kernel to half of the digits. If its
+    product with `interior` is also 0 to rounding, all digits are fixed.
     """
     exposer, interior = (rows @ each @ dagger(rows) for each in (exposer, interior))
     values, vectors = np.linalg.eigh(interior - exposer)

@@ -154,9 +154,10 @@ class SDP(Objective):
 
     @cached_property
     def outcome_bases(self) -> list[Array]:
-        """For each outcome, rows T that span its support, and shrink what is all but forbidden.
+        """For each outcome, the rows T of a basis of its support in which its slack is well scaled.
 
-        In them, a slack operator has entries of order 1, however large a multiplier is.
+        A constraint with a tiny bound has a huge multiplier, which makes the slack huge in the
+        nearly forbidden directions. T shrinks those directions, so that all entries are of order 1.
         """
         if not self.stiffness.any():
             return self.all_supports()
@@ -184,13 +185,13 @@ class SDP(Objective):
         return np.tensordot(weights.T, self._densities, axes=1)
 
     def images(self, operators: Array) -> Array:
-        """For a stack with one operator for each outcome, its image under each cone in turn."""
+        """The partial transpose of each operator in a stack. The result is empty without `ppt`."""
         return np.reshape(
             [cone.image(operators) for cone in self.cones], (-1, *operators.shape[1:])
         )
 
     def pulled_back(self, images: Array) -> Array | float:
-        """The adjoint of `images`: for each outcome, the sum of what its images came from."""
+        """The adjoint of `images`. It is 0 without `ppt`."""
         parts = np.split(images, len(self.cones) or 1)
         return sum((cone.image(part) for cone, part in zip(self.cones, parts)), 0.0)
 
@@ -208,7 +209,11 @@ class SDP(Objective):
         return min(value, self.value(self.mended(povm))) if self.faces else value
 
     def merit(self, povm: Factors) -> float:
-        """What solvers rank POVMs by. A good one is not given up for want of a proved face."""
+        """The value by which solvers rank POVMs.
+
+        Under `ppt` it is the value after the POVM is made exactly PPT. That repair can ruin a good
+        POVM if its face was not proved, so the loss that counts here is limited.
+        """
         if not self.faces:
             return self.value(povm)
         return max(self.feasible_value(povm), self.value(povm) - tolerances.CONIC_WARNING)
@@ -269,10 +274,11 @@ class SDP(Objective):
         return bound + self._cost_of_errors(dual, errors)
 
     def _cost_of_errors(self, dual: Dual, errors: Array) -> float:
+        """How much higher the optimum can be for states that are `errors` away in trace norm."""
         if self.has_diagonal_gains:
             return float(self.gains @ errors)
-        # The multiplier of a ceiling can be huge, so it gets a sharper estimate. A state moves by
-        # half its error in amplitude, and so does the root of a probability.
+        # An upper bound on probabilities can have a huge multiplier, so it gets a sharper estimate.
+        # A state's amplitudes move by half its error, and so does the root of any probability.
         is_ceiling = np.array([constraint.is_ceiling for constraint in self.constraints], bool)
         cost = 0.0
         for multiplier, constraint in zip(dual.prices.multipliers * is_ceiling, self.constraints):
@@ -302,7 +308,7 @@ class SDP(Objective):
         return replace(dual, operator=operator, prices=prices)
 
     def miss(self, dual: Dual) -> float:
-        """`infeasibility`, but for minimum error from the factors alone, for there may be many."""
+        """How far `dual` is from feasible. For minimum error, only the factors are needed."""
         if self.form is not Form.UNCONSTRAINED or not self.has_diagonal_gains:
             return self.infeasibility(dual)
         lifted = dual.operator + tolerances.SPECTRUM * np.eye(self.states.dim)

@@ -36,7 +36,14 @@ class Solution(NamedTuple):
     def of(
         cls, povm: Factors, dual: Dual, solver: str = "native", gap: float = np.inf
     ) -> "Solution":
-        """The solution of a problem that has one block."""
+        """The solution of a problem that has one block.
+
+        Args:
+            povm: Its POVM.
+            dual: Its dual point.
+            solver: Who found the POVM.
+            gap: Their gap, if it is known.
+        """
         return cls((povm,), (dual,), solver, gap)
 
     @property

@@ -66,7 +66,7 @@ class Solved:
 
     @cached_property
     def feasible_value(self) -> float:
-        """A lower bound: `primal_value`, less what being only nearly PPT can gain."""
+        """A lower bound on the optimum. Under `ppt`, it is the value once the POVM is exactly PPT."""
         if self.scoring.form is not Form.CONIC:
             return self.primal_value
         (sdp,), (povm,) = self.problem.sdps, self.solution.povms
@@ -78,7 +78,8 @@ class Solved:
         bound, scoring = self.problem.bound(self.solution), self.scoring
         bound += sum(dual.hidden_by_rounding(scoring) for dual in self.solution.duals)
         if scoring.rounding > tolerances.GAP * self.significant_range:
-            # The rounding that the check allows for would show, so the bound pays for it.
+            # Here even the infeasibility that the check forgives as rounding could change the
+            # answer, so the bound includes it.
             for sdp, dual in zip(self.problem.sdps, self.solution.duals):
                 noise = tolerances.TIE * scoring.scale * sdp.states.traces().max()
                 bound += sdp.states.dim * (
@@ -202,9 +203,10 @@ class Solved:
 
     @property
     def unresolved_failure(self) -> float | None:
-        """How often it fails under constraints, if the gap allows the least to be far lower.
+        """The probability of a failure, if it is so small that the gap hides the true minimum.
 
-        A failure is whatever the objective does not count, such as a miss for `NeymanPearson`.
+        A failure is whatever the objective does not count, such as a miss for `NeymanPearson`. The
+        result is None if the figure is resolved, or if the strategy has no constraints.
         """
         scoring = self.scoring
         if not (scoring.inconclusive or scoring.constraints) or scoring.num_objectives > 1:
@@ -216,7 +218,7 @@ class Solved:
 
     @property
     def is_error_unresolved(self) -> bool:
-        """Whether the least error may be far below this one, for all that the gap says."""
+        """Whether the error is so small beside the gap that the least error may be far smaller."""
         if self.scoring.inconclusive or self.scoring.constraints:
             return False
         error = self.probability("error")

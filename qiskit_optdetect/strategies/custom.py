@@ -125,9 +125,15 @@ def _checked(pair: object, name: str, shape: tuple[int, ...]) -> tuple[ArrayLike
 
 
 def _reduced(weights: Array, bound: float, exact: bool, name: str) -> Constraint | None:
-    """Restate a demand with weights from 0 to about 1; None if every measurement meets it.
+    """Restate a constraint with weights from 0 to about 1; None if every measurement meets it.
 
     Each row of P sums to 1, so a constant in a row of the weights moves to the bound.
+
+    Args:
+        weights: The user's weights, as states by outcomes.
+        bound: The user's bound.
+        exact: Whether it is an equality.
+        name: What messages call the constraint.
     """
     original = Constraint(weights, bound, exact, f"sum for {name}")
     least = weights.min(axis=1, keepdims=True)

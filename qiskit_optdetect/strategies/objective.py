@@ -39,7 +39,7 @@ class Constraint:
 
     @property
     def is_ceiling(self) -> bool:
-        """Whether it keeps a sum of probabilities small."""
+        """Whether it is an upper bound on a sum of probabilities, with no negative weight."""
         return not self.exact and bool(self.weights.min() >= 0)
 
     @property
@@ -56,7 +56,7 @@ class Constraint:
         return abs(self.excess(confusion)) if self.exact else self.excess(confusion)
 
     def holds_without(self, zeros: Array) -> bool:
-        """Whether every P meets it that is 0 in those entries. An empty mask has none."""
+        """Whether the constraint holds for every P that is 0 wherever the mask `zeros` is true."""
         if not zeros.any():
             return False
         least = np.where(zeros, np.inf, self.weights).min(axis=1).sum()
@@ -65,7 +65,10 @@ class Constraint:
         return bool(most <= self.bound + rounding and not (self.exact and most > least + rounding))
 
     def allowance(self, most: float) -> float:
-        """The violation that counts as none: `most`, but a tiny bound is held to its own digits."""
+        """The largest violation that counts as rounding.
+
+        It is at most `most`, and smaller for a tiny bound, which has to be met to three digits.
+        """
         return min(most, max(tolerances.BOUND_SHARE * abs(self.bound), tolerances.SPECTRUM))
 
 
@@ -96,7 +99,7 @@ class Objective:
 
     @property
     def needs_whole_space(self) -> bool:
-        """Whether the operators also matter outside the span, and so cannot be cut to it."""
+        """Whether the POVM also matters outside the span of the states, as under `ppt`."""
         return bool(self.cones)
 
     @property
@@ -121,7 +124,11 @@ class Objective:
 
     @cached_property
     def stiffness(self) -> Array:
-        """For each constraint, the 1/√bound that its multiplier nears for a tiny bound; else 0."""
+        """For each constraint, roughly how large its multiplier is if its bound is tiny; else 0.
+
+        The optimum changes like the square root of a tiny bound, so the multiplier is near
+        1/√bound.
+        """
         stiffness = np.zeros(len(self.constraints))
         for index, constraint in enumerate(self.constraints):
             if constraint.is_ceiling and 0 < constraint.bound < tolerances.STIFF:
@@ -136,10 +143,11 @@ class Objective:
         return float(np.ptp(self.gains, axis=2).sum(axis=1).max())
 
     def significant_range(self, primal_value: float) -> float:
-        """How much a good measurement matters. Unlike `scale`, no avoidable penalty inflates it.
+        """The scale on which a shortfall of the objective matters.
 
-        It follows what knowing the state would gain over the best blind answer, or over
-        `primal_value`.
+        `scale` is too large for this if the user has given a huge penalty to an answer that is easy
+        to avoid. So this scale follows what knowing the state would gain, over the best answer that
+        ignores the state or over `primal_value`, whichever is worse.
         """
         if self.has_diagonal_gains or len(self.gains) > 1:
             return 1.0

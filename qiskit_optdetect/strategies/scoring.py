@@ -34,7 +34,7 @@ class Form(Enum):
     GENERAL = auto()
     #: The operators must also lie in further cones, as with `ppt`.
     CONIC = auto()
-    #: Minimum error for two distant parties, beyond what cones can say.
+    #: Minimum error for two distant parties, with a one-way protocol or a symmetric extension.
     TWO_PARTIES = auto()
 
 
@@ -54,7 +54,7 @@ class Scoring(Objective):
     cones: tuple[Cone, ...] = ()
     #: The name of `objective_value`, where that is not the success probability.
     name: str | None = None
-    #: Whether the user chose the gains, so that an answer that is not listed has no known worth.
+    #: Whether the user chose the gains. If so, we cannot know what a further answer would gain.
     has_users_gains: bool = False
     #: -1 if the gains are negated costs.
     sign: int = 1
@@ -97,14 +97,14 @@ class Scoring(Objective):
 
     @property
     def is_linear(self) -> bool:
-        """Whether the confusion matrix alone says if a measurement is allowed, with some leeway.
+        """Whether the strategy's only conditions are linear constraints with bounds above 0.
 
-        Only then can a circuit that differs from the optimal POVM keep the strategy's promise.
+        Only then can a circuit that differs from the optimal POVM still meet them.
         """
         return self.supports is None and not self.cones and self.parties is None
 
     def promises(self, priors: Array) -> list[Constraint]:
-        """What the strategy demands of the confusion matrix, in the user's own units."""
+        """The constraints as the user wrote them, with any forbidden answers as a bound of 0."""
         promises = [each.as_written for each in self.constraints]
         if isinstance(self.supports, Kernels):
             weights = priors[:, None] * self.supports.forbidden
@@ -123,10 +123,11 @@ class Scoring(Objective):
         return (*self.outcomes, "inconclusive") if self.inconclusive else self.outcomes
 
     def outcomes_of(self, labels: tuple[str, ...]) -> Array:
-        """The outcome that each element of a user's POVM stands for, given their `labels`.
+        """For each element of a user's POVM, given its label, the outcome that it stands for.
 
-        One element too many is accepted if it is labelled "inconclusive". It stands for this
-        problem's own such outcome, or else for a further one after all others.
+        The POVM may have one element too many if that element is labelled "inconclusive". It then
+        stands for this problem's own inconclusive outcome, or else for a further outcome after all
+        others.
         """
         wanted = self.outcome_labels()
         names = [label.casefold() for label in labels]
@@ -162,7 +163,7 @@ class Scoring(Objective):
         return float(np.tensordot(self.merit_weights(), confusion).min())
 
     def merit_weights(self) -> Array:
-        """Weights whose least product with the confusion matrix is `objective_value`."""
+        """The weights that give `objective_value`. If there are several, the least figure counts."""
         return self.sign * full_gains(self.gains) if self.merit is None else self.merit[None]
 
 
@@ -230,7 +231,7 @@ class Strategy(ABC):
     """
 
     def _parameters(self) -> dict[str, object]:
-        """Its arguments. Stored files and fingerprints have no `extension` of 1."""
+        """The criterion's arguments. `extension` is left out if it is 1, as older files have it."""
         return {name: x for name, x in vars(self).items() if (name, x) != ("extension", 1)}
 
     def _matched(self, labels: tuple[str, ...]) -> "Strategy":

@@ -28,7 +28,7 @@ class Kernels:
         if has_full_rank is None:
             cutoff = tolerances.KERNEL if self.rank_tol is None else _amplitude(self.rank_tol)
             return [self._kernels(states, cutoff) for states in parts]
-        # Only pure states have kernels then, and the other rows do not matter.
+        # For copies of qubits, a mixed state has full rank. So only the pure states have kernels.
         is_void = [column[has_full_rank].any() for column in self.forbidden.T]
         supports = []
         for states in parts:
@@ -49,7 +49,7 @@ class Kernels:
         return supports
 
     def doubt(self, parts: list[Factors], has_full_rank: Array | None, noise: Array) -> str | None:
-        """Names a tiny eigenvalue that decides a kernel in some block, if there is one."""
+        """Describe a tiny eigenvalue on which a kernel depends; None if there is none."""
         doubts = map(self._faint_eigenvalue, parts if has_full_rank is None else [])
         return next(filter(None, doubts), None) or _dropped(noise * self.forbidden.any(axis=1))
 
@@ -112,7 +112,7 @@ class MostConfident:
         ]
 
     def doubt(self, parts: list[Factors], has_full_rank: Array | None, noise: Array) -> str | None:
-        """Names a tiny eigenvalue that decides the support of ρ in some block, if there is one."""
+        """Describe a tiny eigenvalue on which the support of ρ depends; None if there is none."""
         return next(filter(None, map(self._faint_eigenvalue, parts)), None) or _dropped(noise)
 
     def _faint_eigenvalue(self, states: Factors) -> str | None:
@@ -143,10 +143,12 @@ def _are_independent(states: Factors, cutoff: float) -> bool:
 
 
 def _amplitude(rank_tol: float) -> float:
+    """The singular value of a factor that corresponds to the eigenvalue `rank_tol`."""
     return max(math.sqrt(rank_tol), tolerances.SPAN)
 
 
 def _faint_direction(values: Array, cutoff: float) -> str | None:
+    """Describe a singular value that is too small to trust, but too large for rounding."""
     faint = values[(values > tolerances.ROUNDING) & (values < tolerances.FAINT_AMPLITUDE)]
     if not len(faint):
         return None

@@ -31,7 +31,9 @@ from qiskit_optdetect.synthesis.record import Confusion, MeasurementCircuit
 from qiskit_optdetect.synthesis.representations import Representations
 from qiskit_optdetect.synthesis.sending import state_inputs
 
-_MAX_WRITTEN_QUBITS = 20  # Of a circuit for states in an MPS, if it does not run along that.
+# States in an MPS are written out, to follow a circuit that does not run along it, on at most this
+# many qubits.
+_MAX_WRITTEN_QUBITS = 20
 
 
 class CircuitRequest(NamedTuple):
@@ -42,7 +44,7 @@ class CircuitRequest(NamedTuple):
     max_gates: int | None = None
     #: Whether circuits will be compared on the device, so that shorter ones are wanted too.
     compares: bool = False
-    #: Whether it has to do with the ancillas that its pieces need, even where more would be free.
+    #: Whether to use no more ancillas than the POVM's pieces need, even if more would save gates.
     keeps_width: bool = False
     #: If shots on the device have to show that the constraints hold: how many each state gets.
     shots: int | None = None
@@ -81,11 +83,11 @@ class Measured(NamedTuple):
 class Family:
     """One kind of circuit for one solved problem."""
 
-    #: What the records of its circuits say.
+    #: The name that is stored in the metadata of its circuits.
     name: ClassVar[str]
     #: Whether its circuits keep few qubits in play, so that they can be simulated at any width.
     is_narrow: ClassVar[bool] = False
-    #: Whether other families' circuits would break the rules of a problem that it is exact for.
+    #: Whether only this family may serve a problem that it has an exact circuit for.
     is_exclusive: ClassVar[bool] = False
 
     def __init__(self, representations: Representations) -> None:
@@ -100,7 +102,7 @@ class Family:
         return False
 
     def may_be_within(self, effort: Effort, max_gates: int) -> bool:
-        """A quick test, which spares building an exact circuit that is sure to have more gates."""
+        """Whether the exact circuit might have at most `max_gates`, without building it."""
         raise NotImplementedError
 
     def placement(self, request: CircuitRequest) -> Placement:
@@ -118,15 +120,16 @@ class Family:
         raise NotImplementedError
 
     def may_fit_within(self, request: CircuitRequest) -> bool:
-        """Whether the longest search has a chance to bring its exact circuit within the budget."""
+        """Whether the method "fitted" might bring the exact circuit within the request's budget."""
         return False
 
     def alternatives(
         self, request: CircuitRequest, exact: MeasurementCircuit | None
     ) -> Iterator[MeasurementCircuit]:
-        """Placed circuits within the budget, with fewer gates than `exact`, from the shortest on.
+        """Circuits that are shorter than `exact` and within the budget, from the shortest on.
 
-        Unless the request `compares`, only the best one without noise is wanted.
+        Each is already placed on its qubits. Unless the request `compares` circuits on the device,
+        only the best one without noise is needed.
         """
         return iter(())
 
@@ -145,7 +148,11 @@ class Family:
     # Running
 
     def is_qubit_by_qubit(self, record: MeasurementCircuit) -> bool:
-        """Whether the whole experiment can do without two-qubit gates, and is too wide not to."""
+        """Whether the states are prepared and measured one qubit at a time, with no two-qubit gate.
+
+        The qubits then need not be connected, and can be simulated separately. On a few qubits that
+        would save nothing, so only wide states count.
+        """
         representations = self.representations
         if (
             not representations.is_wide
@@ -169,7 +176,7 @@ class Family:
         return site.connected(width, gates, path=self.is_narrow, rounds=record.rounds)
 
     def inputs(self, record: MeasurementCircuit, placement: Placement, short: bool) -> list[Input]:
-        """The circuits that send the states. `short` spends time on fits, as noise calls for."""
+        """The circuits that prepare the states. With `short`, time is spent on saving their gates."""
         if self.is_qubit_by_qubit(record):
             return state_inputs.as_products(self.representations)
         key = placement.sparse_edges_among(self.representations.num_qubits), short
@@ -213,7 +220,10 @@ class Family:
     def with_figures(
         self, record: MeasurementCircuit, measured: Measured | None = None
     ) -> MeasurementCircuit:
-        """A circuit that need not equal the POVM, with the figures of what its gates `measured`."""
+        """Mark a circuit as inexact, and add its success and objective without noise.
+
+        `measured` is what its gates do to the states, if that is already known.
+        """
         measured = measured or self.measured(record)
         assert measured is not None  # A family can follow its own circuits.
         performance = self.representations.performance(measured.confusion.matrix)

@@ -226,6 +226,14 @@ def _bits_of_keys(decoder: Decoder, keys: Iterable[object]) -> Array:
 
 
 def _counted(decoder: Decoder, bits: Array, repeats: Array, seed: Seed) -> Array:
+    """Count the outcomes. Warn if so few shots would make the rules' random draws unfair.
+
+    Args:
+        decoder: The circuit's decoder.
+        bits: A row for each value of the register.
+        repeats: How often each row has occurred.
+        seed: The user's seed for the draws, if any.
+    """
     are_few = repeats.dtype.kind == "i" and 0 < repeats.sum() < _FEW_SHOTS
     if isinstance(decoder, MixedDecoder) and are_few and seed is None:
         warn(

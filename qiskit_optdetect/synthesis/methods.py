@@ -35,7 +35,8 @@ MAX_FITTED_QUBITS = 6
 MAX_FITTED_GATES = 500
 _SCRAMBLES = 2
 _FEW_GATES = 4  # An analytic circuit this short is worth fitting again, in plainer gates.
-_SURE_OF_FEWER = 4  # Up to this many qubits, a fit can show that a guess has a CX to spare.
+# On up to this many qubits, a fit is tried that may need fewer CX than the guessed circuit.
+_SURE_OF_FEWER = 4
 _MAX_FACTORED_ENTRIES = 2**20
 
 
@@ -164,7 +165,10 @@ def synthesize(
 
 
 def may_be_within(spec: Specification, max_gates: int) -> bool:
-    """Whether the count of parameters allows so few CX, or the POVM is a product with so few."""
+    """Whether the exact circuit might have at most `max_gates` CX.
+
+    It might if the POVM has few enough parameters, or if it is a product of smaller POVMs.
+    """
     if spec.parameter_bound() <= 2 * max_gates:
         return True
     task = _SynthesisTask(spec, EFFORTS["auto"], coupling.all_edges(spec.num_qubits), True, False)
@@ -182,6 +186,7 @@ def no_match() -> OptDetectError:
 
 
 def _checked(draft: Draft, task: _SynthesisTask) -> MeasurementCircuit | None:
+    """Simulate a draft. If it measures the POVM, tidy it and return its record; else None."""
     method, circuit, table = draft
     spec = task.spec
     rows, patterns = amplitudes(circuit, spec.inputs)
@@ -189,7 +194,8 @@ def _checked(draft: Draft, task: _SynthesisTask) -> MeasurementCircuit | None:
     if error > tolerances.CIRCUIT:
         return None
     occurs = np.bincount(patterns, row_weights(rows), len(table)) > tolerances.SPECTRUM
-    if spec.inconclusive is not None:  # What only noise produces is no evidence for any state.
+    # A pattern that only noise produces is no evidence for any state.
+    if spec.inconclusive is not None:
         table = np.where(occurs, table, spec.inconclusive)
     if spec.table is None and not task.needs_tree:
         error_of = partial(_error, spec)
@@ -213,7 +219,7 @@ def _is_binary_on_one_qubit(task: _SynthesisTask) -> bool:
 
 
 def _binary(task: _SynthesisTask) -> Iterator[Draft]:
-    """One CX buys a register that is the outcome."""
+    """Use an ancilla and one CX, so that the measured bit is the outcome's index."""
     yield task.draft("analytic", *binary_on_ancilla(task.spec))
 
 
@@ -275,7 +281,7 @@ def _side_by_side(
 
 
 def _generic(task: _SynthesisTask) -> Iterator[Draft]:
-    """Fits that are shorter than the analytic circuit, and then that."""
+    """Fitted circuits that are shorter than the analytic one, and then the analytic one."""
     spec = task.spec
     _require_generic_size(task)
     draft = _analytic(task, None)
@@ -307,7 +313,11 @@ def _analytic(task: _SynthesisTask, first_gates: Array | None) -> Draft:
 
 
 def _fallbacks(task: _SynthesisTask) -> Iterator[Draft]:
-    """Random first gates move the matrix away from whatever structure upset the last try."""
+    """Further tries, for the case that rounding has made the analytic circuit fail its check.
+
+    Random one-qubit gates in front remove whatever structure made its decompositions
+    ill-conditioned.
+    """
     rng = np.random.default_rng(0)
     for _ in range(_SCRAMBLES):
         yield _analytic(task, Ansatz.random(task.spec.num_system_qubits, (), rng).unitaries)
@@ -315,7 +325,10 @@ def _fallbacks(task: _SynthesisTask) -> Iterator[Draft]:
 
 
 def _fits(task: _SynthesisTask, fewer_than: int) -> Iterator[Draft]:
-    """Each fit that is found, after any plainer ones of its length."""
+    """Fitted circuits with fewer than that many gates.
+
+    Before each comes any circuit of the same length that has real gates, or needs no table.
+    """
     spec, edges = task.spec, task.edges
     if not can_fit(spec):
         return

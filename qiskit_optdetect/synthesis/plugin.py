@@ -33,7 +33,8 @@ def as_instruction(record: MeasurementCircuit, dim: int) -> Instruction:
     width, num_bits = record.circuit.num_qubits, record.circuit.num_clbits
     definition = _definition(record, dim)
     if two_qubit_gates(definition) > record.two_qubit_gates:
-        # Here each qubit goes into its own bit, and a new circuit is cheaper than the swaps.
+        # The instruction reads each qubit into its own bit, which took swaps. A new circuit is
+        # shorter.
         held = synthesize(_specification(definition), EFFORTS["auto"], coupling.all_edges(width))
         definition = _definition(replace(record, circuit=held.circuit), dim)
     instruction = Instruction("povm", width, num_bits, [], label="POVM")
@@ -50,7 +51,8 @@ def _definition(record: MeasurementCircuit, dim: int) -> QuantumCircuit:
     for operation, qubits, _ in sequence:
         definition.append(operation, qubits)
 
-    # Routing may have left a result on another qubit. Those that say nothing are read too.
+    # Routing may have left a result on another qubit, so swaps bring it home. Qubits that carry no
+    # result are measured too.
     first_read = width - num_bits
     qubit_of = {bit: qubit for qubit, bit in bit_of.items()}
     for bit in sorted(qubit_of):
@@ -89,7 +91,11 @@ def _has_our_form(definition: QuantumCircuit) -> bool:
 
 
 def _edges(width: int, graph: CouplingMap | None, qubits: list[int] | None) -> Edges:
-    """The edges among `qubits`. Before the layout, a shape that the device has somewhere."""
+    """The pairs of the instruction's qubits that may share a gate.
+
+    Before the layout is chosen, `qubits` is None. A line is then assumed, unless the device couples
+    all pairs.
+    """
     if graph is None or not graph.size():
         return coupling.all_edges(width)
     physical = {frozenset(edge) for edge in graph.get_edges()}
@@ -153,7 +159,14 @@ class AutoSynthesis(HighLevelSynthesisPlugin):
         qubits: list[int] | None = None,
         **options: object,
     ) -> QuantumCircuit | None:
-        """The circuit, or None for somebody else's instruction of the same name."""
+        """The circuit for our "povm" instruction; None for any other of that name.
+
+        Args:
+            high_level_object: The instruction.
+            coupling_map: The device's couplers, if the transpiler knows them.
+            target: The device, if the transpiler knows it.
+            qubits: The physical qubits of the instruction, once the layout is chosen.
+        """
         definition = getattr(high_level_object, "definition", None)
         if definition is None or not _has_our_form(definition):
             return None
@@ -167,7 +180,7 @@ class AutoSynthesis(HighLevelSynthesisPlugin):
         return _without_resets(definition, tracker, places)
 
     def _lowered(self, definition: QuantumCircuit, edges: Edges) -> QuantumCircuit:
-        """`definition`, unless a new fit to the edges beats it with swaps."""
+        """The circuit that the instruction holds, or a new fit to the `edges` if that is shorter."""
         if (
             coupling.used_edges(definition) <= set(edges)
             or definition.num_qubits > MAX_FITTED_QUBITS

@@ -100,7 +100,8 @@ class MeasurementCircuit:
 
     def signed(self) -> "MeasurementCircuit":
         """This record with the signature of its present gates."""
-        # On many qubits, the outcomes of one state would say too little.
+        # A dense circuit is signed by its outcomes for one state. For a wide circuit that would say
+        # too little, so its gates are hashed.
         return replace(self, signature=self._outcomes() if self.family == "dense" else self._hash())
 
     def with_performance(self, **figures: float | None) -> "MeasurementCircuit":
@@ -109,8 +110,9 @@ class MeasurementCircuit:
         return replace(self, performance=self.performance._replace(**figures))  # type: ignore[arg-type]
 
     def is_intact(self) -> bool:
-        """Whether the gates still do what they did when the circuit was made."""
-        if self.signature is None:  # Then only a result's circuit says what it should do.
+        """Whether the gates still match the signature that they got when the circuit was made."""
+        # Without a signature, a circuit that claims some performance is held to that claim.
+        if self.signature is None:
             return self.performance is None
         change = np.subtract(self.signed().signature or [], self.signature)
         return bool(np.abs(change).max() <= tolerances.CIRCUIT)

@@ -1,6 +1,7 @@
-"""The forms in which a solved problem can be given to a circuit, each found once.
+"""The ways in which a solved problem can be written for a circuit, each computed once.
 
-The states may be written out, may fit one matrix-product state (MPS), or may be products.
+The states may be written out as amplitudes, may fit into one matrix-product state (MPS), or may be
+products of one-qubit states.
 """
 
 from dataclasses import dataclass, replace
@@ -25,7 +26,7 @@ _CLOSE_CONTEST = 6  # Up to this many qubits, a dense fit may beat a chain circu
 
 @dataclass(frozen=True, eq=False)
 class Representations:
-    """What the families of circuits share about one solved problem."""
+    """A solved problem in each way that some family of circuits needs."""
 
     solved: Solved
 
@@ -58,7 +59,7 @@ class Representations:
 
     @cached_property
     def prefers_mps(self) -> bool:
-        """Whether there is an MPS, and circuits on the amplitudes cannot compete with it."""
+        """Whether the states fit into an MPS, and a chain circuit beats a dense one."""
         solved, space = self.solved, self.solved.source.space
         if not space.is_dense:
             return self.on_mps is not None

@@ -28,9 +28,12 @@ from qiskit_optdetect.synthesis.two_parties.family import TwoParties
 FAMILIES: list[type[Family]] = [TwoParties, GateFree, Dense, Chain]
 
 _MAX_COMPARED_GATES = 1000  # A longer dense circuit takes minutes to simulate, and has no chance.
-_SLOW_DENSE_QUBITS = 5, 6  # On fewer a dense fit is quick, and on more there is none.
+# On these numbers of qubits the dense fit is slow. On fewer it is quick, and on more it is not
+# tried.
+_SLOW_DENSE_QUBITS = 5, 6
 _LONG_CIRCUIT = 100  # Two-qubit gates. A shorter one is not worth a warning.
-_MAX_THINNED_ENTRIES = 2**17  # Of the pieces, for a search that takes a moment.
+# The search for fewer pieces is quick if they have at most this many entries.
+_MAX_THINNED_ENTRIES = 2**17
 _CandidateT = TypeVar("_CandidateT")
 
 
@@ -61,7 +64,10 @@ class CircuitSelector:
     def best(
         self, candidates: Iterable[_CandidateT], confusion: Callable[[_CandidateT], Array]
     ) -> _CandidateT:
-        """The candidate whose `confusion` matrix has most merit. The first wins a tie."""
+        """The candidate whose confusion matrix has the highest `merit`. The first wins a tie.
+
+        `confusion` computes that matrix for a candidate.
+        """
         best, best_merit = None, -np.inf
         for candidate in candidates:
             merit = self.merit(confusion(candidate))
@@ -154,7 +160,10 @@ class CircuitSelector:
         )
 
     def _exact_if_useful(self, request: CircuitRequest) -> MeasurementCircuit | None:
-        """The exact circuit. For wide states, None if it is hopeless and another circuit may do."""
+        """The exact circuit, unless the states are wide and it is far too long to be chosen.
+
+        In that case the result is None, and the caller uses the gate-free circuit.
+        """
         representations, limit = self.representations, request.max_gates
         has_fallback = representations.is_wide and self.solved.scoring.is_linear
         if (
@@ -192,7 +201,10 @@ class CircuitSelector:
         return any(each.is_exact and each.may_be_within(request.effort, limit) for each in families)
 
     def _exact(self, request: CircuitRequest) -> MeasurementCircuit:
-        """The shortest exact circuit of any family. A missed budget gets a longer search."""
+        """The shortest exact circuit of any family.
+
+        If it misses the budget, a longer search is made.
+        """
         families = list(self.families.values())
         leader = next(family for family in families if family.is_exact)
         placement = leader.placement(request)

@@ -59,7 +59,10 @@ class Specification:
         return rows
 
     def packed_table(self) -> Array:
-        """A table on as few qubits as possible, which ignores as many low ones as possible."""
+        """A table that uses as few qubits as possible, and depends on as few low bits as possible.
+
+        The analytic construction needs fewer gates for such a table.
+        """
         if self.table is not None:
             return self.table
         ranks = self.povm.ranks
@@ -72,7 +75,10 @@ class Specification:
         return np.resize(np.pad(table, (0, size - len(table)), "edge"), 2**self.num_qubits)
 
     def roomy_table(self) -> Array:
-        """A table that gives spare patterns to the highest ranks, where they free the most."""
+        """A table that gives the spare patterns to the outcomes of highest rank.
+
+        There they leave the most freedom to a fit.
+        """
         if self.table is not None:
             return self.table
         ranks = self.povm.ranks

@@ -1,15 +1,17 @@
-"""Blocks that share constraints or several objectives: a search over the few multipliers.
+"""Linear constraints or several objectives, by a search over their few Lagrange multipliers.
 
-For a fixed mixture μ of the objectives and fixed multipliers λ, the gains μ·g − λ·w leave each
-block a problem of its own. Their optima plus λ·b are an upper bound h(μ, λ), which is convex. Each
-such *trial* also gives a POVM, whose slacks are the gradient of h.
+Fix a mixture μ of the objectives g, and a multiplier λ for each constraint ⟨w, P⟩ ≤ b. The gains
+μ·g − λ·w then pose a problem without constraints, which can be solved block by block. Its optimum
+plus λ·b is an upper bound h(μ, λ), and h is convex. Each evaluation of h, which we call a *trial*,
+also gives a POVM, and the amounts by which that POVM misses the constraints are the gradient of h.
 
 1. A quasi-Newton method lowers h. Where h is smooth, the last POVM then misses the constraints only
    slightly, and a step onto them costs the square of that miss.
 2. Where answers tie, h has a kink, and no single POVM meets the constraints. A linear program then
-   mixes the trials, and its dual is the next one to make (Dantzig–Wolfe column generation).
+   mixes the trials, and its dual solution is the next trial to make. This is Dantzig–Wolfe column
+   generation.
 
-See "Blocks" in docs/explanation/mathematics.md.
+A problem in one block is solved in the same way. See "Blocks" in docs/explanation/mathematics.md.
 """
 
 from collections.abc import Sequence
@@ -32,10 +34,13 @@ from qiskit_optdetect.solvers.sdp import INFEASIBLE, SDP, Dual
 from qiskit_optdetect.solvers.solution import BestSoFar, Solution
 from qiskit_optdetect.strategies.objective import Prices
 
-_MAX_MIXING_TRIALS = 60  # For each multiplier.
-_FIRST_ACCURACY = 1e-4  # Of the first trial, as a share of the objective's range.
-_STEEPER = 3  # SciPy starts by assuming a curvature of 1, and that of h is mostly lower.
-_MAGNIFIED = 1e4  # The linear program's numbers are scaled up, past its solver's tolerance.
+_MAX_MIXING_TRIALS = 60  # The most trials in step 2, for each multiplier.
+_FIRST_ACCURACY = 1e-4  # The gap of the first trial, as a share of the objective's range.
+# SciPy's first step assumes a curvature of 1. That of h is mostly lower, so h is multiplied by
+# this.
+_STEEPER = 3
+# The linear program is scaled up by this, so that its solver's tolerance does not limit the gap.
+_MAGNIFIED = 1e4
 _MAX_PENALTY = 1e9  # The price of a missed constraint, which limits the multipliers.
 
 
@@ -55,7 +60,13 @@ class _FinishedError(Exception):
 def solve(
     problem: BlockProblem, sdps: list[SDP], options: Options, max_steps: float
 ) -> Solution | None:
-    """The best feasible POVM and bound within `max_steps` in all blocks; None if it finds no POVM.
+    """The best feasible POVM and bound that the search finds; None if it finds no POVM.
+
+    Args:
+        problem: The states and the strategy.
+        sdps: The problem in each block, restricted to its face.
+        options: The solver, the gap to reach, and where to report.
+        max_steps: The most steps that the solvers may take, in all blocks and trials together.
 
     Raises:
         InvalidInputError: The constraints are proved infeasible.
@@ -68,7 +79,11 @@ def solve(
 
 
 class _MultiplierSearch:
-    """A point is μ followed by λ, in units that make 1 a fair guess, and h a share of the range."""
+    """The state of one search.
+
+    A *point* is the vector of μ followed by λ. Each λ is measured in a unit for which 1 is a fair
+    first guess, and h is measured as a share of the objective's range.
+    """
 
     def __init__(
         self, problem: BlockProblem, sdps: list[SDP], options: Options, max_steps: float
@@ -104,7 +119,7 @@ class _MultiplierSearch:
         return None if povms is None or proof is None else Solution(povms, proof.duals)
 
     def descend(self) -> None:
-        """Lower h by a quasi-Newton method, with trials as accurate as its progress calls for."""
+        """Step 1: lower h. Each trial is solved only as accurately as the latest progress requires."""
         count = self._num_objectives
         accuracy, least = _FIRST_ACCURACY, np.inf
 
@@ -112,9 +127,11 @@ class _MultiplierSearch:
             nonlocal accuracy, least
             trial = self._try(point, accuracy)
             gradient = np.append(trial.values, -trial.excesses)
-            value = float(point @ gradient)  # The POVM has twice the digits of the bound.
+            # This estimate of h is more accurate than the proved bound.
+            value = float(point @ gradient)
             progress, least = abs(value - least), min(value, least)
-            # What a step onto the constraints has to make up for. It costs about its square.
+            # Removing these misses will cost about their square, so it pays only once they are
+            # small.
             misses = np.append(trial.values - trial.values.min(), trial.excesses)
             matters = (np.abs(point) > tolerances.DEPENDENT) | (
                 (np.arange(len(point)) >= count) & (misses > 0)
@@ -151,7 +168,7 @@ class _MultiplierSearch:
         )
 
     def mix(self) -> None:
-        """Mix the trials by a linear program, and make further ones where its dual points."""
+        """Step 2: mix the trials by a linear program, and make further trials at its dual solution."""
         assert self._best.proof is not None  # The descent has made at least one trial.
         largest = np.abs(self._best.proof.prices.multipliers / self._units).max(initial=0)
         penalty = 3 * max(1, largest / self._scoring.scale)
@@ -175,7 +192,7 @@ class _MultiplierSearch:
         self._offer(mixed, point)
 
     def _try(self, point: Array, accuracy: float) -> _PricedOptimum:
-        """Solve every block at that point."""
+        """Solve every block at the multipliers of `point`, to that relative `accuracy`."""
         scoring, prices = self._scoring, self._prices(point)
         gains = scoring.lagrangian(prices)[None]
         tol = accuracy * scoring.scale
@@ -204,7 +221,7 @@ class _MultiplierSearch:
         return self._trials[-1]
 
     def _offer(self, povms: Sequence[Factors], point: Array) -> None:
-        """Keep the best exactly feasible POVM near `povms`, and stop if it is good enough."""
+        """Make `povms` exactly feasible and keep the result. End the search if the gap is closed."""
         problem = self._problem
         for exact in finishing.feasible_near(problem, povms, self._prices(point)):
             self._best.add_answer(exact, problem.value(exact) / self._scoring.scale)
@@ -212,7 +229,11 @@ class _MultiplierSearch:
                 raise _FinishedError
 
     def _best_mixture(self, penalty: float) -> tuple[Array, Array, float] | None:
-        """The share of each trial, the dual point, and the value less the `penalty` for misses."""
+        """Solve the linear program that mixes the trials, at a `penalty` for each unit of a miss.
+
+        The result is the share of each trial, the point of the dual solution, and the mixture's
+        value less the penalties. It is None if the program fails.
+        """
         values = np.array([trial.values for trial in self._trials]).T - self._best.bound
         excesses = np.array([trial.excesses for trial in self._trials]).T
         # An equality is two inequalities. The unknowns are the shares, the misses, and the value.

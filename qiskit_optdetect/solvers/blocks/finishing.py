@@ -57,7 +57,10 @@ def feasible_near(
 def _moved_onto_constraints(
     problem: BlockProblem, povms: Sequence[Factors], prices: Prices
 ) -> tuple[Factors, ...]:
-    """A constraint that has a price is used up to its bound."""
+    """Take Newton steps until the POVMs meet the constraints.
+
+    By complementary slackness, a constraint with a positive multiplier is met with equality.
+    """
     gains, first = problem.scoring.gains, int(prices.mixture.argmax())
     # No objective may fall below the one that counts most.
     others = [index for index in range(len(gains)) if index != first]

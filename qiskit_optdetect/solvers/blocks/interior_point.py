@@ -1,8 +1,8 @@
 """The interior-point method on all blocks at once, for constraints that the search finds hard.
 
-Each block has its own X, and all share the multipliers. So the linear system of a step is an arrow:
-each X is eliminated in its block, which leaves a small system for the multipliers. A step costs the
-sum of the blocks' steps, not that of one large matrix.
+Each block has its own X, and all blocks share the multipliers. So the matrix of a Newton step is
+block-diagonal apart from its last rows and columns. Each X is eliminated within its block, which
+leaves a small system for the multipliers. A step then costs only the sum of the blocks' steps.
 """
 
 import numpy as np
@@ -53,7 +53,8 @@ def solve(problem: BlockProblem, sdps: list[SDP], options: Options) -> Solution 
     for sdp, part, roots, y in zip(sdps, form.parts, form.split(end.roots), form.unknowns(end.y)):
         rough.append(part.povm(roots))
         duals.append(sdp.repaired(sdp.destandardised(part.dual(y), offsets)))
-    # A repair can only have raised the multiplier of a ceiling, which suits the other blocks too.
+    # Repairing a block's dual point can only raise a multiplier, and a higher one stays feasible in
+    # the other blocks. So all blocks take the highest.
     multipliers = np.max([dual.prices.multipliers for dual in duals], axis=0)
     prices = Prices(duals[0].prices.mixture, multipliers)
     shared = tuple(Dual(dual.operator, prices) for dual in duals)
@@ -62,7 +63,7 @@ def solve(problem: BlockProblem, sdps: list[SDP], options: Options) -> Solution 
 
 
 class _SharedForm:
-    """The unknowns are the X of each block, and then the multipliers."""
+    """The standard form of all blocks. The unknowns are each block's X, then the multipliers."""
 
     def __init__(self, parts: list[LinearForm]) -> None:
         self.parts = parts
@@ -71,19 +72,19 @@ class _SharedForm:
         self.bounds = self._joined([part.bounds for part in parts])
 
     def start(self) -> Array:
-        """Every X starts equally high, so that light blocks are as far inside as heavy ones."""
+        """A strictly feasible y, in which every block's X is the same multiple of the identity."""
         starts = [part.start() for part in self.parts]
         height = max(start[0] for start in starts)
         operators = [height * np.eye(part.sdp.states.dim).ravel() for part in self.parts]
         return np.concatenate([*operators, starts[0][self.parts[0].size :]])
 
     def split(self, blocks: Stacks) -> list[Stacks]:
-        """The stacks of each part. Only the first has more than one."""
+        """The stacks that belong to each block. The first block also has the slack numbers."""
         count = len(self.parts[0].costs)
         return [blocks[:count], *([stack] for stack in blocks[count:])]
 
     def unknowns(self, y: Array) -> list[Array]:
-        """`y` as each part sees it."""
+        """For each block, its own X followed by the shared multipliers."""
         *operators, multipliers = np.split(y, self._ends)
         return [np.append(operator, multipliers) for operator in operators]
 

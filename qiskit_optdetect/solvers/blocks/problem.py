@@ -1,7 +1,8 @@
 """A strategy's problem as a list of blocks, usually of one, each on the span of its states.
 
-Rows of the states up to a `cutoff` weight are *skipped*: they do not count towards the span, and
-the bound grants each its best answer. Every probability still includes them.
+With many copies, most eigenvectors of the states have a negligible weight. Rows up to a `cutoff`
+weight are therefore *skipped*: they do not count towards the span, and the upper bound assumes that
+each of them gets its best answer. Every probability still includes them.
 """
 
 from collections.abc import Iterable, Sequence
@@ -124,7 +125,10 @@ class BlockProblem:
         return _total(part.totals(each * (each <= self.cutoff)) for part, each in pairs)
 
     def outside_outcome(self, povms: Sequence[Factors]) -> int:
-        """The answer outside the spans. It is one that occurs, so that zeros stay zero."""
+        """The outcome that the POVM gives outside the spans.
+
+        An outcome that is in use anyway is chosen, so that an operator which is zero stays zero.
+        """
         if self.scoring.inconclusive:
             return self.scoring.num_outcomes - 1
         return 0 if self.cutoff else int(_total(povm.ranks for povm in povms).argmax())
@@ -144,7 +148,7 @@ class BlockProblem:
         return confusion
 
     def diagonal(self, povms: Sequence[Factors], *, crossed: bool = False) -> Array:
-        """Each P(i|i), or if `crossed` the rest of its row, in memory linear in their number."""
+        """Each P(i|i), or if `crossed` each Σ_{j≠i} P(j|i), without forming the whole table."""
         overlaps = Factors.crossed_overlaps if crossed else Factors.paired_overlaps
         sums = _total(overlaps(states, povm) for states, povm in zip(self.all_states, povms))
         if self.cutoff:
@@ -160,7 +164,10 @@ class BlockProblem:
         return self.scoring.value_of(self.confusion(povms))
 
     def bound(self, solution: Solution, further_errors: float = 0.0) -> float:
-        """What a feasible dual point proves, for states that may be off by `further_errors` too."""
+        """The upper bound that the feasible dual point of `solution` proves.
+
+        It also holds for states that are `further_errors` away in trace norm.
+        """
         prices = solution.prices
         trace = sum(float(dual.operator.trace().real) for dual in solution.duals)
         whole = Dual(np.full((1, 1), trace), prices)

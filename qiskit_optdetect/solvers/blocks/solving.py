@@ -21,15 +21,24 @@ from qiskit_optdetect.solvers.solution import Solution, best_solution
 from qiskit_optdetect.solvers.solved import Solved
 from qiskit_optdetect.strategies.scoring import Form, Scoring, Strategy
 
-_SKIPPED_SHARE = 1e-3  # Of the gap: the weight of a row that is not solved for.
-_LEAST_QUICK_DIM = 256  # One matrix stays quicker up to here for pure states, or two outcomes.
+_SKIPPED_SHARE = 1e-3  # A row of a state is skipped if its weight is below this share of the gap.
+# For pure states or two outcomes, splitting into blocks pays only from this dimension on.
+_LEAST_QUICK_DIM = 256
 _SEARCH_SECONDS = 0.2  # What a search of the multipliers takes at least, as `standard_form.cost`.
 _SEARCH_STEPS = 100  # The steps of the ascent that such a search may spend on a typical trial.
-_LEAST_HIDDEN_DIM = 32  # Below it the whole problem takes a moment in any case.
+# In a smaller dimension the whole problem is quick, so hidden blocks are not looked for.
+_LEAST_HIDDEN_DIM = 32
 
 
 def solve(source: Source, strategy: Strategy, scoring: Scoring, options: Options) -> Solved:
-    """The optimum with its certificate. See `OptimalDiscrimination.solve`."""
+    """The optimum with its certificate. See `OptimalDiscrimination.solve`.
+
+    Args:
+        source: The states, with their priors and labels.
+        strategy: The user's criterion.
+        scoring: That criterion as weights on the confusion matrix.
+        options: The solver, the gap to reach, and where to report.
+    """
     groups = None
     if not scoring.needs_whole_space:
         is_quick = source.states.is_pure or scoring.num_outcomes <= 2
@@ -54,7 +63,15 @@ def solve_whole(
     options: Options,
     guess: Solution | None = None,
 ) -> Solved:
-    """Solve as one block. A `guess` is a nearly optimal POVM and dual point on the whole space."""
+    """Solve without splitting the states into blocks.
+
+    Args:
+        source: The states, with their priors and labels.
+        strategy: The user's criterion.
+        scoring: That criterion as weights on the confusion matrix.
+        options: The solver, the gap to reach, and where to report.
+        guess: A nearly optimal POVM and dual point on the whole space, if one is known.
+    """
     problem = BlockProblem.of(source, scoring, None)
     if problem.spans[0].basis is not None:
         guess = None
@@ -100,7 +117,17 @@ def _guess_from_hidden_blocks(
 def _solve_blocks(
     source: Source, strategy: Strategy, scoring: Scoring, groups: Array, options: Options
 ) -> Solved:
-    # Supports depend on every row, and two outcomes can afford them all.
+    """Solve in blocks, together if constraints couple them and otherwise one by one.
+
+    Args:
+        source: The states, with their priors and labels.
+        strategy: The user's criterion.
+        scoring: That criterion as weights on the confusion matrix.
+        groups: The block of each coordinate.
+        options: The solver, the gap to reach, and where to report.
+    """
+    # No row is skipped if there are supports, which depend on every row. Nor is one skipped for two
+    # outcomes, which are quick in any case.
     cutoff = 0.0
     if scoring.supports is None and scoring.num_outcomes > 2:
         # A skipped row costs its weight times the multipliers, which are near 1/√bound.
@@ -123,7 +150,7 @@ def _solve_blocks(
 
 
 def _coupled(problem: BlockProblem, options: Options) -> Solution:
-    """Go from the quickest method to the surest, until the gap is within the aim."""
+    """Solve blocks that share constraints. The methods are tried from the quickest to the surest."""
     face = face_of(problem.sdps, options.report)
     sdps = [sdp.on_face(face) for sdp in problem.sdps]
     methods_in_turn = _two_states, _search, _interior_point, _whole_search
@@ -157,15 +184,27 @@ def _interior_point(problem: BlockProblem, sdps: list[SDP], options: Options) ->
 
 
 def _whole_search(problem: BlockProblem, sdps: list[SDP], options: Options) -> Solution | None:
-    """Search to the end. Mixtures are exactly feasible, also where nothing else can be made so."""
+    """Search the multipliers with no limit on the steps.
+
+    This is the last resort, because a mixture of trials can be feasible where no single POVM can be
+    made so.
+    """
     if not options.is_native or not interior_point.is_affordable(sdps):
-        return None  # Then it has run already.
+        return None  # In these cases `_search` has already run without a limit.
     return coupled.solve(problem, sdps, options, np.inf)
 
 
 def _finished(
     problem: BlockProblem, strategy: Strategy, solution: Solution, options: Options
 ) -> Solved:
+    """The record of a solved problem, after any search for a POVM with fewer pieces.
+
+    Args:
+        problem: The states on their spans.
+        strategy: The user's criterion.
+        solution: A feasible POVM and dual point.
+        options: Says whether to look for fewer pieces.
+    """
     if options.minimal:
         solution = with_fewest_pieces(problem, solution, options.tol)
     return Solved(problem, strategy, solution)

@@ -1,7 +1,8 @@
 """Solve each block by itself, for gains that no constraint ties to the other blocks.
 
-A block is scaled to look like a whole problem: its states get the trace 1, and its gains the
-range 1. Its *weight* is the range that the gains had before that.
+Each block is rescaled to look like a whole problem: its states get the trace 1, and its gains the
+range 1. The block's *weight* is the range that its gains had before the rescaling, and so says how
+much the block matters.
 """
 
 from collections.abc import Sequence
@@ -21,7 +22,8 @@ from qiskit_optdetect.solvers.solution import Solution
 from qiskit_optdetect.strategies.objective import full_gains
 from qiskit_optdetect.strategies.scoring import Form
 
-#: No block is solved less well than to this share of its weight, so that a tiny error has digits.
+#: Each block is solved to at least this share of its weight, so a tiny total error has three
+#: digits.
 DIGITS = 1e-3
 
 
@@ -56,7 +58,14 @@ def solve(
 def _solve_block(
     request: SolveRequest, gains: Array, table: Array, negligible: float
 ) -> tuple[Factors, Array]:
-    """The POVM and X of one block. `table` holds the `gains` as states by outcomes."""
+    """The POVM and the dual operator X of one block.
+
+    Args:
+        request: The block, with its share of the gap.
+        gains: One objective, as in `SDP`.
+        table: The same gains, written out as states by outcomes.
+        negligible: Up to this weight, the block always gives the same answer.
+    """
     sdp, tol = request.sdp, request.options.tol
     states, dim = sdp.states, sdp.states.dim
     sizes = np.array(
@@ -98,7 +107,7 @@ def _bound_for_constant(sdp: SDP, table: Array, best: int) -> tuple[Array, float
     """A feasible X for always giving the answer `best`, and what any other POVM could gain."""
     states = sdp.states
     operator = (dagger(states.rows) * table[states.owners, best]) @ states.rows
-    if states.dim == 1:  # On a line, the best constant answer is the optimum.
+    if states.dim == 1:  # In dimension 1, the best constant answer is the optimum.
         return operator, 0.0
     extra = np.zeros_like(operator)
     for gains, support in zip(table.T, sdp.all_supports()):

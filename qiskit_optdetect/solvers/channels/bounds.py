@@ -44,9 +44,15 @@ class SpanBound:
         discarded: Array,
         dual: Array,
     ) -> "SpanBound":
-        """The bound from any Hermitian `dual`, which is first lifted until it is feasible.
+        """The bound from any Hermitian Y, which is first raised until it is feasible.
 
-        `discarded` is the norm of the part of each Choi matrix's factor that the span leaves out.
+        Args:
+            channels: The channels, with their priors and their number of uses.
+            sdp: The problem on the span.
+            span: Orthonormal rows that span the Choi matrices; None for the whole space.
+            discarded: For each Choi matrix, the norm of the part of its factor that the span leaves
+                out.
+            dual: Y, on the span.
         """
         feasible = dual + sdp.infeasibility(dual) * np.eye(len(dual))
         errors = channels.uses * channels.errors + 2 * discarded + discarded**2
@@ -125,11 +131,15 @@ class ProbeBound:
 
 
 class AngleBound(ProbeBound):
-    """The proof for two unitaries: the detector's bound, moved to the widest possible angle."""
+    """The proof for two unitaries.
+
+    No experiment can separate their outputs by more than a known angle. The bound is that of the
+    detector, plus what the missing part of the angle could gain.
+    """
 
     @classmethod
     def of(cls, channels: ChannelSet, detector: Solved) -> "AngleBound":
-        """Turning a state by an angle δ moves it by at most δ in trace norm."""
+        """The bound for that detector. Turning a state by δ moves it by at most δ in trace norm."""
         (first,), (second,) = channels.kraus
         widest = min(np.pi, channels.uses * unitaries.Eigenphases.of(first, second).arc)
         missing = max(0, widest - unitaries.angle_between(*detector.source.states.rows))

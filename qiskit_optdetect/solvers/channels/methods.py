@@ -40,8 +40,10 @@ from qiskit_optdetect.strategies.scoring import Form, Scoring, Strategy
 
 MAX_ADAPTIVE_USES = 10_000
 _MAX_WORK = 1.5e11  # Operations in one step: a few seconds, of which a run takes about 20.
-_MAX_COUNTED_USES = 16  # Far too many already.
-# Of all inputs and outputs together. Adaptive uses need far more steps.
+# Sizes are computed for at most this many uses, which is already far too large.
+_MAX_COUNTED_USES = 16
+# The limits on the dimension of all inputs and outputs together. That for adaptive uses is lower,
+# because they need far more steps.
 _MAX_TESTER_DIM, _MAX_COMB_DIM = 256, 100
 
 
@@ -64,7 +66,14 @@ class ChannelProblem:
         probe: Array | None,
         reference_limit: int | None,
     ) -> "ChannelProblem":
-        """Refuses a strategy that does not suit channels, and a problem that is too large."""
+        """State the problem. Refuse it if it is too large, or if its strategy does not suit.
+
+        Args:
+            channels: The channels, with their priors and their number of uses.
+            strategy: The user's criterion.
+            probe: The user's own probe, as reference by input; None to find the best.
+            reference_limit: The most reference qubits that the probe may have; None for any number.
+        """
         if getattr(strategy, "ppt", None) is not None or isinstance(strategy, OneWayLOCC):
             raise InvalidInputError(
                 "ppt does not go with channels, nor does OneWayLOCC. Leave it out, or solve for "
@@ -111,7 +120,10 @@ class ChannelProblem:
 
     @property
     def has_span_methods(self) -> bool:
-        """Whether it is minimum error side by side, which can be solved on the Kraus operators."""
+        """Whether it is minimum error with the uses side by side, and with a free probe.
+
+        Then it can be solved on the span of the Kraus operators, which is often small.
+        """
         return self.strategy == MinimumError() and not self.channels.adaptive and self.probe is None
 
 
@@ -119,9 +131,9 @@ class Proposal(NamedTuple):
     """A scheme to try."""
 
     scheme: Scheme
-    #: A bound, or a way to get one from the scheme's detector.
+    #: A bound, or a function that computes one from the scheme's best measurement.
     proof: ChannelBound | Callable[[Solved], ChannelBound]
-    #: For that detector, if the method has found it on the way.
+    #: A guess at that measurement, if the method has found one on the way.
     guess: Solution | None = None
 
 
@@ -183,7 +195,8 @@ def _with_any_reference(problem: ChannelProblem, report: Report) -> SolvedChanne
             detector = solve_whole(
                 outputs, problem.strategy, problem.scoring, Options(report), guess
             )
-        except InvalidInputError as error:  # A thin probe may be unable to meet the constraints.
+        # With a small reference, the constraints may be infeasible.
+        except InvalidInputError as error:
             refusal = error
             continue
         bound = proof(detector) if callable(proof) else proof
@@ -223,7 +236,7 @@ def _affordable_costs(problem: ChannelProblem) -> dict[ChannelAlgorithm, _Method
 
 
 def _too_large(problem: ChannelProblem) -> InvalidInputError:
-    """The refusal. Its remedies are tried against the table, so that they are sure to work."""
+    """The error for a problem that is too large. It names only remedies that would work."""
     channels = problem.channels
 
     def is_affordable(uses: int, adaptive: bool) -> bool:
@@ -291,7 +304,10 @@ def _on_span(
     problem: ChannelProblem,
     report: Report,
 ) -> Iterator[Proposal]:
-    """Probes near the one that `search` finds with a dual point, from the thinnest on."""
+    """Run `search` on the span of the Choi matrices, and propose probes near the one it finds.
+
+    The probes with the fewest reference qubits come first.
+    """
     channels = problem.channels
     span, on_span, discarded = channels.choi().on_span()
     sdp = ChannelSDP.of(on_span.scaled(channels.priors), span, channels.shape)
@@ -354,16 +370,18 @@ def _testers_cost(problem: ChannelProblem, size: _ProblemSize) -> _MethodCost | 
     limit = _MAX_COMB_DIM if problem.channels.adaptive else _MAX_TESTER_DIM
     if dim > limit or size.is_two_unitaries or problem.probe is not None:
         return None
-    # Ten of its steps count as one of the others, and on small matrices those always come first.
+    # The cost counts ten steps, because this method needs many. The constant lets the other methods
+    # go first on small matrices.
     count = problem.scoring.gains.shape[-1]
     return _with_choi(size, 1e8 + 1000 * count * dim**3, 30 * count * dim**2)
 
 
 def _testers(problem: ChannelProblem, report: Report) -> Iterator[Proposal]:
-    """The general methods, on the whole Choi matrices."""
+    """Solve for the testers by the general methods, on the whole Choi matrices."""
     channels = problem.channels
     sdp = tester_sdp(channels, problem.scoring)
-    # Side by side the result is also the detector's, which is held to a tenth of the gap.
+    # For uses side by side, the result also serves as the measurement, so it needs a tenth of the
+    # gap.
     aim = problem.aim * sdp.scale / (3 if channels.adaptive else 10)
     face = face_of([sdp], report)
     for found in general.rough_solutions(sdp.on_face(face), aim, report):
@@ -372,7 +390,8 @@ def _testers(problem: ChannelProblem, report: Report) -> Iterator[Proposal]:
         if bound.value < sdp.least_value - sdp.rounding:
             raise InvalidInputError(INFEASIBLE)
         total = dagger(rough.rows) @ rough.rows
-        # A comb above the rough sum has room for the rough operators, whatever their supports.
+        # The operators sum to a comb only roughly. A slightly larger comb contains them all, so a
+        # measurement that is at least as good exists for it.
         identity = np.eye(len(total))
         miss = total - sdp.normalisation.free_part(total) - sdp.normalisation.centre * identity
         comb = total + max(float(np.linalg.norm(miss, 2)), tolerances.ROUNDING) * identity
@@ -384,7 +403,16 @@ def _testers(problem: ChannelProblem, report: Report) -> Iterator[Proposal]:
 def _as_detector(
     channels: ChannelSet, scheme: Scheme, testers: Factors, dual: Dual
 ) -> Solution | None:
-    """The POVM A⁻† T A⁻¹ and the dual point A Y A†; None unless the probe A is invertible."""
+    """Turn the testers into a guess at the measurement; None unless the probe is invertible.
+
+    For the probe A, the POVM is A⁻† T A⁻¹ and its dual point is A Y A†.
+
+    Args:
+        channels: The channels, with their priors and their number of uses.
+        scheme: Holds the probe A.
+        testers: The T.
+        dual: Holds Y.
+    """
     probe = scheme.probe
     is_square = not channels.adaptive and len(probe) == probe.shape[1]
     if not is_square or np.linalg.cond(probe) > 1 / tolerances.PRUNABLE:

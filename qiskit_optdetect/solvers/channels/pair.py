@@ -18,11 +18,15 @@ from qiskit_optdetect.solvers.progress import Report
 
 _MAX_STEPS = 80
 _MAX_HALVINGS = 12
-_SHRINK = 0.05  # The share of the gap that a step aims to leave. Less makes steps stall.
+# Each step aims to leave this share of the gap. With a smaller share, the steps stall.
+_SHRINK = 0.05
 
 
 class _Bias:
-    """The bias f at one probe, from Δ = K diag(values) K† with orthonormal columns (A ⊗ 1) K."""
+    """The bias f at one probe, with the eigendecomposition that gives it.
+
+    Δ = K diag(values) K†, where the columns of (A ⊗ 1) K are orthonormal.
+    """
 
     def __init__(self, sdp: ChannelSDP, difference: Array, probe: Array) -> None:
         self.sdp, self.difference, self.probe = sdp, difference, probe
@@ -138,7 +142,7 @@ def _packed_anticommutator(matrix: Array, identity: Array) -> Array:
 
 
 def _line_search(bias: _Bias, step: Array, barrier: float) -> tuple[_Bias, float]:
-    """Go as far along `step` as gains anything. Also returns the size of the whole step."""
+    """Halve `step` until it gains something. Returns the new point and the norm of the whole step."""
     values, vectors = eigh(step)
     turned = dagger(vectors) @ bias.probe
     length = 0.99 / max(0.99, -values[0])

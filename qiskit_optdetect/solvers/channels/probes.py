@@ -26,7 +26,10 @@ _MAX_THINNED_SPAN = 32  # Beyond this, a search for a thinner probe is slow and 
 
 
 def candidates(sdp: ChannelSDP, probe: Array, *, real: bool) -> Iterator[Array]:
-    """Probes near `probe` whose reference is whole qubits, from the fewest on."""
+    """Probes near `probe`, from the one with the fewest reference qubits on.
+
+    Small Schmidt values are dropped in turn. With `real`, the probes have real amplitudes.
+    """
     if len(probe) == 1:
         yield standardised(probe)
         return
@@ -63,10 +66,11 @@ def standardised(probe: Array) -> Array:
 
 
 def _thinned(sdp: ChannelSDP, probe: Array) -> Array:
-    """A probe with fewer rows whose outputs have the same overlaps, where there is room for one.
+    """A probe with a smaller reference whose outputs have the same overlaps, if there is one.
 
-    The overlaps are linear in σ. So σ moves along a direction that they cannot see, until it
-    loses a rank. Any span + 1 rows have such a direction.
+    The overlaps are linear in σ. So σ is moved in a direction that leaves them unchanged, until one
+    of its eigenvalues reaches 0. Such a direction exists among any rows that outnumber the
+    dimension of the span.
     """
     if sdp.span_dim > _MAX_THINNED_SPAN or sdp.is_whole:
         return probe

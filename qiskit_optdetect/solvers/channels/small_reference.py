@@ -73,7 +73,7 @@ class _ProbeSearch:
         self._gains = gains - gains.min(axis=1, keepdims=True)
 
     def experiment(self, probe: Array) -> _ProbeAndDetector:
-        """The first step."""
+        """The first step: find the best measurement for that probe."""
         probe, detector = probe / np.linalg.norm(probe), self._solved.detector
         outputs = Scheme(probe).outputs(self._solved.channels)
         options = Options(lambda steps, gap: None, tol=tolerances.SEARCH)
@@ -82,7 +82,7 @@ class _ProbeSearch:
         )
 
     def climb(self, current: _ProbeAndDetector, rounds: int) -> _ProbeAndDetector:
-        """At most that many `rounds`. Anderson's method lengthens the steps where that helps."""
+        """Take both steps for at most that many `rounds`, with Anderson's acceleration."""
         history = AndersonHistory(_MEMORY, 2 * current.probe.size)
         move = self._move(current)
         for _ in range(rounds):
@@ -100,7 +100,7 @@ class _ProbeSearch:
         return current
 
     def _move(self, current: _ProbeAndDetector) -> Array:
-        """The second step: from the probe to the best one for its POVM, as real numbers."""
+        """The second step: the change that leads to the best probe for the present POVM."""
         povm: Factors = current.detector.measurement.on_subspace()
         height, width = current.probe.shape
         kraus = self._choi.rows.reshape(len(self._choi.rows), width, -1)

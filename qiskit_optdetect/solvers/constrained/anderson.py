@@ -1,9 +1,11 @@
 """The fixed-point iteration for the criteria in `steering`, with Anderson's acceleration.
 
-In the terms of `min_error.factored`, the optimum for the operators w_j C_j has A_j = w_j Z_j with
-Z_j = V_j F_j†. So the size of a priced block is steered by its constraint, and its price
-w_j = |A_j| / |Z_j| is read off. That iteration climbs no function, and Anderson's method takes the
-place of BFGS. See "Other criteria" in docs/explanation/mathematics.md.
+The symbols are those of `min_error.factored`. For the operators w_j C_j, the optimum has A_j = w_j
+Z_j, where Z_j = V_j F_j†. Here the prices w_j are not known beforehand. So each step rescales the
+block A_j towards meeting its constraint, and then reads the price off as w_j = |A_j| / |Z_j|.
+
+This iteration maximises no single function, so BFGS does not apply, and Anderson's method speeds it
+up instead. See "Other criteria" in docs/explanation/mathematics.md.
 """
 
 import math
@@ -21,8 +23,9 @@ from qiskit_optdetect.solvers.solution import Solution
 
 _WARM_UP = 9
 _FIRST_ROUND, _ROUND = 8, 20  # Steps between two renewals of the bound and the preconditioner.
-_SOFTENING = 0.05  # Added to each curvature, for no line search guards a step.
-_LONGEST_STEP = 0.5  # As a share of the blocks.
+# This is added to each curvature to shorten the steps, because there is no line search.
+_SOFTENING = 0.05
+_LONGEST_STEP = 0.5  # No step is longer than this share of the blocks' norm.
 
 
 class _Residual(NamedTuple):
@@ -38,7 +41,14 @@ class _Residual(NamedTuple):
 
 
 def solve(criterion: SteeredCriterion, tol: float, max_steps: int, report: Report) -> Solution:
-    """Iterate until the gap is below `tol`, or return the best candidate after `max_steps`."""
+    """A nearly feasible POVM and a feasible dual point, with their estimated gap.
+
+    Args:
+        criterion: The operators, and how their prices are steered.
+        tol: The gap to reach.
+        max_steps: After this many steps, the best solution so far is returned.
+        report: Is told how the gap is closing.
+    """
     iteration = _SteeredIteration(criterion, tol)
     objective = iteration.objective
     point = iteration.warmed_up()
@@ -101,7 +111,11 @@ class _SteeredIteration:
         ]
 
     def candidate(self, point: AscentPoint, residual: _Residual, ratios: list[Spectra]) -> Solution:
-        """X is scaled to dominate the fixed operators, and each free price is as high as it may."""
+        """The solution at `point`.
+
+        X is scaled until it dominates the operators whose price is fixed. Each free price is then
+        raised as far as that X allows.
+        """
         is_priced = self.criterion.is_priced
         largest = np.zeros(len(is_priced))
         for members, ratio in zip(self._members, ratios):
@@ -118,7 +132,14 @@ class _SteeredIteration:
     def anderson_round(
         self, point: AscentPoint, metric: Array, length: int, stop_below: float
     ) -> AscentPoint:
-        """Take up to `length` accelerated steps, or until the residual is below `stop_below`."""
+        """Take one round of accelerated steps.
+
+        Args:
+            point: Where the round starts.
+            metric: The preconditioner: a factor for each real coordinate of the gradient.
+            length: The most steps to take.
+            stop_below: The round ends early once the squared residual is this small.
+        """
         history = AndersonHistory(length, len(metric))
         last: tuple[Array, Array] | None = None
         longest = _LONGEST_STEP * np.linalg.norm(point.blocks)
@@ -132,7 +153,7 @@ class _SteeredIteration:
             if last is not None:
                 history.remember(last[1], plain - last[0])
             move = history.next_move(plain)
-            if move @ direction < 0:  # That leads back to a saddle.
+            if move @ direction < 0:  # The extrapolation points backwards, towards a saddle point.
                 move = plain
                 history.forget()
             size = math.sqrt(move @ move)

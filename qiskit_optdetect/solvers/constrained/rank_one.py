@@ -60,7 +60,7 @@ def is_suitable(sdp: SDP) -> bool:
 
 
 def solve(sdp: SDP, tol: float, report: Report) -> Solution:
-    """The optimum, with a gap that is relative where the value is tiny."""
+    """The optimum. If its value is tiny, `tol` is taken relative to that value."""
     dim = sdp.states.dim
     directions = Factors.from_blocks([*sdp.all_supports()[:-1], sdp.states.rows[:0]])
     gains = (sdp.gains[0] * sdp.states.overlaps(directions)).sum(axis=0)[directions.owners]
@@ -98,7 +98,14 @@ def _with_inconclusive(povm: Factors, rows: Array) -> Factors:
 
 
 def _central_path(rows: Array, gains: Array, tol: float, report: Report) -> _RankOnePoint:
-    """The best point on the way to a gap of `tol`, for the directions `rows` and c = `gains`."""
+    """Follow the central path, and return the best point on the way.
+
+    Args:
+        rows: The directions u_i.
+        gains: c.
+        tol: The gap to reach.
+        report: Is told how the gap is closing.
+    """
     identity = np.eye(rows.shape[1])
     weights = np.full(len(rows), 0.5 / np.linalg.eigvalsh(dagger(rows) @ rows)[-1])
     matrices = np.array([identity - _weighted_sum(rows, weights), 1.5 * identity])
@@ -113,7 +120,8 @@ def _central_path(rows: Array, gains: Array, tol: float, report: Report) -> _Ran
             if system.gap <= tol or system.gap > 10 * best_gap:
                 break
             point = system.next_point()
-        except np.linalg.LinAlgError:  # Rounding has won.
+        # Rounding has made a matrix singular, so no further step is possible.
+        except np.linalg.LinAlgError:
             break
     return best
 

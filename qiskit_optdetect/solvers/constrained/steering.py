@@ -1,11 +1,12 @@
 """`Minimax`, `FixedInconclusive` and `ErrorMargin` as minimum error with prices.
 
-For fixed multipliers, each is minimum error for operators w_j C_j. Minimax puts a price w_j on each
-state. The other two add the mean state as a further outcome, "don't know", and price that
-(Nakahira, Usuda and Kato, arXiv:1510.05202). A criterion here says how a priced outcome has to grow
-to meet its constraint, and what bounds a point gives. Throughout, `shares` are the Tr(C_j Π_j).
+For fixed multipliers, each of them is a minimum-error problem for operators w_j C_j. Minimax puts a
+price w_j on each state. The other two treat "don't know" as a further state, namely the mean state,
+and put a price on that (Nakahira, Usuda and Kato, arXiv:1510.05202).
 
-See "Other criteria" in docs/explanation/mathematics.md.
+*Steering* means growing or shrinking a priced outcome until its constraint holds. Each class here
+gives that rule for one criterion, and the bounds that follow from a point. Throughout, `shares` are
+the numbers Tr(C_j Π_j). See "Other criteria" in docs/explanation/mathematics.md.
 """
 
 import math
@@ -24,7 +25,7 @@ from qiskit_optdetect.strategies.objective import Prices
 from qiskit_optdetect.strategies.scoring import Form
 
 FORMS = (Form.MINIMAX, Form.FIXED_INCONCLUSIVE, Form.ERROR_MARGIN)
-_STEERING = 0.3  # The share of a miss, on a log scale, by which "don't know" grows.
+_STEERING = 0.3  # Each step corrects this share of the logarithm by which the constraint is missed.
 
 
 class SteeredCriterion(ABC):

@@ -43,7 +43,7 @@ def solve(sdp: SDP, blocks: list[Factors], tol: float, report: Report) -> Soluti
     signals = [block.dense()[1] for block in blocks]
     if sdp.form is Form.NEYMAN_PEARSON:
         limit = sdp.constraints[0].bound
-        # At the upper end, whatever meets the bound costs more than anything gains.
+        # For λ = 2/b, spending all of b costs 2, which is more than any Q can gain.
         test = _search(signals, null_rows, limit, 2 / limit, tol, report)
         prices = Prices(multipliers=np.array([test.multiplier]))
         duals = [Dual(part, prices) for part in test.positive_parts()]
@@ -64,7 +64,16 @@ def _search(
     tol: float,
     report: Report,
 ) -> "_HelstromTest":
-    """Find λ below `high` for b = `limit`. `signals` hold ρ_1 by block, and `null_rows` N."""
+    """Find the multiplier λ at which the best Q just meets the constraint.
+
+    Args:
+        signals: ρ_1 in each block.
+        null_rows: The factor of N in each block.
+        limit: b.
+        high: A value that λ is sure to be below.
+        tol: The gap to reach.
+        report: Is told how the gap is closing.
+    """
     nulls = [dagger(rows) @ rows for rows in null_rows]
     low, multiplier = tolerances.SPECTRUM, 1.0
     best = None
@@ -88,11 +97,23 @@ def _search(
 
 
 class _HelstromTest:
-    """The eigenvectors for one λ, on which b is spent in the order of their gain for their cost."""
+    """The best Q for one λ, built from the eigenvectors of ρ_1 − λN.
+
+    The eigenvectors are taken in the order of their gain for each unit of cost, until the cost is
+    b.
+    """
 
     def __init__(
         self, differences: list[Array], null_rows: list[Array], multiplier: float, limit: float
     ) -> None:
+        """Diagonalise and choose.
+
+        Args:
+            differences: ρ_1 − λN in each block.
+            null_rows: The factor of N in each block.
+            multiplier: λ.
+            limit: b.
+        """
         self.multiplier, self._limit = multiplier, limit
         self._spectra = [eigh(difference) for difference in differences]
         self._null_rows = [rows @ vectors for rows, (_, vectors) in zip(null_rows, self._spectra)]

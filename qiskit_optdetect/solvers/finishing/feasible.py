@@ -39,7 +39,16 @@ def sparsest_feasible(
 def _projections(
     rough: Factors, dual: Dual, sdp: SDP, operators: Factors | None
 ) -> Iterator[Factors]:
-    # A small equality needs pieces that are light, but the heaviest of their outcome.
+    """Feasible POVMs near a rough one, from the one with the fewest pieces on.
+
+    Args:
+        rough: Rows that are nearly a feasible POVM.
+        dual: Its multipliers say which constraints should hold with equality.
+        sdp: The problem.
+        operators: As for `sparsest_feasible`.
+    """
+    # An equality with a small bound needs a light piece, so each outcome's heaviest piece is
+    # spared.
     has_equality = any(constraint.exact for constraint in sdp.constraints)
     has_holes = not rough.is_complete
     for pruned in prunings(rough, keep_each=has_equality):
@@ -51,7 +60,11 @@ def _projections(
 
 
 def _last_resorts(rough: Factors, sdp: SDP) -> Iterator[Factors]:
-    """Let the last outcome absorb what is off; or give one answer, at times or always."""
+    """Feasible POVMs for the case that Newton's method finds none.
+
+    First the last outcome absorbs the error. Then a constant answer is mixed in, and last it is
+    always given.
+    """
     count = len(rough)
     constants = (Factors.always(outcome, count, rough.dim) for outcome in reversed(range(count)))
     mended = map(sdp.mended, chain(prunings(rough), _without_faint_entries(rough, sdp)))
@@ -61,7 +74,10 @@ def _last_resorts(rough: Factors, sdp: SDP) -> Iterator[Factors]:
 
 
 def _without_faint_entries(rough: Factors, sdp: SDP) -> Iterator[Factors]:
-    """Make exact the zeros of the confusion matrix that no linear argument has proved."""
+    """The POVM with its nearly zero probabilities made exactly zero.
+
+    The constraints may force such zeros in a way that `implied_zeros` cannot prove.
+    """
     if not sdp.constraints:
         return
     is_faint = sdp.states.overlaps(rough) < tolerances.CONIC_WARNING
@@ -70,6 +86,7 @@ def _without_faint_entries(rough: Factors, sdp: SDP) -> Iterator[Factors]:
 
 
 def _mixtures_on_the_equality(rough: Factors, sdp: SDP) -> Iterator[Factors]:
+    """Meet a single equality by mixing the POVM with a constant answer."""
     if len(sdp.constraints) != 1 or not sdp.constraints[0].exact:
         return
     (equality,) = sdp.constraints

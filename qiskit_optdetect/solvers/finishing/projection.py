@@ -23,7 +23,7 @@ _MAX_LSQR_STEPS = 300
 def projected(povm: Factors, sdp: SDP, multipliers: Array | float = 0.0) -> Factors | None:
     """A feasible POVM near `povm`; None if its ranks allow none.
 
-    An inequality whose multiplier exceeds its slack is used up to its bound.
+    If an inequality's entry in `multipliers` exceeds its slack, it is made to hold with equality.
     """
     if len(povm.rows) < povm.dim:
         return None
@@ -86,7 +86,14 @@ def tangent_steps(rows: Sequence[Array], slopes: Sequence[Array], excess: Array)
 
 
 def _least_step(povm: Factors, projectors: list[Array], slopes: Array, residual: Array) -> Array:
-    """The least step within the supports that removes `residual`, by iterative least squares."""
+    """The shortest step within the supports that removes the residual, to first order.
+
+    Args:
+        povm: The present rows V.
+        projectors: The projector on each outcome's support.
+        slopes: Half the gradient of each active constraint by V.
+        residual: The misses of those constraints and of V†V = 1, as `_joined` gives them.
+    """
     rows, count = povm.rows, len(slopes)
 
     def jacobian_times(flat: Array) -> Array:

@@ -23,7 +23,7 @@ def _is_small(sdp: SDP) -> bool:
 
 
 def rough_solutions(sdp: SDP, aim: float, report: Report) -> Iterator[Solution]:
-    """Nearly feasible operators, each with a feasible dual point, until the caller has enough."""
+    """Ever better solutions. Each has a nearly feasible POVM and a feasible dual point."""
     # The methods see the same numbers, however the gains are shifted or scaled.
     standard, offsets = sdp.standardised()
     for found in _in_turn(standard, aim / sdp.scale, report):

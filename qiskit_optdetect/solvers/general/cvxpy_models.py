@@ -25,7 +25,8 @@ _SETTINGS: dict[str, dict[str, float]] = {
 _POLISHED_SETTINGS = {**_SETTINGS, "SCS": {**_SETTINGS["SCS"], "max_iters": 1_500}}
 _EXTENSION_SETTINGS = {**_SETTINGS, "SCS": {**_SETTINGS["SCS"], "max_iters": 10_000}}
 _SCS_INTERRUPTED = -5  # SCS traps Ctrl-C, and reports it with this status.
-# Of the operators in all blocks. Under constraints, each block is solved a dozen times.
+# The limits on the entries of the operators in all blocks. That under constraints is lower, because
+# each block is then solved a dozen times.
 _MAX_BLOCK_ENTRIES, _MAX_COUPLED_ENTRIES = 10_000, 3_000
 _BYTES_PER_ENTRY = 200  # Of CVXPY's sparse matrices and their copies.
 
@@ -126,7 +127,14 @@ def solve_extension(
     images: tuple[scipy.sparse.csr_array, ...],
     solver: str,
 ) -> tuple[Array, Array, tuple[Array, ...]]:
-    """Nearly optimal X_j, Y and witnesses for the p_j ρ_j in `weighted`. See `local.extensions`."""
+    """Nearly optimal X_j, Y and witnesses, in the symbols of `two_parties.extensions`.
+
+    Args:
+        weighted: The matrices p_j ρ_j.
+        marginal: The linear map from X_j to Π_j.
+        images: The linear maps from X_j to its partial transposes.
+        solver: The name of a CVXPY solver.
+    """
     _require_installed(solver)
     real = not weighted.imag.any()
     sizes = [math.isqrt(image.shape[0]) for image in images]

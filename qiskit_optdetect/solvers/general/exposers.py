@@ -43,7 +43,8 @@ _PROJECTIONS = 100
 _NEWTON_STEPS = 30
 _PATIENCE = 4  # Steps in which the residual has to halve.
 _DIFFERENCE = 1e-5  # The step of a central difference, which is then right to ten digits.
-_ROOM = 0.1  # An interior operator with this least eigenvalue, for a mean of 1, is good enough.
+# S is far enough inside once its least eigenvalue is this share of its mean eigenvalue.
+_ROOM = 0.1
 
 
 class _Reduction(NamedTuple):
@@ -95,7 +96,10 @@ def exposers_and_interior(cone: Cone, support: Array, report: Report) -> tuple[A
 
 
 def _by_projections(cone: Cone, support: Array) -> Array | None:
-    """Lift S above 1 on the support, and S^Γ above 1, in turn. That is quick if there is room."""
+    """Look for S by raising the eigenvalues of S and of S^Γ to 1 in turn; None if that fails.
+
+    This is far quicker than the interior-point method when the problem has a roomy interior.
+    """
     identity, inner_identity = np.eye(support.shape[1]), np.eye(len(support))
     interior: Array = dagger(support) @ support
     face = PPTFace(cone, support, identity, interior)
@@ -223,7 +227,11 @@ class _MostInterior:
         self.bounds = np.append(np.zeros(moves.shape[1]), 1)
 
     def solve(self, gap: float, report: Report) -> tuple[float, Array, Array, Array]:
-        """The room −t, B, and what an exposer is on K (negated) and on T if there is no room."""
+        """Minimise t. Returns −t, B, and the multipliers of the two conditions.
+
+        If t is not negative, those multipliers give an exposer: the first is −K Q^Γ K†, and the
+        second is T Q T†.
+        """
         identity, other = (np.eye(size) for size in self._sizes)
         if not self._has_trace:  # Then no B but 0 is positive.
             return -np.inf, 0 * identity, identity, 0 * other

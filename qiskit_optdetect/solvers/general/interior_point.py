@@ -17,10 +17,11 @@ from qiskit_optdetect.core.linalg import Array, LinearSolver, dagger, hermitian_
 from qiskit_optdetect.solvers.progress import Report
 
 _MAX_STEPS = 150
-_PATIENCE = 12  # Steps without progress near the end, after which rounding has won.
-# A predictor that gets less far than this is not trusted. A run that derails takes the next value.
+_PATIENCE = 12  # Near the end, this many steps without progress show that rounding allows no more.
+# The values of `trusted_step` in `_run`. If a run fails, it is repeated with the next value.
 _TRUSTED_STEPS = (0.03, 0.0, 0.3)
-_LEAST_MULTIPLIER = 0.01  # A missed equation counts with its multiplier, and at least with this.
+# In the gap, the residual of each equation is weighted by its multiplier plus this.
+_LEAST_MULTIPLIER = 0.01
 
 Stacks = list[Array]
 """Stacks of Hermitian matrices. Plain numbers are a stack of 1 by 1 matrices."""
@@ -66,9 +67,14 @@ def step_fraction(predictor_step: float) -> float:
 def follow_central_path(
     form: StandardForm, start: InteriorPoint, tol: float, report: Report, floor: float = -np.inf
 ) -> InteriorPoint:
-    """The best point on the way to a gap of `tol`, from a `start` whose slack is positive.
+    """The best point on the way to the optimum. Rounding may end the run before `tol` is reached.
 
-    Rounding may end the run early. So does a bound below `floor`, which proves infeasibility.
+    Args:
+        form: The problem.
+        start: A point whose slack is positive.
+        tol: The gap to reach.
+        report: Is told how the gap is closing.
+        floor: The run ends if the bound falls below this, which proves the problem infeasible.
     """
     ends = []
     for trusted_step in _TRUSTED_STEPS:
@@ -87,6 +93,17 @@ def _run(
     floor: float,
     trusted_step: float,
 ) -> InteriorPoint:
+    """One run of the method.
+
+    Args:
+        form: The problem.
+        start: A point whose slack is positive.
+        tol: The gap to reach.
+        report: Is told how the gap is closing.
+        floor: The run ends if the bound falls below this.
+        trusted_step: If the predictor gets less far than this, its second-order term is scaled
+            down.
+    """
     best = start
     roots, y = start.roots, start.y
     stale_steps = 0
@@ -212,7 +229,7 @@ class _ScaledSystem:
         predictor_step = min(primal_step, dual_step)
         target = centring(predicted_gap / gap, predictor_step) * gap / len(spectrum)
 
-        # A predictor that is blocked at once says little about the curvature, and can derail a run.
+        # A very short predictor step says little about the curvature, and could make the run fail.
         trust = 1 if predictor_step > trusted_step else primal_step * dual_step
         centres = [
             each.centre(target, trust * hermitian_part(primal_move @ slack_move))

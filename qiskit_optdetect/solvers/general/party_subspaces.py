@@ -76,7 +76,7 @@ class PartySubspaces:
         return replace(dual, face=Face(exposers=exposers, interiors=interiors))
 
     def _transposes(self, operators: Array) -> Array:
-        """Operators that meet partial transposes, on the whole space."""
+        """Extend witnesses or exposers to the whole space. Their partial transposes are embedded."""
         return self.whole.images(dagger(self.basis) @ self.part.images(operators) @ self.basis)
 
 

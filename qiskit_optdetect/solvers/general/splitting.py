@@ -30,7 +30,8 @@ _FIRST_REVIEW = 20  # The step at which γ is first adapted. Each review comes l
 _REVIEW_FACTOR = 1.5
 _WORTH_CHANGING = 1.5  # A smaller change of γ does not pay for forgetting the past steps.
 _SAFEGUARD = 2.0  # An accelerated step may raise the residual by this factor.
-_FAIR_TRIAL = 200  # Steps, before which the pace says little.
+# The method does not give up before this many steps, because its early progress says little.
+_FAIR_TRIAL = 200
 _REPORT_EVERY = 10
 
 
@@ -61,10 +62,17 @@ def step_cost(sdp: SDP) -> float:
 def solve(
     sdp: SDP, tol: float, max_steps: int, report: Report, *, may_give_up: bool
 ) -> Iterator[Solution]:
-    """Ever better pairs of a nearly feasible POVM and a feasible dual point.
+    """Ever better solutions. Each has a nearly feasible POVM and a feasible dual point.
 
     The first comes when the gap is expected to be within `tol`, and the last after `max_steps`.
-    With `may_give_up`, it ends as soon as its pace shows that those will not be enough.
+
+    Args:
+        sdp: The problem.
+        tol: The gap to reach.
+        max_steps: The most steps to take.
+        report: Is told how the gap is closing.
+        may_give_up: Whether to stop as soon as the rate of progress shows that the steps will not
+            be enough.
     """
     run = _SplittingIteration(sdp)
     try_below = tol
@@ -131,7 +139,11 @@ class _SplittingIteration:
         return following
 
     def expected_gap(self, iterate: _SplittingState) -> float:
-        """Making the dual point feasible costs its residual in spectral norm, times Tr W."""
+        """An estimate of the gap from the residual, which needs no eigenvalues.
+
+        Making the dual point feasible costs the spectral norm of its residual, times the trace of
+        the operators' sum.
+        """
         sdp = self.sdp
         spectral_norm = iterate.size / math.sqrt(sdp.num_outcomes * sdp.states.dim)
         trace = sdp.normalisation.centre * sdp.states.dim
@@ -142,7 +154,7 @@ class _SplittingIteration:
         return self.affine.dual(iterate.reflected, length, slacks)
 
     def rebalanced(self, current: _SplittingState, earlier: _SplittingState) -> _SplittingState:
-        """Choose a new γ from how far x and S have moved since `earlier`. Both stay put."""
+        """Choose a new γ from how far x and S have moved since `earlier`. Neither x nor S changes."""
         primal_move = current.inside - earlier.inside
         dual_move = primal_move - (current.point - earlier.point)
         sizes = np.linalg.norm([primal_move, dual_move], axis=1) + tolerances.SPECTRUM

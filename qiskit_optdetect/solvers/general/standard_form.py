@@ -118,10 +118,11 @@ class LinearForm:
             self.costs[1][-1] = has_several  # Only t gains.
 
     def _row_offsets(self) -> Array:
-        """What is taken from each state's weights, as constraints by states.
+        """A constant to subtract from each state's weights, as constraints by states.
 
-        A constraint that nearly repeats Σ Π_j = 1 would cost digits, so that part is taken out. It
-        does so near its upper end, and where one constant answer just meets it.
+        Such a constant only moves the bound, because Σ Π_j = 1. But left in, it makes the
+        constraint nearly a copy of that equation, and the linear system loses digits. This happens
+        when the bound is near the top of its range, or when one constant answer just meets it.
         """
         offsets = np.zeros((len(self.sdp.constraints), len(self.sdp.states)))
         for row, constraint in zip(offsets, self.sdp.constraints):
@@ -154,13 +155,14 @@ class LinearForm:
         )
 
     def start(self) -> Array:
-        """A y with positive slack: X is far above everything else."""
+        """A y whose slack is positive, because its X is a large multiple of the identity."""
         sdp = self.sdp
         multipliers = [2 / self._num_objectives for _ in range(self._num_objectives)]
         for constraint, stiffness in zip(sdp.constraints, sdp.stiffness):
             multipliers.append(0 if constraint.exact else max(1, stiffness))
         y = np.concatenate([np.zeros(self.size), multipliers])
-        if self._has_own_bases:  # They hide the size of the operators.
+        # In those bases the eigenvalues do not show how large the operators are.
+        if self._has_own_bases:
             height = 1 + sdp.gains.max(axis=-1).sum() + np.abs(self._offsets).sum()
         else:  # Some gain is positive, so this is a real scale, and never just rounding.
             height = np.linalg.eigvalsh([self.costs[0], self.costs[0] - self._linear_part(y)]).max()
@@ -265,7 +267,8 @@ class _PPTForm(LinearForm):
         #: Like `outcome_bases`, for the partial transposes.
         self._image_bases = np.array([padded(rows, dim) for rows in sdp.image_supports()])
         self.costs.append(-_padding(self._image_bases).astype(self._dtype))
-        # On a narrowed face some equations are void, and get any positive entries instead.
+        # On a narrowed face some equations say 0 = 0. Positive entries in their place keep the
+        # system regular.
         self._void = {j: f.unconstrained_part() for j, f in enumerate(sdp.faces) if f.is_narrowed}
         self.bounds = np.pad(self.bounds, (0, self.outcome_bases.size))
 

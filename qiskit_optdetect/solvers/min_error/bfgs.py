@@ -18,7 +18,8 @@ from qiskit_optdetect.solvers.solution import Solution
 _WARM_UP = (1.0, 1.5, 1.5)  # Over-relaxed plain steps, until the curvature estimate is usable.
 _ROUND = 20
 _FIRST_STEP = 0.7  # As a share of what the preconditioner suggests.
-# Up to this dimension steps are cheap, and the POVM's extra digits let circuits find structure.
+# Up to this dimension the second-order bound is not used. Steps are cheap there, and a more
+# accurate POVM lets the circuit search recognise its structure.
 _ALL_DIGITS = 8
 
 
@@ -30,9 +31,16 @@ def ascend(
     start: Factors | None = None,
     seed: float = 0.0,
 ) -> Solution:
-    """Climb from `start`, or from the square-root measurement, until the gap is below `tol`.
+    """Maximise f. The result has a nearly exact POVM, a feasible X, and their gap.
 
-    Returns the best candidate seen if `max_steps` run out first.
+    Args:
+        factors: The operators C_i.
+        tol: The gap to reach.
+        max_steps: After this many steps, the best solution so far is returned.
+        report: Is told how the gap is closing.
+        start: A POVM to start from. The default is the square-root measurement.
+        seed: A multiple of the identity to add to each operator of `start`. Without it, no
+            operator's rank can grow.
     """
     objective = FactoredObjective(factors, tol)
     point = objective.start(start, seed)
@@ -83,7 +91,14 @@ def _warmed_up(objective: FactoredObjective, point: AscentPoint, tol: float) -> 
 def _bfgs_round(
     objective: FactoredObjective, point: AscentPoint, inverse_curvature: Array, stop_below: float
 ) -> AscentPoint:
-    """One round, or fewer steps if the squared gradient falls below `stop_below`."""
+    """Take one round of BFGS steps, and return the last point.
+
+    Args:
+        objective: The function f.
+        point: Where the round starts.
+        inverse_curvature: The diagonal of the first estimate of the inverse Hessian.
+        stop_below: The round ends early once the squared gradient is this small.
+    """
     hessian = _InverseHessian(inverse_curvature)
     value = point.value
     for _ in range(_ROUND):

@@ -54,7 +54,7 @@ def solve(factors: Factors, tol: float, report: Report) -> Solution:
             break
 
         move = amplitudes - weights
-        if step:  # The first, plain step finds the scale.
+        if step:  # The first step is a plain gradient step, which finds the scale of the a_i.
             move = np.linalg.solve(_curvature(whitened, spectrum, weights, ratios), move)
         for _ in range(BACKTRACKS):
             trial = weights + move
@@ -73,11 +73,18 @@ def solve(factors: Factors, tol: float, report: Report) -> Solution:
 
 
 def _curvature(whitened: Array, spectrum: Array, weights: Array, ratios: Array) -> Array:
-    """Minus half the Hessian, from the rows φ_i / √s, the s_a, the a_i and the k_i."""
+    """Minus half the Hessian of f.
+
+    Args:
+        whitened: The rows φ_i / √s.
+        spectrum: The s_a.
+        weights: The a_i.
+        ratios: The k_i.
+    """
     products = (weights[:, None] * whitened.conj())[:, :, None] * whitened[:, None, :]
     products *= np.sqrt(2 / (spectrum[:, None] + spectrum))
     features = products.reshape(len(products), -1).view(float)
     curvature: Array = features @ features.T
-    # The absolute value turns a saddle's way out into a step uphill.
+    # The absolute value keeps the matrix positive, so that the step leads away from a saddle point.
     curvature.flat[:: len(curvature) + 1] += np.abs(1 - ratios) + tolerances.FLAT
     return curvature

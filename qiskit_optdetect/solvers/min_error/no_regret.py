@@ -1,9 +1,12 @@
 """Look for a measurement that always gives each state its best answer.
 
-Large problems of `Exclusion` mostly have one, and very many, which slows the ascent down. It needs
-an isometry V whose rows for outcome j are orthogonal to every state that regrets j. Projecting on
-those two conditions in turn finds one quickly if there is room. The dual point is then the sum of
-each state times its best gain. See "Faster cases" in docs/explanation/mathematics.md.
+Large problems of `Exclusion` usually have very many such measurements, and that slows the ascent
+down. A state *regrets* an answer that is not its best one. We need an isometry V whose rows for
+outcome j are orthogonal to every state that regrets j. Projecting on those two conditions in turn
+finds one quickly if there is room.
+
+No measurement can do better, and the dual point that proves it is the sum of each state times its
+best gain. See "Faster cases" in docs/explanation/mathematics.md.
 """
 
 import numpy as np
@@ -16,7 +19,7 @@ from qiskit_optdetect.solvers.solution import Solution
 
 _SMALL_DIM = 24  # Up to here the ascent is quick, and gives the symmetric optimum.
 _MAX_STEPS = 200
-_ROOM = 2  # Rows for each dimension, where one is not enough.
+_ROOM = 2  # If d rows are not enough, the search is repeated with this many times d.
 
 
 def solve(sdp: SDP) -> Solution | None:
@@ -46,7 +49,11 @@ def solve(sdp: SDP) -> Solution | None:
 def _alternated(
     forbidden: list[Array], num_rows: int, dtype: np.dtype[np.generic]
 ) -> Factors | None:
-    """`forbidden` has orthonormal rows for each outcome."""
+    """Project in turn on the isometries and on the allowed rows; None if that does not converge.
+
+    For each outcome, `forbidden` has orthonormal rows to which the outcome's own rows must be
+    orthogonal.
+    """
     count, dim = len(forbidden), forbidden[0].shape[1]
     ranks = np.bincount(np.arange(num_rows) % count, minlength=count)
     povm = Factors(np.random.default_rng(0).normal(size=(num_rows, dim)).astype(dtype), ranks)
@@ -60,5 +67,6 @@ def _alternated(
             return povm
         if misses[-1] > misses[-11] / 3:
             break
-        povm = povm.with_rows(povm.rows - 1.6 * wrong)  # The isometry undoes part of the step.
+        # Overshoot, because the next projection undoes part of the step.
+        povm = povm.with_rows(povm.rows - 1.6 * wrong)
     return None

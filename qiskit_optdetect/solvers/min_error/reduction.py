@@ -68,7 +68,8 @@ def reduced(sdp: SDP) -> Reduced:
         "MinimumError needs none.",
     )
     least = gains.min(axis=1, keepdims=True)
-    if sdp.num_outcomes == 1:  # Then nothing would be left, as for Minimax on one state.
+    # With one outcome, subtracting the least gain would leave only zeros.
+    if sdp.num_outcomes == 1:
         least = least - 1
     above = gains - least
     total = float(above.sum())

@@ -82,7 +82,7 @@ def refined(povm: Factors, weighted: Factors) -> Factors:
 
 
 def is_settled(povm: Factors, weighted: Factors) -> bool:
-    """Whether `refined` has done its work."""
+    """Whether no rotation of two outcomes into each other could lower the error noticeably."""
     if not _is_suitable(povm, weighted):
         return False
     turns = _Turns.of(_row_for_each_outcome(povm, weighted) @ dagger(weighted.rows))

@@ -80,7 +80,14 @@ def _without_white_noise(factors: Factors) -> tuple[Factors, float]:
 
 
 def _search(factors: Factors, tol: float, report: Report, start: Factors | None = None) -> Solution:
-    """Newton's method, then BFGS, and if that stalls the interior-point method."""
+    """Try Newton's method, then BFGS, and if that stalls the interior-point method.
+
+    Args:
+        factors: The operators C_i.
+        tol: The gap to reach.
+        report: Is told how the gap is closing.
+        start: The optimal POVM of a similar problem, if one is known.
+    """
     if newton.is_suitable(factors):
         found = newton.solve(factors, tol, report)
         if found.gap <= tol:

@@ -59,7 +59,7 @@ def is_suitable(weighted: Factors, parties: Parties) -> bool:
 
 
 def solve(weighted: Factors, parties: Parties, report: Report) -> tuple[Array, DirectionProof]:
-    """X and the Y_r. Only the directions that hold the bound up get further steps."""
+    """X and the Y_r. Further steps are spent only on the directions that limit the bound."""
     bras, _ = _net(_DIRECTIONS)
     states = np.stack([dagger(each) @ each for each in _held(weighted, bras, parties.sizes)], 1)
     _, count, dim, _ = states.shape
@@ -102,7 +102,10 @@ def _least_cover(bras: Array, gains: Array) -> Array:
 
 
 def _held(weighted: Factors, bras: Array, sizes: tuple[int, int]) -> list[Array]:
-    """For each state, the second party's factor after each direction, in few dimensions."""
+    """For each state, the factor of what the second party holds after each of the `bras`.
+
+    It is written in a basis of as few dimensions as the states' ranks allow.
+    """
     rows = conditional_rows(weighted, bras, sizes)
     if len(weighted.rows) < sizes[1]:
         # The root of the rows' overlaps has the same overlaps, and involves no choice of basis.
@@ -113,7 +116,7 @@ def _held(weighted: Factors, bras: Array, sizes: tuple[int, int]) -> list[Array]
 
 @cache
 def _net(count: int) -> tuple[Array, float]:
-    """The bras of a Fibonacci spiral on the Bloch sphere, and its 2s/(1 + s)."""
+    """The bras of `count` directions on a Fibonacci spiral, and the factor 2s/(1 + s) of that net."""
     from scipy.spatial import ConvexHull  # Slow to import.
 
     if count < _FEWEST_DIRECTIONS:

@@ -122,10 +122,11 @@ def _random(shape: tuple[int, ...], rng: np.random.Generator) -> Array:
 def _leaders(
     objective: _ProtocolValue, bras: Array, rng: np.random.Generator
 ) -> list[_ProtocolFactors]:
-    """The best few points after a batch of starts has taken its steps."""
+    """Improve a batch of starts by alternating steps, and return the best few."""
     shape = *bras.shape[:2], objective.count * objective.second, objective.second
     point = earlier = _ProtocolFactors(bras, _random(shape, rng))
-    # A single start is a chosen basis, which the second party adapts to before it moves.
+    # The standard basis is held fixed while the second party adapts to it, so that a plain protocol
+    # is found if one is optimal.
     first_step = _STEPS if len(bras) == 1 else 0
     for step in range(_STEPS):
         ahead = _ProtocolFactors(
@@ -140,7 +141,10 @@ def _leaders(
 
 
 def _finished(objective: _ProtocolValue, start: _ProtocolFactors) -> _ProtocolFactors:
-    """The local maximum near `start`. The unknowns are any matrices Z, with Z(Z†Z)^(−1/2) used."""
+    """The local maximum near `start`, by L-BFGS.
+
+    The unknowns are unconstrained matrices Z, each of which stands for the isometry Z(Z†Z)^(−1/2).
+    """
 
     def unpacked(reals: Array) -> _ProtocolFactors:
         bras, factors = np.split(reals.view(complex), [start.bras.size])
@@ -214,7 +218,7 @@ def conditional_rows(weighted: Factors, bras: Array, sizes: tuple[int, int]) -> 
 
 
 def _best_reply(weighted: Factors, bra: Array, sizes: tuple[int, int]) -> Factors:
-    """The second party's optimal POVM, solved as an ordinary problem. It tosses no coins."""
+    """The second party's optimal POVM after the first has found `bra`, with the fewest pieces."""
     held = weighted.with_rows(conditional_rows(weighted, bra, sizes))
     weights = held.traces()
     occurs = np.flatnonzero(weights > tolerances.SPECTRUM)

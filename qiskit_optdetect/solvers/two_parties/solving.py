@@ -36,7 +36,14 @@ class _TwoPartyBound(NamedTuple):
 def solve(
     source: Source, strategy: Strategy, scoring: Scoring, options: Options
 ) -> SolvedForTwoParties:
-    """The best local measurement that is found, with its bound."""
+    """The best measurement by two parties that is found, with its upper bound.
+
+    Args:
+        source: The states, with their priors and labels.
+        strategy: The user's criterion.
+        scoring: That criterion as weights on the confusion matrix.
+        options: The solver, the gap to reach, and where to report.
+    """
     parties = scoring.parties
     assert parties is not None
     weighted = weighted_states(source, parties)
@@ -56,7 +63,14 @@ def solve(
 def _one_way(
     source: Source, weighted: Factors, parties: Parties, options: Options
 ) -> tuple[OneWayProtocol, _TwoPartyBound]:
-    """Go from the quickest bound to the dearest, until one meets the protocol."""
+    """Search for a protocol. Then try ever dearer bounds, until one is close to its value.
+
+    Args:
+        source: The states, with their priors and labels.
+        weighted: The p_j ρ_j, with the first party as the slower index.
+        parties: Who holds which subsystems.
+        options: The solver, the gap to reach, and where to report.
+    """
 
     def value_of(bound: _TwoPartyBound) -> float:
         return bound.proof.bound(bound.operator, weighted, parties)
@@ -69,7 +83,8 @@ def _one_way(
         return bool(min(map(value_of, bounds)) - reached > tolerances.CONIC_WARNING)
 
     has_net = directions.is_suitable(weighted, parties)
-    # Beside the net, PPT is worth only a moment: it matters where it is exact.
+    # If the first party is a qubit, the bound from the net of directions is nearly tight. The PPT
+    # bound can then help only by being exact, so it is tried only if it is quick to compute.
     if is_open() and (not has_net or len(source) * source.space.dim**2 <= 2**11):
         bounds.append(_ordinary(source, parties, MinimumError(ppt=parties.first), options))
     if is_open() and parties.extension > 1:
@@ -82,7 +97,14 @@ def _one_way(
 def _ordinary(
     source: Source, parties: Parties, strategy: MinimumError, options: Options
 ) -> _TwoPartyBound:
-    """The bound on all POVMs, or on the PPT ones, as an extension of level 1."""
+    """The bound from an ordinary problem, written as a proof by an extension of level 1.
+
+    Args:
+        source: The states, with their priors and labels.
+        parties: Who holds which subsystems.
+        strategy: Minimum error over all POVMs, or over the PPT ones.
+        options: The solver, the gap to reach, and where to report.
+    """
     solved = solve_whole(
         source, strategy, strategy._for_solving(source), replace(options, minimal=False)
     )

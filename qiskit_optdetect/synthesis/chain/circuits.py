@@ -28,7 +28,8 @@ from qiskit_optdetect.synthesis.specification import MPSSpecification, Specifica
 
 # Up to here the register has a bit for each qubit and a plain table, like a dense circuit's.
 _MAX_TABULATED_QUBITS = 14
-_BEST_SAVING = 3  # Fits leave at least half of the analytic gates, as for GHZ states.
+# Fitting is never expected to shorten the analytic circuit by more than this factor.
+_BEST_SAVING = 3
 
 
 def estimated_gates(spec: MPSSpecification) -> int:
@@ -38,7 +39,7 @@ def estimated_gates(spec: MPSSpecification) -> int:
 
 
 def may_be_within(spec: MPSSpecification, effort: Effort, max_gates: int) -> bool:
-    """A quick test, which spares building a circuit that is sure to have too many CX."""
+    """Whether the exact circuit might have at most `max_gates` CX, without building it."""
     can_compress = estimated_gates(spec) <= methods.MAX_GATES
     if can_compress and compression.is_within(spec.mps, _BEST_SAVING * max_gates):
         return True
@@ -55,7 +56,14 @@ def _is_exact(draft: ChainDraft, spec: MPSSpecification) -> bool:
 def synthesize(
     spec: MPSSpecification, effort: Effort, edges: Edges | None, fewer_than: float = np.inf
 ) -> MeasurementCircuit | None:
-    """The first draft that meets `spec`; None if it cannot have `fewer_than` CX."""
+    """The first chain circuit that passes the check; None if none has few enough gates.
+
+    Args:
+        spec: The POVM that the circuit must equal.
+        effort: How hard to search.
+        edges: The pairs of qubits that may share a gate; None for all pairs.
+        fewer_than: The circuit must have fewer CX than this.
+    """
     for draft in _drafts(spec, effort, edges is not None, fewer_than):
         if not _is_exact(draft, spec):
             continue
@@ -74,7 +82,10 @@ def synthesize(
 
 
 def preparation_from_first(state: MPS, *, on_line: bool) -> QuantumCircuit:
-    """`preparation` for any MPS of one state, with gates that run the way a measurement's do."""
+    """A circuit that prepares one state, with gates that run from the first qubit to the last.
+
+    A chain measurement runs in the same direction, so the two together keep few qubits in play.
+    """
     found = shared([right_canonical(mirrored(state))])
     assert found is not None  # One state has no larger bond than all together.
     return preparation(found[0].mps, on_line=on_line).reverse_bits()
@@ -96,6 +107,14 @@ def _measured(circuit: QuantumCircuit, decoder: TableDecoder, spec: MPSSpecifica
 def _drafts(
     spec: MPSSpecification, effort: Effort, on_line: bool, fewer_than: float
 ) -> Iterator[ChainDraft]:
+    """Unchecked circuits, from the cheapest on.
+
+    Args:
+        spec: The POVM that the circuit must equal.
+        effort: How hard to search.
+        on_line: Whether gates may join only neighbouring qubits.
+        fewer_than: A circuit that is sure to have this many CX is not built.
+    """
     yield from qubit_by_qubit.guesses(spec, dynamic=effort.is_dynamic)
     estimate, size = estimated_gates(spec), len(spec.mps)
     has_too_many_ancillas = effort.is_dynamic and spec.num_qubits > size + 1
@@ -106,7 +125,7 @@ def _drafts(
 
 
 def _compressed_and_measured(spec: MPSSpecification, effort: Effort, on_line: bool) -> ChainDraft:
-    """Gather the span in a small memory, and give that an ordinary circuit."""
+    """Move all information about the state into a few qubits, and measure those as a dense POVM."""
     size = len(spec.mps)
     max_fitted_qubits = 0
     if effort.searches:
@@ -149,7 +168,10 @@ def _tidied(
 
 
 def _with_a_bit_for_each_qubit(draft: ChainDraft) -> tuple[QuantumCircuit, TableDecoder]:
-    """A static circuit reads every qubit into its bit. A dynamic one goes on using bit 0."""
+    """Give the circuit one classical bit for each qubit, and a plain table for those bits.
+
+    A static circuit then measures every qubit. A dynamic one still writes only bit 0.
+    """
     circuit, decoder, zeros, if_not_zero = draft
     size = circuit.num_qubits
     wider = empty_circuit(circuit.qregs[0].size, size, size)
@@ -172,7 +194,11 @@ def _with_a_bit_for_each_qubit(draft: ChainDraft) -> tuple[QuantumCircuit, Table
 
 
 def _copy_feed_forward(circuit: QuantumCircuit, wider: QuantumCircuit) -> None:
-    """`compose` would leave foreign bits in the blocks, which Qiskit cannot draw."""
+    """Copy a dynamic circuit into `wider`, gate by gate.
+
+    `compose` would leave the old circuit's bits in the conditional blocks, which Qiskit cannot
+    draw.
+    """
     for item in circuit.data:
         if item.name == "if_else":
             with wider.if_test((wider.clbits[0], 1)):

@@ -1,9 +1,12 @@
-"""Undo an MPS qubit by qubit, so that all that tells the states apart ends up in a few.
+"""Undo an MPS qubit by qubit, until all information about the state is in a few qubits.
 
-A *memory* of qubits holds the bond. After the next qubit has joined it, the oldest is turned to 0
-and released (Blume-Kohout, Croke and Zwolak, arXiv:1201.6625). Any unitary on the others will do,
-and the next step starts from whatever they have become. Throughout, `columns` are the basis states
-of the bond, as vectors on the memory. See "Circuits" in docs/explanation/mathematics.md.
+Those few qubits are the *memory*, and they hold the bond of the MPS. In each step the next qubit
+joins the memory, and a unitary turns the oldest qubit to 0, which releases it (Blume-Kohout, Croke
+and Zwolak, arXiv:1201.6625).
+
+That unitary may do anything to the other qubits of the memory, because the next step takes them as
+they are. Throughout, `columns` are the basis states of the bond, as vectors on the memory. See
+"Circuits" in docs/explanation/mathematics.md.
 """
 
 from collections import defaultdict
@@ -33,7 +36,7 @@ class Compressed(NamedTuple):
     gates: Gates
     #: What the last bond has become.
     columns: Array
-    #: From its lowest bit on.
+    #: The qubits of the memory, from the least significant one on.
     memory: list[int]
 
 
@@ -78,9 +81,10 @@ def _qubit_by_qubit(mps: MPS, max_fitted_qubits: int, on_line: bool) -> Iterator
 
 
 def _idle_qubit(columns: Array, *, oldest_only: bool) -> tuple[int, Gates | None]:
-    """A qubit that is in one state whatever was sent, and the gate that turns it to 0.
+    """Look for a qubit of the memory that is in the same pure state whatever was sent.
 
-    If there is none, the oldest qubit and None.
+    The result is its place, and the gate that turns it to 0. If there is no such qubit, the result
+    is the place of the oldest qubit, and None.
     """
     top = bits_for(len(columns)) - 1
     places = [top] if oldest_only else range(top, -1, -1)
@@ -103,7 +107,11 @@ def _analytic_step(columns: Array) -> Gates:
 
 
 class _StepFitter:
-    """Fits steps. Neighbouring ones need about as many gates, so it remembers that number."""
+    """Finds short circuits for the steps of a compression.
+
+    Neighbouring steps need about equally many gates, so each search starts from the count that the
+    last one needed.
+    """
 
     def __init__(self, on_line: bool, allowed_leak: float) -> None:
         self._on_line = on_line
@@ -116,7 +124,7 @@ class _StepFitter:
     def shorter(self, columns: Array, analytic: Gates) -> Gates | None:
         """A step with fewer gates than the `analytic` one has after routing, if one is found."""
         width, shape = bits_for(len(columns)), columns.shape
-        # An isometry that leaks nothing is this many real equations, and a gate brings 4 unknowns.
+        # Releasing a qubit exactly takes this many real equations, and each gate brings 4 unknowns.
         generic = -(-(columns.size - 2 * width) // 4)
         earlier = self._counts.get(shape, max(1, generic if width > 3 else generic // 2))
         self._waits[shape] -= 1

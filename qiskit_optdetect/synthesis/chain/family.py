@@ -65,7 +65,9 @@ class Chain(Family):
             )
 
     def _contracts(self, record: MeasurementCircuit) -> bool:
-        # A contraction keeps a branch for each index, which pays unless that is the whole register.
+        """Whether to follow the circuit along the MPS, although the states are also written out."""
+        # A contraction keeps one branch for each entry of the table. That is cheaper than all
+        # amplitudes unless the table has an entry for every basis state.
         rule = first_rule(record.decoder)
         assert isinstance(rule, TableDecoder)
         return record.is_dynamic or len(rule.table) < 2**record.circuit.num_qubits

@@ -35,7 +35,7 @@ class ChainDraft(NamedTuple):
 
 
 def guesses(spec: MPSSpecification, *, dynamic: bool) -> Iterator[ChainDraft]:
-    """Local circuits that may equal a projective measurement on the span, from the cheapest on."""
+    """Circuits without entangling measurements that may equal the POVM, from the cheapest on."""
     povm = spec.povm
     if len(povm.rows) != povm.dim or povm.dim > _MAX_PIECES:
         return
@@ -49,7 +49,11 @@ def guesses(spec: MPSSpecification, *, dynamic: bool) -> Iterator[ChainDraft]:
 
 
 def _telling_qubits(spec: MPSSpecification) -> Iterator[ChainDraft]:
-    """Each two pieces of different outcomes are orthogonal on some qubit, as labels can be."""
+    """Read only those qubits that tell the outcomes apart by themselves.
+
+    This works if any two pieces of different outcomes are orthogonal on some single qubit, as for
+    the states "0+" and "1r".
+    """
     povm = spec.povm
     # Where the states are the pieces, they are known to more digits, and in the right basis.
     are_pieces = len(spec.states.rows) == povm.dim and spec.states.is_complete
@@ -84,7 +88,10 @@ def _telling_qubits(spec: MPSSpecification) -> Iterator[ChainDraft]:
 
 
 def _parity(spec: MPSSpecification) -> Iterator[ChainDraft]:
-    """Π_0 − Π_1 as a product of one-qubit observables, each made the best given the others."""
+    """Write Π_0 − Π_1 as a product of one-qubit observables, so that a parity is the outcome.
+
+    Each observable in turn is made the best one, given all the others.
+    """
     outcomes = np.flatnonzero(spec.povm.ranks)
     wanted = np.subtract(*spec.povm.dense()[outcomes])
     product = _ProductObservable(spec.mps)
@@ -137,9 +144,9 @@ class _ProductObservable:
 
 
 def _adaptive(spec: MPSSpecification, dynamic: bool) -> Iterator[ChainDraft]:
-    """Two product states: read each qubit in Helstrom's basis for the present odds.
+    """For two product states: read each qubit in Helstrom's basis for the present odds.
 
-    Those depend on the last result alone, and the last result of all is the optimal answer.
+    The odds depend only on the previous result, and the very last result is the optimal answer.
     """
     states = spec.states.rows
     values, vectors = np.linalg.eigh(marginals(spec.mps, states.conj()))
@@ -161,9 +168,9 @@ def _adaptive(spec: MPSSpecification, dynamic: bool) -> Iterator[ChainDraft]:
 
 
 def _helstrom_turns(kets: Array, priors: Array) -> dict[int, Array]:
-    """For each qubit that matters, the gate before its reading for each last result.
+    """For each qubit that matters, the gate before its measurement, for each previous result.
 
-    `kets` is qubit by state by amplitude.
+    `kets` has the axes qubit, state and amplitude.
     """
     joint = priors[None]  # The probability of each last result and each state.
     turns = {}

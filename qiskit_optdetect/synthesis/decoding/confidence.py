@@ -1,8 +1,9 @@
-"""How far below its bound a figure has to be seen, for shots to show that it keeps that bound.
+"""Confidence limits that say whether some shots show that a constraint holds.
 
-A constraint's figure is a sum over the states of a mean over their shots. Each shot adds between 0
-and the largest step r, so the total in steps scatters no more than a binomial count does. Its upper
-limit is then that of Clopper and Pearson, which also holds when only a few errors were seen.
+A constraint bounds a figure such as the error rate, which is a mean over the shots. Each shot adds
+between 0 and some largest amount r to it. Counted in units of r, the total scatters no more than a
+binomial count does. So we use the upper limit of Clopper and Pearson, which is also right when only
+a few errors were seen. The *margin* is the distance from the observed figure to that limit.
 """
 
 from dataclasses import replace
@@ -14,8 +15,8 @@ from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.strategies.scoring import Scoring
 
-_RISK = 0.05  # That any promise is broken.
-_TIGHTEST = 0.2  # A design aims at no smaller share of a bound, however few the shots.
+_RISK = 0.05  # The accepted chance that any constraint does not really hold.
+_TIGHTEST = 0.2  # However few the shots, a bound is not lowered below this share of itself.
 
 
 def margins(scoring: Scoring, frequencies: Array, shots: int, answers: Array) -> Array:
@@ -37,7 +38,7 @@ def margins(scoring: Scoring, frequencies: Array, shots: int, answers: Array) ->
 
 
 def tightened(scoring: Scoring, shots: int) -> Scoring:
-    """The strategy with the bounds to aim at, so that `shots` for each state can show its own."""
+    """The strategy with lower bounds, which leave room for the margin of that many `shots`."""
     constraints = []
     for constraint in scoring.constraints:
         bound = aim = constraint.bound
@@ -48,7 +49,14 @@ def tightened(scoring: Scoring, shots: int) -> Scoring:
 
 
 def _margin(scoring: Scoring, weights: Array, figure: float, shots: int) -> float:
-    """The margin for a `figure` that is counted from the least that those `weights` can give."""
+    """The distance from an observed figure to its upper confidence limit.
+
+    Args:
+        scoring: The strategy. The risk is shared among its constraints.
+        weights: The constraint's weights on the answers that can occur.
+        figure: The observed figure, less the least value that those weights can give.
+        shots: How often each state is sent.
+    """
     steps = np.ptp(weights, axis=1)
     largest = steps.max() * np.count_nonzero(steps)
     if figure >= largest - tolerances.ROUNDING:

@@ -24,7 +24,7 @@ Seed: TypeAlias = int | np.random.Generator | None
 
 
 class _DecoderBase(ABC):
-    """What gives one of `num_outcomes` outcomes for every value of the register."""
+    """What all decoders can do: give one of `num_outcomes` outcomes for each value of the register."""
 
     if TYPE_CHECKING:  # A subclass may have it as a field or as a property.
 
@@ -45,8 +45,9 @@ class _DecoderBase(ABC):
     def count(self, bits: Array, repeats: Array, seed: Seed = None) -> Array:
         """How often each outcome occurs, if each row of `bits` has occurred `repeats` times.
 
-        Where chance has a say, whole numbers of `repeats` are drawn, and floats get their mean.
-        Without a `seed`, the same shots give the same draws.
+        If the decoder has several rules, they are drawn at random for whole numbers of `repeats`.
+        Floats are shared among the rules by their chances. Without a `seed`, the same shots give
+        the same draws.
         """
 
     @abstractmethod
@@ -59,7 +60,7 @@ class _DecoderBase(ABC):
 
 
 class _RuleBase(_DecoderBase):
-    """A decoder that leaves nothing to chance."""
+    """A *rule* is a decoder that always gives the same outcome for the same bits."""
 
     @abstractmethod
     def decode(self, bits: Array) -> Array:
@@ -234,7 +235,7 @@ Decoder: TypeAlias = Rule | MixedDecoder
 
 
 def rules_of(decoder: Decoder) -> list[tuple[float, Rule]]:
-    """Each rule that a decoder may follow for a shot, after its chance."""
+    """Each rule that a decoder may follow for a shot, as a pair of its chance and the rule."""
     if isinstance(decoder, MixedDecoder):
         return list(zip(decoder.chances.tolist(), decoder.rules))
     return [(1.0, decoder)]

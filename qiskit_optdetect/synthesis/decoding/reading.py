@@ -23,8 +23,8 @@ from qiskit_optdetect.strategies.objective import Prices, full_gains
 from qiskit_optdetect.strategies.scoring import Form, Scoring
 from qiskit_optdetect.synthesis.decoding.decoders import Decoder, MixedDecoder, Rule, TableDecoder
 
-# What a miss of a constraint costs, for each multiple of its bound. No gain makes up for it, and
-# a program that cannot meet its constraints still says how near it comes.
+# The cost of missing a constraint by as much as its bound. It is so high that no gain makes up for
+# a miss. Unlike a hard constraint, it lets an infeasible program say how near it comes.
 _PENALTY = 1e6
 _MAX_RULES = 40
 
@@ -56,9 +56,10 @@ def best_reading(scoring: Scoring, probabilities: Array) -> Reading:
 
 
 def best_table(scoring: Scoring, decoder: TableDecoder, probabilities: Array) -> Decoder:
-    """`decoder` with the best reading of its patterns, which have those `probabilities` Q."""
+    """The best decoder for the same bits as `decoder`, if the patterns have the chances Q."""
     shares = best_reading(scoring, probabilities).shares
-    # One random number between 0 and 1 settles all patterns, so a few tables stand for R.
+    # Imagine one random number between 0 and 1 that picks the answer for every pattern. Only a few
+    # different tables can result, and their mixture equals R.
     limits = np.cumsum(shares, axis=1)[:, :-1]
     cuts = np.unique([0.0, *limits.clip(0, 1).ravel(), 1.0])
     tables = [(limits <= cut).sum(axis=1) for cut in cuts[:-1]]
@@ -143,12 +144,15 @@ def merit_of(scoring: Scoring, figures: Array) -> float:
 
 
 def _best_shares(scoring: Scoring, figures: Array) -> Reading:
-    """Solve the linear program. Each group shares its shots among its choices.
+    """Solve the linear program.
+
+    The shots fall into groups, such as the patterns. Each group shares its shots among some
+    choices, such as the answers.
 
     Args:
         scoring: The strategy.
-        figures: What each choice adds to each of the `weights_of` the strategy, as those by
-            groups by choices.
+        figures: What each choice adds to each objective and constraint. The axes are those figures,
+            the groups and the choices.
     """
     _, groups, choices = figures.shape
     if scoring.form is Form.UNCONSTRAINED:

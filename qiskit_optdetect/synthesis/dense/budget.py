@@ -21,7 +21,9 @@ from qiskit_optdetect.synthesis.variational.descent import Derivatives, descend
 MAX_GATES = 64
 _MAX_STEPS = 60
 _LEADERS = 3
-_NUDGE = 0.2  # Radians: enough to leave the old optimum, which is a saddle after one more gate.
+# When a gate is added, the old optimum becomes a saddle point. Random turns of this many radians
+# leave it.
+_NUDGE = 0.2
 
 
 class BudgetSearch:
@@ -32,7 +34,14 @@ class BudgetSearch:
     """
 
     def __init__(self, states: Factors, gains: Array, width: int, edges: Edges) -> None:
-        """Maximise Σ gains[i, j] P(j|i), on at most `width` qubits that `edges` connect."""
+        """Prepare a search that maximises Σ gains[i, j] P(j|i).
+
+        Args:
+            states: The states, on all amplitudes.
+            gains: What each answer is worth, priors included, as states by outcomes.
+            width: The most qubits that a circuit may have, ancillas included.
+            edges: The pairs of qubits that may share a gate.
+        """
         self._num_system = qubits_for(states.dim)
         self._kets = dagger(states.rows).astype(complex)
         #: Kets by states: which state each is a part of.
@@ -73,7 +82,8 @@ class BudgetSearch:
         """The best circuit that any of the `starts` leads to, and its cost."""
         gains = np.array([self._gains] * len(starts))
         assess = partial(self._assess, gains, np.eye(2 ** starts[0].width), None)
-        # Most steps go into the last digits, which only the leaders need.
+        # Most steps are spent on the last digits, so only the best few starts are followed to the
+        # end.
         rough = descend(starts, assess, partial(finished, gain=tolerances.ROUGH_FIT))
         leaders = [ansatz for ansatz, _ in sorted(rough, key=lambda fit: fit[1])[:_LEADERS]]
         return min(descend(leaders, assess, finished), key=lambda fit: fit[1])

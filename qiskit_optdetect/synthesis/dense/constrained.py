@@ -31,7 +31,8 @@ from qiskit_optdetect.synthesis.variational.descent import descend
 # How many circuits of one size are refined, and by how many steps: many briefly, and then the best.
 _ROUNDS = ((10, 5), (3, 10), (1, 40))
 _GUIDED_STEPS = 3
-_SMALL_WIDTH = 2  # Qubits. A wider random circuit is too far from any good one to be refined.
+# On more qubits than this, a random circuit is too far from any good one to be refined.
+_SMALL_WIDTH = 2
 _PRICE_FACTORS = (1, 0.5, 2, 0.7, 1, 1.4, 0.25)
 # What a miss costs while refining, for each multiple of the bound. The linear program's far
 # larger penalty would spoil the estimate of the curvature.
@@ -51,7 +52,7 @@ class RoughNoise:
 
     @lru_cache(maxsize=16)  # noqa: B019
     def blur(self, width: int, gates: int) -> Array:
-        """The chance of each pattern, as a row, when the ideal circuit gives each, as a column."""
+        """The chance of seeing each pattern (row), given the ideal pattern (column)."""
         flips = (self.flips + ((0.0, 0.0),) * width)[:width]
         readout = reduce(np.kron, [np.array([[1 - a, b], [a, 1 - b]]) for a, b in flips[::-1]])
         intact = (1 - self.gate_error) ** (gates + self.earlier_gates)
@@ -78,7 +79,16 @@ class ConstrainedSearch(BudgetSearch):
         prices: Prices,
         noise: RoughNoise,
     ) -> None:
-        """Search on at most `width` qubits that `edges` connect, from the solver's `prices`."""
+        """Prepare the search.
+
+        Args:
+            states: The states, on all amplitudes.
+            scoring: The strategy, with its constraints.
+            width: The most qubits that a circuit may have, ancillas included.
+            edges: The pairs of qubits that may share a gate.
+            prices: The multipliers of the optimal POVM, around which other prices are tried.
+            noise: The noise that the circuits are designed for.
+        """
         super().__init__(states, scoring.lagrangian(prices), width, edges)
         self._scoring, self._prices, self._noise = scoring, prices, noise
 
@@ -120,7 +130,8 @@ class ConstrainedSearch(BudgetSearch):
         ends = descend(circuits[1::2], guided, lambda costs: len(costs) > _GUIDED_STEPS)
         circuits[1::2] = [ansatz for ansatz, _ in ends]
 
-        # Some stay near where they began, for the best circuit may be best at no price at all.
+        # On few qubits, half of the starts skip the descent and go straight to the refinement. The
+        # best circuit under the constraints need not be the best at any fixed price.
         moving = [i for i in range(len(starts)) if i % 4 < 2 or starts[0].width > _SMALL_WIDTH]
         assess = partial(self._assess, gains[moving], blur, None)
         is_settled = partial(finished, gain=tolerances.ROUGH_FIT)
@@ -130,7 +141,10 @@ class ConstrainedSearch(BudgetSearch):
             yield _Fit(ansatz, reading.best_reading(self._scoring, self.probabilities(ansatz)))
 
     def _refined(self, fit: _Fit, steps: int, correction: Array | float = 0.0) -> _Fit:
-        """Some `steps` towards a local optimum. `correction` is added to the patterns' chances."""
+        """Move the angles and the reading of `fit` together, for at most that many `steps`.
+
+        `correction` is added to the probabilities of the patterns.
+        """
         program = _Program(self, fit, correction)
         found = scipy.optimize.minimize(
             lambda point: (program.costs @ point, program.costs),

@@ -33,16 +33,21 @@ _PATIENCE = 3  # Under noise, the search ends after this many further gates have
 
 
 class Dense(Family):
-    """Circuits whose gates grow fourfold with each qubit. A user's own counts as one of these."""
+    """Circuits for any POVM on a few qubits. Their gates grow fourfold with each qubit.
+
+    A circuit that a user has written is treated as one of this family too.
+    """
 
     name = "dense"
 
     def __init__(self, representations: Representations) -> None:
         super().__init__(representations)
         self._searches: dict[tuple[Edges, RoughNoise, int | None], BudgetSearch] = {}
-        #: Where the gates of each alternative under constraints come from, by the `id` of those.
+        #: For each circuit that was found under constraints: the circuit, its search and its
+        #: angles. The key is the circuit's `id`, and `adjusted` looks it up.
         self._origins: dict[int, tuple[QuantumCircuit, ConstrainedSearch, Ansatz]] = {}
-        self._lock = threading.Lock()  # A search grows gate by gate.
+        # A search changes as it runs, so two threads must not share it.
+        self._lock = threading.Lock()
 
     @property
     def is_exact(self) -> bool:
@@ -50,7 +55,8 @@ class Dense(Family):
 
     def may_be_within(self, effort: Effort, max_gates: int) -> bool:
         spec = self.representations.on_amplitudes(may_widen=True)
-        # Only product states have another circuit to fall back on.
+        # Only product states have a gate-free circuit to use instead, so only for them is the test
+        # worth making.
         return self.representations.marginals is None or methods.may_be_within(spec, max_gates)
 
     def placement(self, request: CircuitRequest) -> Placement:
@@ -137,6 +143,15 @@ class Dense(Family):
     def _search(
         self, width: int, edges: Edges, expected: RoughNoise, shots: int | None
     ) -> BudgetSearch:
+        """A new search for the best circuits with 0, 1, 2, … gates.
+
+        Args:
+            width: The most qubits that a circuit may have, ancillas included.
+            edges: The pairs of qubits that may share a gate.
+            expected: The noise that the circuits are designed for, under constraints.
+            shots: The shots for each state that will have to show that the constraints hold, if
+                any.
+        """
         solved = self.representations.solved
         states, scoring, prices = solved.source.states, solved.scoring, solved.solution.prices
         if scoring.form is Form.UNCONSTRAINED:
@@ -163,7 +178,7 @@ def for_every_state(measurement: Measurement, request: CircuitRequest) -> Measur
         methods.require_size(dim, dim, sum(measurement.ranks), request.may_widen)
     spec = Specification.on_span(measurement.on_whole_space("A circuit for every state"), None)
     placement = _placement(spec, request)
-    # Only two outcomes on one qubit are worth a CX for a register that is the outcome.
+    # For two outcomes on one qubit, spend one CX so that the measured bit is the outcome's index.
     may_rewire = len(measurement.labels) == dim == 2 and max_gates != 0
     record = methods.synthesize(
         spec, request.effort, placement.edges, may_widen=request.may_widen, may_rewire=may_rewire

@@ -38,7 +38,8 @@ def analytic(spec: Specification, first_gates: Array | None = None) -> tuple[Gat
     while ignored < used_qubits and not np.ptp(table.reshape(-1, 2 << ignored), axis=1).any():
         ignored += 1
 
-    # One more qubit than the span needs is the cheaper stop, unless far more are filled after.
+    # It is cheaper to stop emptying qubits one before the span requires, unless many more are
+    # filled afterwards. In that case both are tried.
     stops = {min(span_qubits + 1, spec.num_system_qubits)}
     if used_qubits > span_qubits + 1:
         stops.add(span_qubits)
@@ -57,7 +58,15 @@ def analytic(spec: Specification, first_gates: Array | None = None) -> tuple[Gat
 
 
 def _spread(gates: Gates, inputs: Array, rows: Array, used_qubits: int, ignored: int) -> None:
-    """Take the columns `inputs`, which are on the lowest qubits, to those of `rows`."""
+    """Add gates that take the columns `inputs` to the columns of `rows`.
+
+    Args:
+        gates: The sequence that the new gates are added to.
+        inputs: Orthonormal columns on the lowest qubits.
+        rows: The POVM's isometry, with one row for each pattern.
+        used_qubits: How many of the lowest qubits those patterns need.
+        ignored: How many of the lowest qubits will not be read.
+    """
     kept = bits_for(len(inputs))
     width = max(kept, used_qubits)
     isometry = completed(rows[: 2**width], 2**kept) @ dagger(completed(inputs, 2**kept))
@@ -68,7 +77,11 @@ def _spread(gates: Gates, inputs: Array, rows: Array, used_qubits: int, ignored:
 
 
 def binary_on_ancilla(spec: Specification) -> tuple[Gates, Array]:
-    """Two outcomes on one qubit: its eigenbasis sets the angle of an ancilla that holds them."""
+    """Measure two outcomes on one qubit, with one ancilla and one CX.
+
+    In the POVM's eigenbasis, the qubit controls a rotation of the ancilla, and the ancilla's value
+    is the outcome.
+    """
     probabilities, vectors = np.linalg.eigh(spec.povm.dense()[0])
     amplitudes = [np.linalg.norm(block @ vectors, axis=0) for block in spec.povm.blocks()]
     first, second = 2 * np.arctan2(amplitudes[1], amplitudes[0])
@@ -86,9 +99,14 @@ def binary_on_ancilla(spec: Specification) -> tuple[Gates, Array]:
 def expand(
     gates: Gates, isometry: Array, data: list[int], fresh: list[int], ignored: int = 0
 ) -> Array:
-    """Apply Δ·`isometry` from the qubits `data` into those and the `fresh` ones, which are in 0.
+    """Apply an isometry up to a diagonal Δ, and return Δ with the axes fresh and data.
 
-    The lowest `ignored` qubits will not be read. Returns Δ, as fresh by data.
+    Args:
+        gates: The sequence that the new gates are added to.
+        isometry: From the `data` qubits into those and the `fresh` ones.
+        data: The qubits that hold the input.
+        fresh: Further qubits, which start in 0.
+        ignored: How many of the lowest qubits will not be read.
     """
     size = isometry.shape[1]
     if len(fresh) == 1:
@@ -116,7 +134,16 @@ def split(blocks: Array) -> tuple[Array, Array, Array]:
 
 
 def branch(gates: Gates, angles: Array, target: int, controls: list[int]) -> Array:
-    """Turn a fresh qubit by `angles[block, data]`. Returns Δ, as block by qubit by data."""
+    """Rotate a fresh qubit about Y, by an angle that depends on other qubits, up to a diagonal Δ.
+
+    The result is Δ, with the axes block, target and data.
+
+    Args:
+        gates: The sequence that the new gates are added to.
+        angles: The angle for each block and each basis state of the data qubits.
+        target: The fresh qubit.
+        controls: The data qubits, and then those that number the blocks.
+    """
     diagonal = multiplexed(gates, y_rotations(angles), [target], controls)
     return diagonal.reshape(*angles.shape, 2).swapaxes(1, 2)
 

@@ -31,9 +31,16 @@ def cosine_sine(unitary: Array) -> tuple[Array, Array, Array]:
 def multiplexed_phase(
     gates: Gates, angles: Array, target: int, controls: list[int], *, mirrored: bool = False
 ) -> None:
-    """Apply exp(i·angles[controls]·Z) and then, or first if `mirrored`, a CX from the top control.
+    """Apply exp(iφZ) with an angle φ that depends on the controls, and a CX from the last control.
 
-    That CX cancels the last one of the Gray-code cycle, which saves a gate.
+    The usual Gray-code circuit ends in that same CX, so the two cancel and a gate is saved.
+
+    Args:
+        gates: The sequence that the new gates are added to.
+        angles: φ for each value of the controls.
+        target: The qubit that is turned.
+        controls: The qubits that select the angle.
+        mirrored: Whether the CX comes before the rotation, and not after it.
     """
     size = len(angles)
     gray = np.arange(size) ^ (np.arange(size) >> 1)
@@ -47,7 +54,14 @@ def multiplexed_phase(
 
 
 def multiplexed(gates: Gates, unitaries: Array, data: list[int], controls: list[int]) -> Array:
-    """Apply `unitaries[controls]` to the qubits `data`. Returns Δ, as controls by data."""
+    """Apply a unitary that depends on the controls. Returns Δ, with the axes controls and data.
+
+    Args:
+        gates: The sequence that the new gates are added to.
+        unitaries: One for each value of the controls.
+        data: The qubits that they act on.
+        controls: The qubits that select the unitary.
+    """
     count, size, _ = unitaries.shape
     if size == 1:
         return unitaries[:, 0].conj()
@@ -66,7 +80,16 @@ def multiplexed(gates: Gates, unitaries: Array, data: list[int], controls: list[
 
 
 def _one_qubit(gates: Gates, unitaries: Array, target: int, controls: list[int]) -> Array:
-    """2^c − 1 CZ for c controls: each pair A ⊕ B is, up to a diagonal, u·CZ·v."""
+    """`multiplexed` for one data qubit, in 2^c − 1 CZ for c controls.
+
+    Up to a diagonal, a choice between two one-qubit gates is one CZ between two one-qubit gates.
+
+    Args:
+        gates: The sequence that the new gates are added to.
+        unitaries: One for each value of the controls.
+        target: The data qubit.
+        controls: The qubits that select the unitary.
+    """
     if not controls:
         gates.unitary(target, unitaries[0])
         return np.ones((1, 2), complex)

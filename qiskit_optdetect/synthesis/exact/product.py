@@ -31,9 +31,11 @@ class TwoFactors(NamedTuple):
 
 
 def product_guess(spec: Specification, edges: Edges) -> tuple[Gates, Array]:
-    """Read each qubit along the axis that the outcomes' reduced operators share.
+    """Guess that the POVM measures each qubit along its own axis, perhaps after a few CX.
 
-    Before that come the CXs that each make the pieces less entangled, as for Bell and GHZ states.
+    CX gates on the `edges` are added for as long as they make the POVM's vectors less entangled,
+    which undoes a Bell or a GHZ basis. Each qubit is then read along the axis on which its Bloch
+    vectors lie.
     """
     gates = Gates()
     kets = spec.inputs @ dagger(spec.povm.rows)
@@ -125,7 +127,11 @@ def _factors_across(povm: Factors, group: list[int]) -> TwoFactors | None:
 
 
 def _marginal(povm: Factors, used: Array, pieces: Array) -> tuple[Factors, Array]:
-    """The operators on axis 1 that the `used` outcomes are proportional to, and which each has."""
+    """Find the POVM of one factor, if the whole POVM is a product.
+
+    `pieces` has the factor's basis states on its axis 1. The result is the factor's operators, and
+    which of them belongs to each of the `used` outcomes.
+    """
     # Operators are told apart by their weight on two random vectors.
     vectors = np.random.default_rng(0).normal(size=(2, 2 * pieces.shape[1])).view(complex)
     traces = povm.totals(row_weights(pieces.reshape(len(pieces), -1)))[used]

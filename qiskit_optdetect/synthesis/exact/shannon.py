@@ -23,10 +23,17 @@ def shannon(
     emptied: bool = False,
     ignored: int = 0,
 ) -> Array:
-    """Apply Δ·`unitary`, and return the diagonal Δ.
+    """Apply a unitary up to a diagonal Δ, and return Δ.
 
-    Three facts each save a multiplexer: the top qubit starts in 0 (`fresh`), it ends in 0
-    (`emptied`), or the lowest `ignored` qubits will not be read. Δ is void in the last case.
+    Each of the last three arguments can save a multiplexer.
+
+    Args:
+        gates: The sequence that the new gates are added to.
+        unitary: What to apply.
+        qubits: Where, from the least significant qubit on.
+        fresh: Whether the top qubit starts in 0.
+        emptied: Whether the top qubit ends in 0.
+        ignored: How many of the lowest qubits will not be read. If any, Δ has no meaning.
     """
     size = len(unitary)
     if ignored >= len(qubits):

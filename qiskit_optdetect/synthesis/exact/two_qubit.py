@@ -17,7 +17,14 @@ _MAX_TWISTS = 4
 
 
 def two_qubit(gates: Gates, unitary: Array, low: int, high: int) -> Array:
-    """Apply Δ·`unitary`, and return the diagonal Δ."""
+    """Apply a two-qubit unitary up to a diagonal Δ, and return Δ.
+
+    Args:
+        gates: The sequence that the new gates are added to.
+        unitary: What to apply.
+        low: The less significant qubit.
+        high: The more significant qubit.
+    """
     diagonal = np.ones(4, complex)
     for _ in range(_MAX_TWISTS):
         # Without fidelity=None, Qiskit rounds to a nearby special gate, by as much as 1e-5.

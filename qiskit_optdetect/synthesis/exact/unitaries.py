@@ -89,7 +89,14 @@ def _without_rounding(unitary: Array, qubits: list[int]) -> Gates:
 
 
 def diagonal(gates: Gates, phases: Array, qubits: list[int], ignored: int = 0) -> None:
-    """Give each basis state of `qubits` its phase, up to a diagonal on the last `ignored` ones."""
+    """Apply a diagonal unitary.
+
+    Args:
+        gates: The sequence that the new gates are added to.
+        phases: The phase of each basis state, in radians.
+        qubits: Where, from the least significant qubit on.
+        ignored: The result may be off by a diagonal on this many of the last qubits.
+    """
     for place, qubit in enumerate(qubits[: len(qubits) - ignored]):
         controls = qubits[place + 1 :]
         pairs = phases.reshape(-1, 2)

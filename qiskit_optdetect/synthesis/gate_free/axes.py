@@ -17,14 +17,16 @@ from qiskit_optdetect.core import independent_bits, tolerances
 from qiskit_optdetect.core.independent_bits import Groups, Terms
 from qiskit_optdetect.core.linalg import Array, unit_rows
 
-_TERMS = 4096  # In one step, listed or drawn.
+# The most terms of the risk that one step sums. If there are more, this many are drawn.
+_TERMS = 4096
 _JUDGING_TERMS = 2**17
 _STEPS = 150
 _LEAST_STEPS = 20
 _WORK = 4e8  # Terms times groups and states, over all steps and starts: a few seconds.
 _MAX_STARTS = 6
 _STEP_LENGTHS = (0.15, 0.003)  # Radians, at first and at last.
-_MEMORIES = (0.8, 0.95)  # Adam's, of the gradient and of its square.
+# The decay rates of Adam's running means of the gradient and of its square.
+_MEMORIES = (0.8, 0.95)
 _MAX_AXES = 3  # For the copies of one qubit: as many as a Bloch vector has components.
 _FEW_QUBITS = 12  # Up to here every qubit may have an axis of its own, copy or not.
 
@@ -55,7 +57,11 @@ def best_axes(bloch: Array, gains: Array, flips: Array, effort: float = 1.0) -> 
 
 
 def _groupings(bloch: Array) -> Iterator[tuple[Array, Array]]:
-    """Ways to share axes among copies: the group of each qubit, and each group's place in turn."""
+    """Ways in which qubits that are copies of each other can share their axes.
+
+    Copies are read along one, two or three axes in turn. Each way is given as the group of each
+    qubit, and for each group its place in that turn.
+    """
     _, kinds = independent_bits.alike(bloch)
     order = np.argsort(kinds, kind="stable")
     copy_numbers = np.empty_like(kinds)
@@ -72,7 +78,14 @@ def _groupings(bloch: Array) -> Iterator[tuple[Array, Array]]:
 def _candidates(
     search: "_AxisSearch", ranks: Array, total_steps: int, rng: np.random.Generator
 ) -> Iterator[Array]:
-    """The main axes, and where the descent leads from them and from random ones."""
+    """Sets of axes: the principal ones, and those that the descent reaches from near them.
+
+    Args:
+        search: The risk as a function of the axes.
+        ranks: For each group, which principal axis it starts from: 0 for the first.
+        total_steps: The steps that all descents together may take.
+        rng: The source of random numbers.
+    """
     main = search.main_axes(ranks)
     yield main
     if total_steps < _LEAST_STEPS:
@@ -97,6 +110,14 @@ class _AxisSearch:
 
     @classmethod
     def of(cls, bloch: Array, flips: Array, regrets: Array, groups: Array) -> "_AxisSearch":
+        """Merge the qubits into groups.
+
+        Args:
+            bloch: The Bloch vectors, as qubits by states by 3.
+            flips: The chance that 0 is read as 1, and 1 as 0, as qubits by 2.
+            regrets: What each answer loses against the best one, as states by outcomes.
+            groups: The group of each qubit.
+        """
         _, members, sizes = np.unique(groups, return_index=True, return_counts=True)
         mean_flips = np.stack([np.bincount(groups, column) / sizes for column in flips.T], axis=1)
         return cls(bloch[members], mean_flips, sizes, regrets)
@@ -137,7 +158,8 @@ class _AxisSearch:
         counts, probabilities = self._terms(groups, _TERMS, rng)
         answers = (probabilities @ self.regrets).argmin(axis=1)
         losses = probabilities * self.regrets.T[answers]
-        # A constant has no derivative, and taking each state's mean away calms the draws.
+        # Subtracting each state's mean loss leaves the gradient as it is, and lowers the variance
+        # of its estimate.
         losses -= probabilities * (losses.sum(axis=0) / probabilities.sum(axis=0))
         chances = independent_bits.uncertain(groups.chances)
         by_chance = counts.T @ losses / (chances * (1 - chances))
@@ -154,7 +176,10 @@ class _AxisSearch:
 
 
 def shares_of_states(regrets: Array) -> Array:
-    """How much attention each state gets: half by its possible gain, and half equally."""
+    """The share of the random draws that each state gets.
+
+    Half of the draws are shared equally, and half in proportion to what a state can lose.
+    """
     stakes = regrets.max(axis=1) + tolerances.NEVER
     shares: Array = (stakes / stakes.sum() + 1 / len(stakes)) / 2
     return shares

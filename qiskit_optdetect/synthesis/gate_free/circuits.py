@@ -14,7 +14,7 @@ from qiskit_optdetect.synthesis.gate_free import axes, prediction
 from qiskit_optdetect.synthesis.gates import empty_circuit
 from qiskit_optdetect.synthesis.record import Confusion, MeasurementCircuit
 
-_EFFORTS = (0, 0.4, 0.6)  # Of the rounds in a search under constraints.
+_EFFORTS = (0, 0.4, 0.6)  # The effort of each round in a search under constraints.
 _PRICING_TERMS = 2**15
 _READING_TERMS = 2**17
 
@@ -46,9 +46,10 @@ def readout(solved: Solved, marginals: Array, flips: Array | None = None) -> Mea
 
 
 def _axes_under_constraints(scoring: Scoring, bloch: Array, flips: Array) -> tuple[Array, Array]:
-    """The best axes and their gains. Axes give prices, and the prices give better axes.
+    """The best axes under constraints, and the gains of the best rule for them.
 
-    The solver's prices are no good start, for a collective measurement errs far less often.
+    Some axes give prices for the constraints, and those prices give better axes. The solver's own
+    prices are no good start, because a collective measurement errs far less often.
     """
     gains, found = np.eye(bloch.shape[1]), []
     for effort in _EFFORTS:
@@ -83,14 +84,18 @@ def best_decoder(solved: Solved, chances: Array) -> tuple[Decoder, Confusion]:
                 row[index] = prediction.SIGMAS * np.sqrt(terms @ terms * own_draws / draws)
     decoder, shares, _ = reading.best_mixture(scoring, rules, matrices, margins)
     if draws is not None and not shares[0]:
-        # The first rule decides how much is drawn. It stays, so that `verify` draws the same.
+        # The first rule decides how many patterns are drawn for a prediction. It is kept with the
+        # chance 0, so that `verify` later makes the same draws.
         used = np.flatnonzero(shares)
         decoder = MixedDecoder(tuple(rules[i] for i in (0, *used)), shares[[0, *used]])
     return decoder, Confusion(np.tensordot(shares, matrices, 1), draws)
 
 
 def _sample(chances: Array, most: int) -> tuple[Array, float]:
-    """The chances of all patterns or of `most` random ones, and how many each state then has."""
+    """The probability of each pattern for each state, and the number of draws for each state.
+
+    If there are more than `most` patterns, only that many are drawn.
+    """
     members, groups = independent_bits.alike(chances)
     count = chances.shape[1]
     bits = independent_bits.Groups(chances[members], np.bincount(groups))

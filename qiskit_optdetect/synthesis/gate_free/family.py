@@ -45,7 +45,7 @@ class GateFree(Family):
             circuits.readout(representations.solved, representations.marginals, flips),
             layout=layout,
         )
-        # A comparison changes the decoder, and finds the figures afterwards.
+        # If circuits are compared under noise, that chooses the decoder and computes the figures.
         yield record if request.compares else self._read_without_noise(record)
 
     @cached_property
@@ -65,7 +65,10 @@ class GateFree(Family):
         return self.with_figures(replace(record, decoder=decoder), Measured(confusion))
 
     def _chances(self, record: MeasurementCircuit) -> Array | None:
-        """The chance of a 1, as bits by states. None if the gates or the states are not local."""
+        """The chance of a 1, as bits by states.
+
+        It is None unless the states are products and the circuit reads each qubit alone.
+        """
         marginals = self.representations.marginals
         return None if marginals is None else circuits.chances_of_one(record.circuit, marginals)
 

@@ -67,10 +67,13 @@ class Site:
     def connected(
         self, width: int, gates: int, *, path: bool = False, rounds: int = 0
     ) -> Placement:
-        """Connected qubits for a circuit of that `width` with about `gates` two-qubit gates.
+        """The best connected qubits for a circuit.
 
-        With `path`, each qubit shares an edge with the next if the device allows that. `rounds`
-        counts the measurements that a condition waits for.
+        Args:
+            width: The number of qubits.
+            gates: About how many two-qubit gates it has.
+            path: Whether each qubit should share an edge with the next, if the device allows that.
+            rounds: How many of its measurements a condition has to wait for.
         """
         device = self.device
         if device is None:
@@ -98,7 +101,7 @@ class Site:
         return self._on(qubit_choice.best_alone(self.device, width, load))
 
     def recorded(self, layout: tuple[int, ...] | None) -> Placement | None:
-        """The working edges among the physical qubits `layout`; None if they do not suit it."""
+        """The placement on the physical qubits `layout`; None if the device lacks them."""
         device = self.device
         if device is None or layout is None:
             return None

@@ -1,7 +1,8 @@
-"""Spend a circuit's leftover freedom on making it easy to read.
+"""Use the freedom that is left in a circuit to make it easy to read.
 
-Three things are free: which bit pattern stands for which outcome, phases that nothing sees, and in
-a short circuit any angle that turns out not to matter.
+Three things can be changed without changing the measurement: which bit pattern stands for which
+outcome, phases that no measurement sees, and in a short circuit any angle that turns out not to
+matter.
 """
 
 from collections.abc import Callable
@@ -128,7 +129,11 @@ def _with_fewer_angles(
 
 
 def _register_as_outcome(table: Array, patterns: Array, may_rewire: bool) -> _Rewiring | None:
-    """Rewire so that the register is the outcome, if each of its bits is read or read inverted."""
+    """Reorder and invert the bits so that the register's value is the outcome; None if impossible.
+
+    `patterns` are the values that occur without noise. Without `may_rewire`, bits may only be
+    inverted.
+    """
     size = bits_for(len(table))
     outcomes = table[patterns]
     values_of = [patterns >> bit & 1 for bit in range(size)]
@@ -155,6 +160,14 @@ def _register_as_outcome(table: Array, patterns: Array, may_rewire: bool) -> _Re
 
 
 def _rewired_table(table: Array, patterns: Array, places: dict[int, int], flipped: int) -> Array:
+    """The table for the register after a rewiring.
+
+    Args:
+        table: The outcome of each old pattern.
+        patterns: The old patterns that occur without noise.
+        places: The new place of each bit that is kept.
+        flipped: A mask of the old bits that are inverted.
+    """
     new_values = np.arange(len(table))
     old_values = np.full(len(table), flipped)
     for bit, place in places.items():

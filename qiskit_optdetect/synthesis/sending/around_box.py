@@ -26,9 +26,10 @@ from qiskit_optdetect.synthesis.sending.preparation import shortest_preparation
 
 @dataclass(frozen=True)
 class Setup:
-    """The measurement's qubits come first: outputs, reference and ancillas.
+    """Everything in a channel experiment but the box itself.
 
-    Then follow the further qubits of each use, and any that make a mixed probe.
+    The measurement's qubits come first: the outputs, the reference and the ancillas. Then follow
+    any further qubits of each use, and any that purify a mixed probe.
     """
 
     preparation: QuantumCircuit
@@ -48,7 +49,16 @@ class Setup:
         site: Site,
         all_boxes: Sequence[Box],
     ) -> "Setup":
-        """Build and place everything around a box that may hold any of `all_boxes`."""
+        """Build the circuits, and place them on the device.
+
+        Args:
+            solved: The channels, with their best probe and measurement.
+            selector: Builds the circuit of that measurement.
+            effort: How hard to search.
+            site: The device or the coupling map that the circuit is for.
+            all_boxes: Every circuit that may go into the box. The qubits are chosen to suit them
+                all.
+        """
         channels, scheme = solved.channels, solved.scheme
         num_inputs, num_outputs = boxes.qubits_of(channels)
         box_width = max(box.num_qubits for box in all_boxes)
@@ -64,7 +74,9 @@ class Setup:
         placement = site.recorded(measurement.layout) if total == width else None
         if placement is None:
             placement = site.connected(total, measurement.two_qubit_gates + width)
-        if site.device is not None and total > width:  # The best qubits for all are not the same.
+        # The qubits were chosen for the whole experiment, so the measurement is built again for
+        # their edges.
+        if site.device is not None and total > width:
             edges = coupling.among(placement.edges, width)
             measurement = selector.build(CircuitRequest(Site(coupling_map=edges), effort))
 
@@ -137,6 +149,14 @@ def _placed(gates: QuantumCircuit, qubits: list[int], placement: Placement) -> Q
 def _steps(
     solved: SolvedChannels, slots: list[list[int]], reference: list[int], placement: Placement
 ) -> list[QuantumCircuit]:
+    """The circuits between adaptive uses.
+
+    Args:
+        solved: The channels, with the isometry that each step applies.
+        slots: The qubits of each use.
+        reference: The qubits that hold the memory.
+        placement: Which qubits may share a gate.
+    """
     channels = solved.channels
     num_inputs, num_outputs = boxes.qubits_of(channels)
     circuits: list[QuantumCircuit] = []
@@ -155,7 +175,7 @@ def _steps(
 
 
 def _step_gates(unitary: Array, solved: SolvedChannels) -> QuantumCircuit:
-    """The inverse of the user's own gates, if the step only undoes the first channel."""
+    """The gates of one step. A step that undoes the first channel inverts the user's gates."""
     own, first = solved.channels.circuits[0], solved.channels.kraus[0][0]
     undoes = (
         first.shape == unitary.shape and np.abs(dagger(first) - unitary).max() <= tolerances.ANGLE

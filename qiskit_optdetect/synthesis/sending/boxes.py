@@ -32,7 +32,10 @@ def qubits_of(channels: ChannelSet) -> tuple[int, int]:
 
 
 def users_box(unknown: object) -> tuple[Box, int]:
-    """What a user puts into the box, and its qubits without those that routing borrowed."""
+    """What a user puts into the box, and its number of qubits.
+
+    For a transpiled circuit, that number leaves out any qubits that were used only for routing.
+    """
     if isinstance(unknown, QuantumCircuit) and unknown.layout is not None:
         return circuits.as_operation(unknown, "unknown")
     # The user's own gates stay as they are, for they may be opaque or have parameters.

@@ -1,1 +1,1 @@
-"""The local family: one party measures, and the other acts on the result."""
+"""The family of circuits for two parties: one measures, and the other acts on the result."""

@@ -84,7 +84,14 @@ def descend(
 def _step(
     gradient: Array, hessian: Array, damping: float, growth: float
 ) -> tuple[Array, float, float]:
-    """The damped step. If H + λ is not positive, λ is raised first, by a `growth` that doubles."""
+    """The damped step, with the damping and the growth factor that were needed for it.
+
+    Args:
+        gradient: g.
+        hessian: H.
+        damping: λ. If H + λ is not positive, λ is raised until it is.
+        growth: The factor by which λ is raised. It doubles each time.
+    """
     while damping <= _MAX_DAMPING:
         damped = hessian.copy()
         damped.flat[:: len(damped) + 1] += damping

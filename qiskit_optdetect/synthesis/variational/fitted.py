@@ -23,7 +23,9 @@ from qiskit_optdetect.synthesis.variational.ansatz import Ansatz, in_turn
 from qiskit_optdetect.synthesis.variational.descent import Derivatives, descend
 
 _MAX_STEPS = 300
-_LARGE = 64  # Above this many gates a fit is slow, so the search leaves some slack at once.
+# Above this many gates a fit is slow, so the search starts a little above the bound, where it
+# seldom fails.
+_LARGE = 64
 _MAX_BATCHED_QUBITS = 3
 _MAX_REFITTED = 16
 _PLAIN_TRIES = 12
@@ -31,7 +33,10 @@ _SHORT_TRIES = {1: 4, 2: 8, 3: 12, 4: 24, 5: 12, 6: 2}  # By the number of qubit
 
 
 def short_fits(spec: Specification, edges: Edges, fewer_than: int) -> Iterator[tuple[Gates, Array]]:
-    """Circuits far below the parameter bound, which only a POVM with structure has."""
+    """Circuits with very few gates. Only a POVM with some structure has one.
+
+    The search is brief, because most POVMs have none. It ends below `fewer_than` gates.
+    """
     width = spec.num_qubits
     rng = np.random.default_rng(0)
     mismatch = _Mismatch(spec)
@@ -91,9 +96,15 @@ def _starts_for(count: int) -> int:
 def plainer_fits(
     spec: Specification, edges: Edges, count: int, table: Array
 ) -> Iterator[tuple[Gates, Array]]:
-    """Circuits of `count` gates that are real if the POVM is, or whose register is the outcome.
+    """Circuits that are easier to read than a known one, and no longer.
 
-    `table` is that of a circuit which is known to work.
+    Their gates are real if the POVM is, or their register's value is the outcome.
+
+    Args:
+        spec: The POVM that the circuit must equal.
+        edges: The pairs of qubits that may share a gate.
+        count: The number of two-qubit gates of the known circuit.
+        table: The outcome of each of its patterns.
     """
     if spec.table is not None or count > _LARGE:
         return
