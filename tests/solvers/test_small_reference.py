@@ -113,3 +113,8 @@ def test_the_flag(capsys):
         (2 / 3, 0)
     )
     assert main(["0", "+", "--reference-qubits", "0"]) == 2
+
+
+def test_too_many_uses_are_not_told_to_be_adaptive():
+    with pytest.raises(InvalidInputError, match=r"at most uses=\d+\.$"):
+        ChannelDiscrimination(["I", "T"], uses=40, reference_qubits=0)

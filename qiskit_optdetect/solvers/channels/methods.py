@@ -89,11 +89,11 @@ class ChannelProblem:
         source = channels.as_source(Factors(np.ones((count, 1)), np.ones(count, int)), Space((1,)))
         problem = cls(channels, strategy, strategy._for_solving(source), probe, reference_limit)
         if reference_limit is not None:
-            problem._require_free_probe()
+            problem._require_searchable()
         affordable_methods(problem)
         return problem
 
-    def _require_free_probe(self) -> None:
+    def _require_searchable(self) -> None:
         """Refuse what the search for a probe with a small reference cannot do."""
         if self.probe is not None:
             raise InvalidInputError(
@@ -248,7 +248,8 @@ def _too_large(problem: ChannelProblem) -> InvalidInputError:
     remedy = "Use fewer qubits or channels."
     if allowed:
         remedy = f"With this strategy they allow at most uses={allowed[-1]:_}."
-    if channels.are_two_unitaries and problem.probe is None and is_affordable(channels.uses, True):
+    is_probe_free = problem.probe is None and problem.reference_limit is None
+    if channels.are_two_unitaries and is_probe_free and is_affordable(channels.uses, True):
         remedy += " With adaptive=True they do just as well, and allow this many."
     elif allowed and channels.adaptive and channels.inputs == channels.outputs:
         remedy += " You can also repeat a noisy gate with power(k), and pass that as one use."
