@@ -202,7 +202,7 @@ class Device:
 
     @property
     def states_its_noise(self) -> bool:
-        """Whether it is known to be ideal if it reports no errors. Other backends may just not say."""
+        """Whether it is known to be ideal when it reports no errors."""
         return vendors.is_plain_simulator(self.backend)
 
     @property

@@ -147,7 +147,7 @@ class Runner:
         return self.options.get(name, self.executor.option(name))
 
     def noise(self, qubits: list[int]) -> Noise | None:
-        """The noise that a run will show on those qubits; None if there is none or it is unknown."""
+        """The noise that a run will show on those qubits; None if none is known."""
         if "noise_model" in self.options:
             found = noise.of_model(self.options["noise_model"], self.executor)
         elif self.may_compact or not self.is_simulator:

@@ -108,7 +108,7 @@ class _Scorer:
         self._prepared: dict[tuple[tuple[int, ...], bool], NoisySimulation] = {}
 
     def adjusted(self, scored: _Scored) -> Iterator[_Scored]:
-        """Versions of a circuit whose angles are adjusted to the noise, each from the one before."""
+        """Versions of a circuit whose angles are ever better adjusted to the noise."""
         for _ in range(_ADJUSTMENTS):
             trial = scored.trial
             states = self._prepared.get(self._key(trial))

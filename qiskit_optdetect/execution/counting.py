@@ -165,7 +165,7 @@ class Tally:
         )
 
     def _keep_stream(self, bits: Array) -> None:
-        """Remember some shots in their order, to test later whether a sampler has reused its seed."""
+        """Remember some shots in their order, to test whether the sampler reused its seed."""
         stream = bits @ 2.0 ** np.arange(-bits.shape[1], 0)
         is_sorted = (np.diff(stream) >= 0).all()
         if len(self._streams) < _MAX_STREAMS and not is_sorted:
@@ -189,6 +189,7 @@ class ShotTally(Tally):
         return np.array([_shuffled(rows, state)[:shots] for state, rows in enumerate(by_state)])
 
     def _add_shots(self, label: PubLabel, bits: Array, repeats: Array, decoder: Decoder) -> None:
+        """Keep the shots of one pub in a random order, without decoding them."""
         rows = _shuffled(bits.repeat(repeats, axis=0), label.position)
         self._rows[label.state].append((label, rows[: label.shots]))
 

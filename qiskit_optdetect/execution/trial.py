@@ -196,7 +196,7 @@ class Trial:
     def _compact(
         self, runner: Runner, noise: Noise | None
     ) -> tuple[CompactAer, compact.SimulationCost] | tuple[None, None]:
-        """Our own quicker Aer run and the cost of its dearest pub, if it can replace the backend's."""
+        """Our own quicker Aer run, with the cost of its dearest pub, if it can be used."""
         pays = noise is not None or (
             self.family.is_qubit_by_qubit(self.record) and not self.record.is_dynamic
         )

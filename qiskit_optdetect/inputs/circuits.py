@@ -1,4 +1,4 @@
-"""Which qubits a user's circuit is about: a transpiled one means its original."""
+"""Find which qubits a user's circuit acts on. A transpiled circuit stands for its original."""
 
 from collections.abc import Sequence
 

@@ -198,9 +198,11 @@ def as_state_arrays(
 
 
 def as_recipe(state: object, name: str, levels: int = 2) -> object:
-    """A checked label, the amplitudes of typed kets, a circuit's `Preparation`, or `state`.
+    """Bring a state into the form from which its amplitudes or its MPS can be made.
 
-    `levels` is the dimension of each subsystem in a typed state. See `notation.levels`.
+    A Qiskit label stays a label, a sum of kets becomes amplitudes, and a circuit becomes a
+    `Preparation`. Anything else is returned as it is. `levels` is the dimension of each subsystem
+    in a typed state; see `notation.levels`.
     """
     if isinstance(state, np.ndarray):  # The commonest case, of which there may be very many.
         return state

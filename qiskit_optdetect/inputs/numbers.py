@@ -30,7 +30,8 @@ _RESPELLINGS = [
 ]
 _FRACTION = rf"{DECIMAL}(?:/{DECIMAL})?"
 _IMAGINARY = rf"(?:{_FRACTION}\*?[ij]|(?:{DECIMAL}\*?)?[ij](?:/{DECIMAL})?)"
-# Without a function or a bracket only these forms count, for 1-2 or 1/2/3 is a name or a date.
+# Without a function or a bracket, only these forms are numbers. "1-2" or "1/2/3" is more likely a
+# name or a date.
 _PLAIN = re.compile(rf"[+-]?(?:{_FRACTION}%?|(?:{_FRACTION}[+-])?{_IMAGINARY})", re.ASCII)
 _FORMULA = re.compile(rf"{'|'.join(_FUNCTIONS)}|√|\(.*[ij].*\)")
 _TOKEN = re.compile(rf"{DECIMAL}|[a-z]+|\S", re.ASCII)
@@ -94,7 +95,7 @@ class _FormulaParser:
         return self._tokens.pop() if self._tokens and self._tokens[-1] in wanted else None
 
     def _sum(self) -> complex:
-        # Adding to 0 would refuse a ket.
+        # The sum starts from its first term, because a ket cannot be added to the number 0.
         value = -self._product() if self._take("+", "-") == "-" else self._product()
         while sign := self._take("+", "-"):
             value += -self._product() if sign == "-" else self._product()
@@ -109,7 +110,7 @@ class _FormulaParser:
                 value /= self._power()
                 following = self._tokens[-1] if self._tokens else None
                 if following in (*_FUNCTIONS, "√") or (following == "(" and not self._has_symbol()):
-                    raise ValueError  # 1/2√2 is read both ways.
+                    raise ValueError  # People read 1/2√2 in two different ways, so it is refused.
             elif self._take("*") or not self._tokens[-1][0].isdigit():
                 value *= self._power()
             else:

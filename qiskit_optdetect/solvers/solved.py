@@ -66,7 +66,7 @@ class Solved:
 
     @cached_property
     def feasible_value(self) -> float:
-        """A lower bound on the optimum. Under `ppt`, it is the value once the POVM is exactly PPT."""
+        """A lower bound on the optimum: the POVM's value, once it is made exactly PPT."""
         if self.scoring.form is not Form.CONIC:
             return self.primal_value
         (sdp,), (povm,) = self.problem.sdps, self.solution.povms

@@ -163,7 +163,7 @@ class Scoring(Objective):
         return float(np.tensordot(self.merit_weights(), confusion).min())
 
     def merit_weights(self) -> Array:
-        """The weights that give `objective_value`. If there are several, the least figure counts."""
+        """The weights that give `objective_value`. Of several figures, the least counts."""
         return self.sign * full_gains(self.gains) if self.merit is None else self.merit[None]
 
 

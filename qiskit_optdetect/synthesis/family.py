@@ -176,7 +176,7 @@ class Family:
         return site.connected(width, gates, path=self.is_narrow, rounds=record.rounds)
 
     def inputs(self, record: MeasurementCircuit, placement: Placement, short: bool) -> list[Input]:
-        """The circuits that prepare the states. With `short`, time is spent on saving their gates."""
+        """The circuits that prepare the states. With `short`, a search saves gates in them."""
         if self.is_qubit_by_qubit(record):
             return state_inputs.as_products(self.representations)
         key = placement.sparse_edges_among(self.representations.num_qubits), short

@@ -180,7 +180,7 @@ class AutoSynthesis(HighLevelSynthesisPlugin):
         return _without_resets(definition, tracker, places)
 
     def _lowered(self, definition: QuantumCircuit, edges: Edges) -> QuantumCircuit:
-        """The circuit that the instruction holds, or a new fit to the `edges` if that is shorter."""
+        """The instruction's own circuit, or a new fit to the `edges` if that is shorter."""
         if (
             coupling.used_edges(definition) <= set(edges)
             or definition.num_qubits > MAX_FITTED_QUBITS

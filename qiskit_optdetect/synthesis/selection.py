@@ -164,36 +164,37 @@ class CircuitSelector:
 
         In that case the result is None, and the caller uses the gate-free circuit.
         """
-        representations, limit = self.representations, request.max_gates
-        has_fallback = representations.is_wide and self.solved.scoring.is_linear
-        if (
-            request.compares
-            and limit is None
-            and has_fallback
-            and representations.marginals is not None
-        ):
+        representations = self.representations
+        if not representations.is_wide:
+            return self._exact(request)
+        has_gate_free = self.solved.scoring.is_linear and representations.marginals is not None
+        is_optional = request.compares and has_gate_free
+        limit = request.max_gates
+        if limit is None and is_optional:
             limit = methods.MAX_GATES if representations.prefers_mps else _MAX_COMPARED_GATES
         try:
-            if limit is None or not representations.is_wide:
-                return self._exact(request)
-            if not self._may_be_within(request, limit):
+            return self._exact(request) if limit is None else self._exact_within(request, limit)
+        except TooLargeError as error:
+            if limit is not None:
                 return None
-            exact = self._exact(request._replace(max_gates=limit))
-            return None if request.compares and exact.two_qubit_gates > limit else exact
-        except InvalidInputError as error:
-            has_gate_free = has_fallback and representations.marginals is not None
-            is_too_large = isinstance(error, TooLargeError)
-            # A device may also lack the connected qubits that only the exact circuit needs.
-            if (is_too_large and limit is not None and representations.is_wide) or (
-                request.compares and has_gate_free
-            ):
+            if not has_gate_free:
+                raise
+            raise TooLargeError(
+                f"{error} result.to_circuit(max_two_qubit_gates=0) reads each qubit alone; "
+                "pass that to verify(circuit=...)."
+            ) from None
+        except InvalidInputError:
+            # The device may lack the connected qubits that only the exact circuit needs.
+            if is_optional:
                 return None
-            if is_too_large and has_gate_free:
-                raise TooLargeError(
-                    f"{error} result.to_circuit(max_two_qubit_gates=0) reads each qubit alone; "
-                    "pass that to verify(circuit=...)."
-                ) from None
             raise
+
+    def _exact_within(self, request: CircuitRequest, limit: int) -> MeasurementCircuit | None:
+        """The exact circuit; None if it is sure to exceed `limit`, or too long to compare."""
+        if not self._may_be_within(request, limit):
+            return None
+        exact = self._exact(request._replace(max_gates=limit))
+        return None if request.compares and exact.two_qubit_gates > limit else exact
 
     def _may_be_within(self, request: CircuitRequest, limit: int) -> bool:
         # The last families have the quickest tests.

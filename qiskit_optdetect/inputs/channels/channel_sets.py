@@ -23,7 +23,16 @@ from qiskit_optdetect.model.subsystems import default_dims, require_same_subsyst
 def read_channels(
     given: object, priors: object, labels: object, uses: int, adaptive: bool, project: bool
 ) -> ChannelSet:
-    """Check a user's channels, priors and labels, as `ChannelDiscrimination` takes them."""
+    """Check the arguments of `ChannelDiscrimination`.
+
+    Args:
+        given: The user's list or dict of channels.
+        priors: Their priors, if any were given.
+        labels: Their names, if any were given.
+        uses: How often the box may be used.
+        adaptive: Whether the uses follow one another.
+        project: Whether to replace each estimate by the nearest channel.
+    """
     is_povm = isinstance(getattr(given, "_measurement", None), Measurement)
     if isinstance(given, Instruction) or hasattr(given, "to_quantumchannel") or is_povm:
         raise InvalidInputError("channels is a single channel. Pass a list of two or more.")
@@ -69,7 +78,7 @@ def read_channels(
 
 
 def read_probe(given: object, channels: ChannelSet) -> Array:
-    """A user's probe, as `Scheme` has it."""
+    """A user's probe as a matrix of reference by input, or a stack of them if it is mixed."""
     if channels.adaptive:
         raise InvalidInputError(
             "probe cannot be fixed for adaptive uses, for the first step could undo it. Leave "
@@ -96,7 +105,10 @@ def read_probe(given: object, channels: ChannelSet) -> Array:
 
 
 def _with_shared_outcomes(channels: list[Channel]) -> list[Channel]:
-    """Measurements get one size of output, and outcomes with the same names get the same values."""
+    """Give all measurements among the channels the same output.
+
+    Their outputs are padded to one size, and outcomes that have the same name get the same value.
+    """
     measurements = [channel for channel in channels if channel.outcomes]
     if not measurements:
         return channels

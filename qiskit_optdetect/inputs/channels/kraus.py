@@ -118,7 +118,10 @@ def read_channel(
 
 
 def check_other_forms(items: list[object]) -> None:
-    """Stop at bare matrices that could all be Pauli transfer matrices, or all superoperators."""
+    """Refuse or warn of bare matrices that could all be something other than unitaries.
+
+    They could be Pauli transfer matrices or superoperators.
+    """
     if not all(isinstance(item, list | tuple | np.ndarray) for item in items):
         return
     try:
@@ -141,7 +144,7 @@ def check_other_forms(items: list[object]) -> None:
 
 
 def _is_transfer_matrix(matrix: Array) -> bool:
-    """Whether a matrix is a channel in the basis of the Paulis, but for a slip."""
+    """Whether a matrix is nearly the Pauli transfer matrix of a channel."""
     if matrix.shape not in [(4**qubits,) * 2 for qubits in range(1, 6)] or matrix.imag.any():
         return False
     if not np.abs(matrix[0] - np.eye(1, len(matrix))).max() <= tolerances.REPAIRABLE:
@@ -153,7 +156,7 @@ def _is_transfer_matrix(matrix: Array) -> bool:
 
 
 def _is_superoperator(matrix: Array) -> bool:
-    """Whether a matrix is a channel on flattened density matrices, but for a slip."""
+    """Whether a matrix is nearly the superoperator of a channel."""
     is_square = matrix.shape in [(dim**2,) * 2 for dim in range(2, math.isqrt(MAX_GATE_DIM) + 1)]
     if not is_square or not np.isfinite(matrix).all():
         return False
@@ -164,7 +167,14 @@ def _is_superoperator(matrix: Array) -> bool:
 
 
 def _check_factor_order(choi: Array, width: int, height: int, name: str) -> None:
-    """Stop at a Choi matrix that preserves the trace only with its output first, as Cirq's do."""
+    """Refuse or warn of a Choi matrix whose factors are in Cirq's order, with the output first.
+
+    Args:
+        choi: The matrix.
+        width: The dimension of the input.
+        height: The dimension of the output.
+        name: What an error calls the input.
+    """
     traces = (
         choi.reshape((width, height) * 2).trace(axis1=1, axis2=3),
         choi.reshape((height, width) * 2).trace(axis1=0, axis2=2),
@@ -183,7 +193,14 @@ def _check_factor_order(choi: Array, width: int, height: int, name: str) -> None
 
 
 def _trace_preserving(given: Array, name: str, repairs: Repairs, offer: str) -> Array:
-    """The Kraus operators K (Σ K†K)^-½, if that is a small repair."""
+    """The Kraus operators K (Σ K†K)^-½, if that is a small repair. A large one is refused.
+
+    Args:
+        given: The K, as operator by output by input.
+        name: What an error calls the input.
+        repairs: Collects what was repaired, for one warning.
+        offer: A sentence for the refusal that offers `project=True`, if the caller has that option.
+    """
     kraus = in_double_precision(given)
     count, _, width = kraus.shape
     stacked = kraus.reshape(-1, width)
@@ -230,7 +247,14 @@ class _ChannelReader(NamedTuple):
     def nearest(
         self, choi: Array, input_dim: int, inputs: Dims | None, outputs: Dims | None
     ) -> Channel:
-        """Refuses what is no estimate of a channel, such as a matrix in another convention."""
+        """The channel nearest to an estimate. One that is far from any channel is refused.
+
+        Args:
+            choi: The estimate's Choi matrix.
+            input_dim: The dimension of its input.
+            inputs: The subsystems of its input, if they are known.
+            outputs: The same for its output.
+        """
         self._require_size(len(choi))
         kraus, moved = nearest_kraus(choi, input_dim)
         if (

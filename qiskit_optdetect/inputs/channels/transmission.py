@@ -59,6 +59,15 @@ def _through_kraus(
 def _through_circuit(
     state: DensityMatrix, circuit: QuantumCircuit, num_qubits: int, qargs: list[int] | None
 ) -> DensityMatrix:
+    """The state after a circuit, which may hold noise.
+
+    Args:
+        state: The state before it.
+        circuit: An elementary circuit.
+        num_qubits: How many of its qubits act on the state. Any others were used for routing, and
+            start in 0.
+        qargs: The subsystems that it acts on; None for all.
+    """
     dims = state.dims()
     if qargs is None and dims == (2**num_qubits,) and num_qubits > 1:
         as_qubits = _through_circuit(DensityMatrix(state.data), circuit, num_qubits, None)

@@ -37,7 +37,7 @@ class Headings(NamedTuple):
 
 
 def unless_counting(names: Sequence[str] | None) -> Names | None:
-    """`names`, unless they are "0", "1", "2" and so on, which only number the positions."""
+    """The names, or None if they are "0", "1", "2" and so on, which only number the positions."""
     if names is None or list(names) == [str(index) for index in range(len(names))]:
         return None
     return tuple(names)
@@ -114,10 +114,11 @@ def matched(table: Array, headings: Headings, rows: Names, columns: Names, what:
 
 
 def aligned(values: Any, items: Any, labels: Any = None) -> Any:
-    """A pandas Series of priors or labels as a list in the order of `items`, if that is clear.
+    """Turn a pandas Series of priors or labels into a list in the order of `items`.
 
-    It is where `items` or `labels` are a Series with the same index, such as another column of the
-    same table, and where the index holds labels that the user gave as integers.
+    That order is clear if `items` or `labels` is a Series with the same index, such as another
+    column of the same table. It is also clear if the index holds the user's integer labels. In all
+    other cases `values` is returned as it is.
     """
     if not _is_series(values):
         return values

@@ -12,7 +12,8 @@ from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs.checks import mistakes
 from qiskit_optdetect.inputs.checks.repairs import Cleaning, Repairs
 
-_LITTLE_WHITE_NOISE = 0.25  # As a share of the trace.
+# A state with more white noise than this share of its trace is factored by its eigenvectors.
+_LITTLE_WHITE_NOISE = 0.25
 
 
 class FactoredState(NamedTuple):
@@ -57,6 +58,15 @@ def factored_state(
 def _factored_ket(
     ket: Array, name: str, cleaning: Cleaning, repairs: Repairs, rescaling: Callable[[], str]
 ) -> FactoredState:
+    """Check the norm of a ket.
+
+    Args:
+        ket: The amplitudes.
+        name: What an error calls the input.
+        cleaning: Says whether any norm is allowed.
+        repairs: Collects what was repaired, for one warning.
+        rescaling: Works out the advice for a ket whose norm is far from 1.
+    """
     vector = in_double_precision(ket)
     # Unlike NumPy's norm, these neither overflow nor make a temporary copy.
     norm = float(
@@ -73,7 +83,11 @@ def _factored_ket(
 
 
 def _flawless_factor(matrix: Array) -> FactoredState | None:
-    """Factor an exact state of low or full rank without eigenvectors; None for any other."""
+    """Factor a density matrix by Cholesky's method, which is quicker than its eigenvectors.
+
+    The result is None if the matrix needs any repair, or if its rank is neither low nor clearly
+    full.
+    """
     found = pivoted_factor(in_double_precision(matrix))
     if found is None:
         return None
@@ -97,13 +111,24 @@ def _factored_by_eigenvectors(
     repairs: Repairs,
     rescaling: Callable[[], str],
 ) -> FactoredState:
+    """Check a density matrix, repair what is slightly off, and factor it.
+
+    Args:
+        matrix: The state.
+        groups: The block of each row, if the matrix has blocks.
+        name: What an error calls the input.
+        cleaning: What the user allows to be rescaled, projected or dropped.
+        repairs: Collects what was repaired, for one warning.
+        rescaling: Works out the advice for a matrix whose trace is far from 1.
+    """
     values, vectors = checked_spectrum(matrix, name, None if cleaning.project else repairs, groups)
     trace = values.sum()
     if trace <= 0:
         raise InvalidInputError(f"{name} has trace {trace:.6g}. Pass a matrix of trace 1.")
     if cleaning.normalize:
         values /= trace
-    elif not (cleaning.project and mistakes.is_one(trace)):  # The projection mends a slip.
+    # The projection also corrects a trace that is slightly off.
+    elif not (cleaning.project and mistakes.is_one(trace)):
         repairs.note(abs(trace - 1), matrix, f"{name} has trace {trace:.6g}", rescaling)
         values /= trace
     if cleaning.project:
@@ -133,7 +158,10 @@ def _factored_by_eigenvectors(
 
 
 def _nearest_probabilities(values: Array) -> Array:
-    """The nearest numbers that are positive and sum to 1: all sink alike, and stop at 0."""
+    """The probability distribution nearest to some ascending `values`.
+
+    One constant is subtracted from all of them, and any that become negative are set to 0.
+    """
     shifts = (np.cumsum(values[::-1]) - 1) / np.arange(1, len(values) + 1)
     nearest: Array = np.maximum(values - shifts.max(), 0)
     return nearest
@@ -149,13 +177,25 @@ def operator_rows(matrix: Array, name: str, repairs: Repairs) -> Array:
 
 
 def _note_negative(values: Array, given: Array, name: str, repairs: Repairs, remedy: str) -> None:
+    """Record negative eigenvalues as a repair, or refuse them if they are too large.
+
+    Args:
+        values: The eigenvalues, in ascending order.
+        given: The user's matrix.
+        name: What an error calls the input.
+        repairs: Collects what was repaired, for one warning.
+        remedy: The advice for a refusal.
+    """
     if values[0] < 0:
         fault = f"{name} has a negative eigenvalue, {values[0]:.2g}"
         repairs.note(-values[values < 0].sum(), given, fault, remedy)
 
 
 def pivoted_factor(matrix: Array) -> tuple[Array, float] | None:
-    """Rows F with `matrix` = Fᵀ F̄, and the trace norm of the rest; None unless it is flawless."""
+    """Rows F with `matrix` = Fᵀ F̄, and the trace norm of what they leave out.
+
+    The result is None unless the matrix is Hermitian and positive to rounding.
+    """
     pivoted_cholesky = (
         scipy.linalg.lapack.zpstrf if matrix.dtype == complex else scipy.linalg.lapack.dpstrf
     )
@@ -172,8 +212,12 @@ def checked_spectrum(
 ) -> tuple[Array, Array]:
     """The eigenvalues and eigenvectors of a matrix that has to be Hermitian.
 
-    Without `repairs`, the caller has asked for the nearest matrix, and a slip is forgiven.
-    With `groups`, the block of each row, every eigenvector stays within its block.
+    Args:
+        matrix: The user's matrix.
+        name: What an error calls the input.
+        repairs: Collects what was repaired. With None, the user has asked for the nearest valid
+            matrix, so a larger deviation is accepted.
+        groups: The block of each row. If given, every eigenvector stays within its block.
     """
     precise = in_double_precision(matrix)
     skew = np.abs(precise - dagger(precise)).max()

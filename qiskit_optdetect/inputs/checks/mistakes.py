@@ -1,4 +1,8 @@
-"""Recognise input that means something else, so that a remedy cannot lead to a wrong answer."""
+"""Recognise input that was meant as something else, so that no remedy leads to a wrong answer.
+
+For example, advising `normalize=True` for a Bloch vector would silently turn it into a qutrit. Here
+"nearly" means within `tolerances.REPAIRABLE`, which allows for typed digits and tomography.
+"""
 
 import math
 import re
@@ -17,12 +21,12 @@ BLOCH = (
     "or into a file under the headings x, y, z."
 )
 GATE_LABEL = re.compile("[IXYZHST]+")
-_FEW = 10  # Amplitudes that are typed unscaled are smaller, and typed kets are fewer.
+_FEW = 10  # People who type unnormalised kets use smaller numbers than this, and type fewer kets.
 CLEARLY = 10  # One reading is the intended one if it fits this many times better.
 
 
 def is_one(value: float | Array) -> bool:
-    """Whether every number is 1, but for a slip."""
+    """Whether every number is nearly 1."""
     return bool((np.abs(value - 1) <= tolerances.REPAIRABLE).all())
 
 
@@ -34,7 +38,10 @@ def misfit(rows: Array) -> float:
 
 
 def fits_better(ours: float, other: float) -> bool:
-    """Whether the reading with one `misfit` gives unit vectors, and that with the other not."""
+    """Whether one way to read a table gives unit vectors, and another clearly does not.
+
+    The arguments are the `misfit` of each way.
+    """
     clearly_worse = CLEARLY * max(ours, tolerances.HERMITIAN)
     return ours <= tolerances.REPAIRABLE and other > min(tolerances.REPAIRABLE, clearly_worse)
 
@@ -48,7 +55,7 @@ def looks_like_counts(values: Array) -> bool:
 
 
 def is_density_matrix(matrix: Array) -> bool:
-    """Whether a square matrix is a state, but for a slip."""
+    """Whether a square matrix is nearly a density matrix."""
     return bool(
         is_one(matrix.trace())
         and np.abs(matrix - dagger(matrix)).max() <= tolerances.HERMITIAN
@@ -57,7 +64,10 @@ def is_density_matrix(matrix: Array) -> bool:
 
 
 def check_rows(rows: list[Array], normalize: bool) -> None:
-    """Stop at bare vectors that are the rows of a density matrix, or of kets in columns."""
+    """Refuse or warn of bare vectors that are probably not the states.
+
+    They may be the rows of one density matrix, or the rows of a matrix whose columns are the kets.
+    """
     is_square = len(rows) == len(rows[0])
     has_unit_trace = is_square and is_one(sum(row[i] for i, row in enumerate(rows)))
     if has_unit_trace and is_density_matrix(np.array(rows)):
@@ -80,7 +90,8 @@ def check_rows(rows: list[Array], normalize: bool) -> None:
     )
     if not normalize and (by_rows > tolerances.REPAIRABLE or by_columns <= tolerances.HERMITIAN):
         raise InvalidInputError(fault)
-    if not np.isin(matrix, (-1, 0, 1)).all():  # Such as [1, 0, 0, 1], which is typed unscaled.
+    # Entries of 0 and ±1 are typed, unnormalised kets, as in [1, 0, 0, 1].
+    if not np.isin(matrix, (-1, 0, 1)).all():
         warn(fault)
 
 
@@ -112,7 +123,7 @@ def rescaling_advice(array: Array, others: list[Array], remedy: str) -> str:
 
 
 def _as_kets(ket: Array, count: int) -> str:
-    """The condition for rescaling: what the numbers would then mean, and what else they may be."""
+    """The condition under which rescaling a ket is right, as the start of a sentence."""
     meaning = f"if its {len(ket)} entries are the amplitudes of a ket in dimension {len(ket)}"
     is_real = not ket.imag.any()
     if looks_like_counts(ket):
@@ -165,7 +176,7 @@ def _is_choi(matrix: Array) -> bool:
 
 
 def refuse_kraus(matrices: list[Array]) -> None:
-    """Stop at measurement operators M that were given in place of the elements M†M."""
+    """Refuse measurement operators M that were given in place of the elements M†M."""
     identity = np.eye(len(matrices[0]))
     as_elements = np.abs(sum(matrices) - identity).max()
     if as_elements <= tolerances.HERMITIAN:

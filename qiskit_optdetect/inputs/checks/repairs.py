@@ -1,4 +1,4 @@
-"""What is slightly off gets repaired, with one warning. What is further off is refused."""
+"""Repair input that is slightly off, with one warning, and refuse input that is further off."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ class Repairs:
         self._projected: list[tuple[float, str]] = []
 
     def note(self, size: float, given: Array, fault: str, remedy: str | Callable[[], str]) -> None:
-        """Record a deviation, or refuse it if it is too large to be a slip.
+        """Record a deviation that will be repaired, or refuse it if it is too large.
 
         Args:
             size: How far off the input is, on the scale of 1.

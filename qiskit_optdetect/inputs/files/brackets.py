@@ -24,13 +24,17 @@ Nested = list["Nested | complex"]
 
 
 def without_pairs(path: Path, text: str) -> tuple[str, list[str]]:
-    """`text` with C++'s complex numbers (0.2,-0.1) in the usual spelling, and any doubt."""
+    """Rewrite C++'s complex numbers, such as (0.2,-0.1), as 0.2-0.1j.
+
+    The result is the new text, and a warning if the pairs were read as kets instead.
+    """
     pairs = _PAIR.findall(text)
     has_decimal_commas = ";" in text and "{" not in text and "." not in "".join(map("".join, pairs))
     if not pairs or has_decimal_commas:
         return text, []
     sizes = [abs(complex(*(number(part) or 0 for part in pair))) for pair in pairs]
-    if len(pairs) > 1 and all(map(mistakes.is_one, sizes)):  # No ket has two such amplitudes.
+    # No ket has two amplitudes of size 1, so these pairs are kets themselves.
+    if len(pairs) > 1 and all(map(mistakes.is_one, sizes)):
         doubt = (
             f"The pairs in round brackets of {path} were read as real kets. Confirm it with square "
             "brackets, or write complex numbers as 0.6+0.8j."

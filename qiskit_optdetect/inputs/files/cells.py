@@ -9,7 +9,7 @@ from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs.numbers import DECIMAL, number
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
-_SAMPLE_LINES = 40  # The last ones decide the delimiter.
+_SAMPLE_LINES = 40  # The delimiter is chosen from this many lines at the end of the file.
 _SAMPLE_LENGTH = 4096
 _HEAD_LINES = 300  # Headings are looked for in these, with each delimiter.
 _UNCERTAINTY = re.compile(rf"\s*(?:±|\+/-|\+-)\s*{DECIMAL}$")
@@ -55,8 +55,7 @@ class Sheet(NamedTuple):
     """All that a text holds."""
 
     rows: list[Row]
-    #: The lines that are comments, without their mark. One that is followed by a blank has an
-    #: entry in `prose` too.
+    #: The lines that are comments, without their comment mark.
     comments: Sequence[Row] = ()
     prose: frozenset[int] = frozenset()
     #: The lines with a comment at their end.
@@ -152,7 +151,10 @@ def _records(text: str) -> Iterator[tuple[int, str]]:
 
 
 def _without_comment(record: str) -> str:
-    """A comment may follow a number. After a word it could be the rest of a name."""
+    """The line without a comment at its end.
+
+    Only a comment after a number is recognised. After a word, it could be the rest of a name.
+    """
     if not re.search(r"\s(#|//|% )", record):
         return record
     for found in _TRAILING_COMMENT.finditer(record):
@@ -173,7 +175,11 @@ def _delimited(record: str, delimiter: str) -> list[str]:
 
 
 def _merit(records: list[tuple[int, str]], delimiter: str) -> tuple[int, int]:
-    """How many rows are numbers, but for a name at one end; and else how many cells are."""
+    """How well a delimiter splits some lines. A higher result is better.
+
+    What counts first is the number of rows that are all numbers, apart from a name at one end. If
+    there is no such row, numbers count for the delimiter and other cells against it.
+    """
     patterns = [_row(line, text[:_SAMPLE_LENGTH], delimiter).pattern for line, text in records]
     clean_rows = sum(sum(each) > 1 and (all(each[1:]) or all(each[:-1])) for each in patterns)
     if clean_rows:

@@ -50,7 +50,8 @@ def _without_pandas_header(grid: Grid, place: str) -> Grid:
     """Decide whether a first row 0, 1, 2 and so on is a header or a state."""
     rest = grid.without_first_row()
     line = f"Line {(grid.lines or [1])[0]} of {place}"
-    # Then 0 and 1 in the first row would have been written as 0.0 and 1.0 too.
+    # If later rows have entries such as 1.0, a state in the first row would have been written so
+    # too.
     has_floats = rest.values.imag.any() or np.isin(rest.values, (-1, 0, 1)).any()
     is_in_columns = fits_better(misfit(rest.values.T), misfit(rest.values))
     is_wide = grid.values.shape[1] > 2
@@ -89,7 +90,7 @@ def _with_joined_columns(grid: Grid, place: str) -> Grid:
 
 
 def _refuse_split_decimals(grid: Grid, place: str) -> None:
-    """Commas between the entries and within them make 0,6 two whole numbers."""
+    """Refuse a table whose numbers seem to be split in two by a decimal comma, as in 0,6."""
     values = grid.values
     if values.imag.any() or (values.real % 1).any() or values.shape[1] % 2:
         return
@@ -156,7 +157,7 @@ def _are_priors(column: Array) -> bool:
 
 
 def _leaves_unit_kets(values: Array, extras: _Extras) -> bool:
-    """Whether the rows are kets without those columns, and no states with them."""
+    """Whether the rows are kets once the `extras` are removed, but are no states with them."""
     kets = values[:, extras.amplitude_columns(values.shape[1])]
     if kets.shape[1] < 2 or is_density_matrix(values):
         return False
@@ -166,6 +167,16 @@ def _leaves_unit_kets(values: Array, extras: _Extras) -> bool:
 def _without_extras(
     grid: Grid, extras: _Extras, is_headed: bool, orienter: Orienter, way: str
 ) -> Found:
+    """The kets of a table, with its priors, once its other columns are known.
+
+    Args:
+        grid: The table, with one state in each row.
+        extras: The columns that hold no amplitudes.
+        is_headed: Whether a heading named the priors. If not, they were guessed, which gives a
+            warning.
+        orienter: Has the user's options.
+        way: "rows" or "columns": how the states stood in the file.
+    """
     kept = extras.amplitude_columns(grid.values.shape[1])
     names = grid.columns and [grid.columns[column] for column in kept]
     found = orienter.listed(replace(grid, values=grid.values[:, kept], columns=names), way)

@@ -11,7 +11,7 @@ Kets = Literal["auto", "rows", "columns"]
 
 @dataclass
 class Found:
-    """States as a file or a word gave them."""
+    """The states that a file or a typed word gave, before they are checked."""
 
     states: list[object] = field(default_factory=list)
     #: None for a state that has no name of its own.

@@ -14,7 +14,18 @@ def as_sheet(table: Any) -> Sheet:
         raise InvalidInputError(
             f"table is a {type(table).__name__}. Pass a pandas DataFrame, or a dict of columns."
         )
-    headings, columns, index = [], [], None
+    headings, columns, index = _columns(table)
+    is_named = index and any(isinstance(key, str | tuple) for key in index)
+    names = index if index and is_named else range(len(columns[0]) if columns else 0)
+    lines = [["name" if is_named else "", *headings]]
+    lines += [list(map(_text, row)) for row in zip(names, *columns)]
+    return Sheet([cells.row_of(number, line) for number, line in enumerate(lines, 1)])
+
+
+def _columns(table: Any) -> tuple[list[str], list[list[object]], list[object] | None]:
+    """The table's headings, the entries of each column, and the keys of its rows if it has any."""
+    headings, index = [], None
+    columns: list[list[object]] = []
     for heading, column in table.items():
         if isinstance(column, str) or not isinstance(column, Iterable):
             column = [column]
@@ -26,11 +37,7 @@ def as_sheet(table: Any) -> Sheet:
             )
         headings.append(_text(heading))
         index = index or keys
-    is_named = index and any(isinstance(key, str | tuple) for key in index)
-    names = index if index and is_named else range(len(columns[0]) if columns else 0)
-    lines = [["name" if is_named else "", *headings]]
-    lines += [list(map(_text, row)) for row in zip(names, *columns)]
-    return Sheet([cells.row_of(number, line) for number, line in enumerate(lines, 1)])
+    return headings, columns, index
 
 
 def _text(value: object) -> str:

@@ -1,14 +1,13 @@
 """A table of measured numbers, read by its headings.
 
-The first of the `layouts` that finds all of its headings decides, whether they stand along a row
-or down a column. The second case is transposed, so that the headings are always one row, and each
-later row is a *record*. Whatever the layout does not use is left out, and named in one warning.
+The first of the `layouts` that finds all of its headings decides what the numbers are.
+`header_search` says where those headings may stand. Whatever the layout does not use is left out,
+and named in one warning.
 """
 
 import re
 from collections.abc import Iterator
-from itertools import zip_longest
-from typing import NamedTuple
+from itertools import filterfalse
 
 import numpy as np
 
@@ -19,38 +18,31 @@ from qiskit_optdetect.inputs.checks.mistakes import fits_better, looks_like_coun
 from qiskit_optdetect.inputs.files import cells, headings, layouts
 from qiskit_optdetect.inputs.files.cells import Row, Sheet
 from qiskit_optdetect.inputs.files.found import Found
+from qiskit_optdetect.inputs.files.header_search import (
+    HeadedTable,
+    possible_tables,
+    with_name_heading,
+)
 from qiskit_optdetect.inputs.files.layouts import TableLayout
 
+_MAX_LISTED = 12  # Names in one warning.
 _FAINT = 20  # Dark counts are at least this many times fewer than the signal.
-_MAX_TITLES = 60  # Rows, or columns, that may come before the headings.
-
-
-class _HeadedTable(NamedTuple):
-    """Headings and the rows around them. If it is transposed, a `line` is a column's number."""
-
-    header: Row
-    before: list[Row]
-    records: list[Row]
-    is_transposed: bool = False
-    #: What was already left out, to bring the table into this form.
-    left_out: tuple[str, ...] = ()
-
-    def name_of(self, row: Row) -> str:
-        return f"{'column' if self.is_transposed else 'line'} {row.line}"
 
 
 def has_headings(sheet: Sheet) -> bool:
     """Whether some layout finds all of its headings."""
-    found = (each for table in _tables(sheet) for each in layouts.candidates(table.header.cells))
+    found = (
+        each for table in possible_tables(sheet) for each in layouts.candidates(table.header.cells)
+    )
     return any(not missing for _, missing in found)
 
 
 def states_in(sheet: Sheet, place: str, normalize: bool) -> Found | None:
     """The states in `sheet`, which messages call `place`; None if no layout finds its headings."""
     refusal = None
-    for table in _tables(sheet):
+    for table in possible_tables(sheet):
         for layout, missing in layouts.candidates(table.header.cells):
-            table = _aligned(table, sheet)
+            table = with_name_heading(table)
             if _names_kets(table, layout, normalize, bool(missing)):
                 break
             if not missing:
@@ -65,107 +57,20 @@ def states_in(sheet: Sheet, place: str, normalize: bool) -> Found | None:
     return None
 
 
-def _tables(sheet: Sheet) -> Iterator[_HeadedTable]:
-    """Each way to see the sheet as headings above records."""
-    rows = sheet.rows
-    # numpy.savetxt writes the headings as a comment, just above the numbers.
-    lines = {row.line for row in rows}
-    comments = [row for row in sheet.comments[:_MAX_TITLES] if row.line + 1 in lines]
-    for header in rows[:_MAX_TITLES] + comments:
-        if len(header.cells) > 2 and not all(header.pattern):
-            before = [row for row in rows if row.line < header.line]
-            table = _HeadedTable(header, before, [row for row in rows if row.line > header.line])
-            yield _widened(table) or table
-
-    for index in range(min(_MAX_TITLES, max((len(row.cells) for row in rows), default=0))):
-        # A state may be called H too, so a heading counts only in a row that has numbers.
-        present = layouts.positions([row.cell(index) * any(row.pattern) for row in rows])
-        if len(present) > 2:
-            first = min(min(each) for each in present.values())
-            columns = _transposed(rows[:first], rows[first:], sheet.delimiter == " ")
-            before, after = columns[:index], columns[index + 1 :]
-            yield _HeadedTable(columns[index], *((before, after) if after else ([], before)), True)
-
-
-def _transposed(above: list[Row], body: list[Row], is_spaced: bool) -> list[Row]:
-    """The columns of a table as rows. `above` holds its titles and the names of its states."""
-    width = len(body[0].cells)
-    rows = []
-    for row in above:
-        has_corner = not row.cells[0] or headings.NAME.fullmatch(row.cells[0])
-        # R and pandas's to_string leave out the heading of the first column.
-        if len(row.cells) == width - 1 and (is_spaced or width > 2) and not has_corner:
-            rows.append(_shifted(row))
-        elif len(row.cells) == width or not is_spaced:
-            rows.append(row)
-    texts = zip_longest(*(row.cells for row in rows + body))
-    values = zip_longest(*(row.values for row in rows + body))
-    return [
-        Row(number, [cell or "" for cell in text], list(value))
-        for number, (text, value) in enumerate(zip(texts, values), 1)
-    ]
-
-
-def _shifted(row: Row) -> Row:
-    return Row(row.line, ["", *row.cells], [None, *row.values])
-
-
-def _widened(table: _HeadedTable) -> _HeadedTable | None:
-    """A long table, with one row for each state and setting, as one record for each state."""
-    names = [layouts.without_unit(cell)[0] for cell in table.header.cells]
-    setting, value, state = (
-        next((index for index, name in enumerate(names) if pattern.fullmatch(name)), None)
-        for pattern in (headings.SETTING, headings.VALUE, headings.STATE)
-    )
-    if setting is None or value is None or state is None:
-        return None
-    prior = headings.prior_column(names, "The table")
-    by_state: dict[str, list[Row]] = {}
-    label = ""
-    for row in table.records:
-        label = row.cell(state) or label  # A merged cell has its text in the first row only.
-        by_state.setdefault(label, []).append(row)
-    # A setting that is repeated for a state gets a second heading, which is then refused.
-    keys = {
-        (
-            row.cell(setting),
-            [each.cell(setting) for each in rows[:index]].count(row.cell(setting)),
-        ): 0
-        for rows in by_state.values()
-        for index, row in enumerate(rows)
-    }
-    unit = layouts.without_unit(table.header.cells[value])[1]
-    titles = [f"{name} [{unit}]" if unit else name for name, _ in keys]
-    header = cells.row_of(table.header.line, ["name", *titles, "" if prior is None else "prior"])
-    records = []
-    for label, rows in by_state.items():
-        measured = {row.cell(setting): row.cell(value) for row in rows}
-        texts = [label, *(measured.get(name, "") for name, _ in keys)]
-        records.append(
-            cells.row_of(rows[0].line, texts + [rows[0].cell(prior or 0)] * (prior is not None))
-        )
-    unused = [
-        cell for i, cell in enumerate(names) if cell and i not in (setting, value, state, prior)
-    ]
-    return _HeadedTable(header, table.before, records, left_out=tuple(map(repr, unused)))
-
-
-def _aligned(table: _HeadedTable, sheet: Sheet) -> _HeadedTable:
-    """Add the heading of the names, which R and pandas's to_string leave out."""
-    width = len(table.header.cells)
-    are_longer = all(len(row.cells) == width + 1 and row.pattern[-1] for row in table.records)
-    first = [row.cell(0) for row in table.records]
-    are_names = cells.count_up(first) or not any(row.pattern[0] for row in table.records)
-    has_corner = not table.header.cells[0] or headings.NAME.fullmatch(table.header.cells[0])
-    if are_longer and are_names and not has_corner:
-        return table._replace(header=_shifted(table.header))
-    return table
-
-
 def _names_kets(
-    table: _HeadedTable, layout: TableLayout, normalize: bool, is_incomplete: bool
+    table: HeadedTable, layout: TableLayout, normalize: bool, is_incomplete: bool
 ) -> bool:
-    """Whether the headings are the names of kets, as in a list of the six polarisations."""
+    """Whether headings such as H, V and D are the names of kets, and not of settings.
+
+    A list of the six polarisations with their amplitudes has the same headings as a table of
+    counts. The numbers tell them apart: under each name there is then a vector of norm 1.
+
+    Args:
+        table: The headings and the rows after them.
+        layout: The layout that those headings suggest.
+        normalize: Whether the user allows kets of any norm.
+        is_incomplete: Whether some of the layout's headings are missing.
+    """
     present = layouts.positions(table.header.cells)
     columns = [present[name][0] for name in (*layout.components, layout.total) if name in present]
     records = [row for row in table.records if not any(map(headings.PRIOR.fullmatch, row.cells))]
@@ -180,36 +85,29 @@ def _names_kets(
     return are_kets or are_unscaled_kets or (is_incomplete and not looks_like_counts(values))
 
 
-def _read(table: _HeadedTable, layout: TableLayout, place: str, delimiter: str) -> Found:
-    """The states, with their names and priors."""
-    header, present = table.header, layouts.positions(table.header.cells)
-    columns = []
-    for name in (*layout.components, layout.total):
-        if len(present.get(name, [])) > 1:
-            raise InvalidInputError(
-                f"{place} has the heading {header.cells[present[name][0]]!r} more than once. Keep "
-                "one set of numbers for each state."
-            )
-        columns += present.get(name, [])
+def _read(table: HeadedTable, layout: TableLayout, place: str, delimiter: str) -> Found:
+    """The states of a table, with their names and priors.
+
+    Args:
+        table: Its headings and its records.
+        layout: What its headings say that the numbers are.
+        place: What messages call it.
+        delimiter: The character between its cells.
+    """
+    header = table.header
+    columns = _measured_columns(header, layout, place)
     prior = headings.prior_column(header.cells, place)
     needed = columns if prior is None else [*columns, prior]
+
     with_numbers = [row for row in table.records if any(row.value(c) is not None for c in columns)]
     naming = _name_column(header, with_numbers, needed, table.is_transposed)
-    names = [row.cell(naming) if naming is not None else "" for row in with_numbers]
-    records = [row for row, name in zip(with_numbers, names) if not headings.is_aside(name, names)]
-    if not records:
-        raise InvalidInputError(f"{place} has headings, but no state under them. Add one.")
+    records = _state_records(with_numbers, naming, place)
+    _refuse_further_tables(table, with_numbers, layout, place)
 
     places = [f"{table.name_of(row)} of {place}" for row in records]
-    for row in table.records:
-        later = layouts.positions(row.cells) if row not in with_numbers else {}
-        if set(layout.components) <= set(later) and later != present:
-            raise InvalidInputError(
-                f"{place} has other headings again in {table.name_of(row)}. Give each table a "
-                "sheet or a file of its own."
-            )
+    is_spaced = delimiter == " " and not table.is_transposed
     for row, where in zip(records, places):
-        _require_numbers(row, header, needed, where, delimiter == " " and not table.is_transposed)
+        _require_numbers(row, header, needed, where, is_spaced)
     entries = [(where, row.cells[c]) for row, where in zip(records, places) for c in columns]
     cells.require_clear_marks(entries, delimiter, are_counts=not layout.paulis)
 
@@ -217,27 +115,81 @@ def _read(table: _HeadedTable, layout: TableLayout, place: str, delimiter: str) 
     found = layouts.states(layout, values, [header.cells[column] for column in columns], places)
     found.notes.append(f"{place} was read as {layout.reading}.")
     if naming is not None:
-        labels = [row.cell(naming) for row in records]
-        is_quantity = len(labels) == 1 and headings.VALUE.fullmatch(
-            layouts.without_unit(labels[0])[0]
-        )
-        found.labels = [None] if is_quantity else [label or None for label in labels]
+        found.labels = _labels([row.cell(naming) for row in records])
     if prior is not None:
         column = np.array([row.values[prior] for row in records])
         found.priors = headings.priors_under(header.cells[prior], column, places)
-    left_out = [*table.left_out, *_unused(table, records, [*needed, naming], naming)]
-    if left_out:
-        listed = ", ".join(left_out[:12]) + f" and {len(left_out) - 12} more" * (len(left_out) > 12)
-        found.doubts.append(f"{listed} in {place} {'were' if left_out[1:] else 'was'} left out.")
+    unused = [
+        *_unused_columns(table, records, needed, naming),
+        *_unused_rows(table, records, naming),
+    ]
+    found.doubts += _doubts_about_omissions([*table.left_out, *unused], place)
     if not layout.paulis:
         found.doubts += _doubts_about_counts(values, places)
     return found
 
 
+def _measured_columns(header: Row, layout: TableLayout, place: str) -> list[int]:
+    """The column of each of the layout's components, and then that of its total if there is one."""
+    present, columns = layouts.positions(header.cells), []
+    for name in (*layout.components, layout.total):
+        if len(present.get(name, [])) > 1:
+            raise InvalidInputError(
+                f"{place} has the heading {header.cells[present[name][0]]!r} more than once. Keep "
+                "one set of numbers for each state."
+            )
+        columns += present.get(name, [])
+    return columns
+
+
+def _state_records(rows: list[Row], naming: int | None, place: str) -> list[Row]:
+    """The rows that are states, without those that the column `naming` calls totals or the like."""
+    names = ["" if naming is None else row.cell(naming) for row in rows]
+    records = [row for row, name in zip(rows, names) if not headings.is_aside(name, names)]
+    if not records:
+        raise InvalidInputError(f"{place} has headings, but no state under them. Add one.")
+    return records
+
+
+def _refuse_further_tables(
+    table: HeadedTable, with_numbers: list[Row], layout: TableLayout, place: str
+) -> None:
+    """Refuse a second row of headings in another order, whose numbers would be misread.
+
+    Args:
+        table: The first headings, and all rows after them.
+        with_numbers: Those rows that hold measured numbers.
+        layout: What the first headings say.
+        place: What messages call the table.
+    """
+    first = layouts.positions(table.header.cells)
+    for row in table.records:
+        later = {} if row in with_numbers else layouts.positions(row.cells)
+        if set(layout.components) <= set(later) and later != first:
+            raise InvalidInputError(
+                f"{place} has other headings again in {table.name_of(row)}. Give each table a "
+                "sheet or a file of its own."
+            )
+
+
+def _labels(names: list[str]) -> list[str | None]:
+    """The states' labels. A single record that is called "Counts" or the like has none."""
+    if len(names) == 1 and headings.VALUE.fullmatch(layouts.without_unit(names[0])[0]):
+        return [None]
+    return [name or None for name in names]
+
+
 def _name_column(
     header: Row, records: list[Row], used: list[int], is_transposed: bool
 ) -> int | None:
-    """The column that is headed as names, or else the one whose cells look most like names."""
+    """The column that is headed as names, or else the one whose cells look most like names.
+
+    Args:
+        header: The headings.
+        records: The rows that hold numbers.
+        used: The columns of those numbers.
+        is_transposed: Whether the table's columns were rows in the file.
+    """
 
     def merit(column: int) -> tuple[bool, bool, int, bool, int]:
         texts = [row.cell(column) for row in records]
@@ -261,7 +213,16 @@ def _name_column(
 def _require_numbers(
     row: Row, header: Row, columns: list[int], where: str, is_spaced: bool
 ) -> None:
-    """Refuse a record whose cells are no numbers, or may have slipped under other headings."""
+    """Refuse a record that lacks a number, or whose numbers may stand under the wrong headings.
+
+    Args:
+        row: The record.
+        header: The headings.
+        columns: Where it must have numbers.
+        where: What messages call the record.
+        is_spaced: Whether blanks separate the cells, so that an empty cell would shift the later
+            ones.
+    """
     is_too_long = any(value is not None for value in row.values[len(header.cells) :])
     if is_too_long or (is_spaced and len(row.cells) != len(header.cells)):
         raise InvalidInputError(
@@ -276,34 +237,57 @@ def _require_numbers(
             )
 
 
-def _unused(
-    table: _HeadedTable, records: list[Row], used: list[int | None], naming: int | None
+def _unused_columns(
+    table: HeadedTable, records: list[Row], needed: list[int], naming: int | None
 ) -> Iterator[str]:
-    """The names of the columns and rows that were not read. Titles and units need no mention."""
-    header, lines = table.header, {row.line for row in records}
+    """The names of the columns that were not read. Titles and running numbers need no mention.
+
+    Args:
+        table: The headings and all rows.
+        records: The rows that were read as states.
+        needed: The columns of their numbers and priors.
+        naming: The column of their names, if there is one.
+    """
+    across = "row" if table.is_transposed else "column"
     for column in range(max(len(row.cells) for row in records)):
-        texts = [row.cell(column) for row in records]
-        is_title = table.is_transposed and column < min(each or 0 for each in used[:-1])
-        if column in used or not any(texts) or (not header.cell(column) and cells.count_up(texts)):
-            continue
-        if not is_title or any(row.value(column) is not None for row in records):
-            across = "row" if table.is_transposed else "column"
-            yield repr(header.cell(column)) if header.cell(column) else f"{across} {column + 1}"
-    for row in table.before + table.records:
-        is_title = not table.is_transposed and row.line < records[0].line
-        is_like_a_record = sum(row.pattern) > 1 and row in table.records
-        is_running_number = cells.count_up(
-            [c for c, v in zip(row.cells, row.values) if v is not None]
+        heading, texts = table.header.cell(column), [row.cell(column) for row in records]
+        is_running_number = not heading and cells.count_up(texts)
+        is_above_numbers = table.is_transposed and column < min(needed)
+        is_title = is_above_numbers and all(row.value(column) is None for row in records)
+        if column not in (*needed, naming) and any(texts) and not (is_running_number or is_title):
+            yield repr(heading) if heading else f"{across} {column + 1}"
+
+
+def _unused_rows(table: HeadedTable, records: list[Row], naming: int | None) -> Iterator[str]:
+    """The names of the rows that were not read. Titles and units need no mention."""
+    read = {row.line for row in records}
+
+    def is_numbering(row: Row) -> bool:
+        return cells.count_up(
+            [cell for cell, is_number in zip(row.cells, row.pattern) if is_number]
         )
-        if row in table.before and is_running_number:
-            continue
-        if row.line not in lines and any(row.cells) and (not is_title or is_like_a_record):
+
+    def is_title(row: Row) -> bool:
+        is_like_a_record = sum(row.pattern) > 1 and row.line > table.header.line
+        return not table.is_transposed and row.line < records[0].line and not is_like_a_record
+
+    for row in [*filterfalse(is_numbering, table.before), *table.records]:
+        if row.line not in read and any(row.cells) and not is_title(row):
             name = "" if naming is None else row.cell(naming)
             yield repr(name) if name else table.name_of(row)
 
 
+def _doubts_about_omissions(names: list[str], place: str) -> Iterator[str]:
+    """One warning for all the rows and columns that were left out, if there are any."""
+    listed = ", ".join(names[:_MAX_LISTED])
+    if len(names) > _MAX_LISTED:
+        listed += f" and {len(names) - _MAX_LISTED} more"
+    if names:
+        yield f"{listed} in {place} {'were' if len(names) > 1 else 'was'} left out."
+
+
 def _doubts_about_counts(counts: Array, places: list[str]) -> Iterator[str]:
-    """A total or dark counts under a name that is not known still show in their numbers."""
+    """Warn of a row whose numbers look like a total or like dark counts, whatever its name."""
     for row, place in zip(counts, places):
         if len(counts) > 2 and (2 * row == counts.sum(axis=0)).all():
             yield f"{place} is the sum of the others. If it is no state, call it 'total'."

@@ -90,7 +90,10 @@ def without_unit(heading: str) -> tuple[str, str]:
 
 @lru_cache(maxsize=4096)
 def _component(heading: str) -> tuple[str, int]:
-    """The plain name of a heading, or "" if no layout has it, and how many extras it had."""
+    """The plain name of a heading, or "" if no layout has it, and how much was stripped from it.
+
+    For "counts_H [cps]" that is "H", without a prefix and without a unit.
+    """
     for has_unit, text in enumerate((heading, without_unit(heading)[0])):
         text = re.sub(r"[\s_]", "", text.lower())
         bare = re.sub(r"\W", "", text)
@@ -115,9 +118,10 @@ def positions(headings: Sequence[str]) -> dict[str, list[int]]:
 
 
 def candidates(headings: Sequence[str]) -> Iterator[tuple[TableLayout, list[str]]]:
-    """The layouts that find their headings, each with the components that it lacks.
+    """The layouts whose headings are present, each with a list of the components that it lacks.
 
-    Complete ones come first. An incomplete one has so many that they are no coincidence.
+    Complete layouts come first. An incomplete one is included only if so many of its headings are
+    present that they are no coincidence.
     """
     present, incomplete = positions(headings), []
     for layout in LAYOUTS:
@@ -186,7 +190,14 @@ def sizes(layout: TableLayout) -> set[int]:
 
 
 def of_array(array: Array, layout: TableLayout, place: str, kets: Kets) -> Found:
-    """The states in an array without headings, whose name says its `layout`."""
+    """The states in an array without headings.
+
+    Args:
+        array: The numbers.
+        layout: What the array's name says that they are.
+        place: What messages call the array.
+        kets: Says whether the states are its rows or its columns, if both would fit.
+    """
     matrix = np.atleast_2d(array.squeeze())
     ways = {"rows": matrix, "columns": matrix.T}
     fits = [way for way in ways if matrix.ndim == 2 and ways[way].shape[1] in sizes(layout)]

@@ -24,6 +24,14 @@ class NestedReader:
     """Walks through the values of one file. A `name` is the path to a value, as in `run.psi[2]`."""
 
     def __init__(self, path: Path, kind: str, kets: Kets, normalize: bool) -> None:
+        """Prepare to read one file.
+
+        Args:
+            path: The file, for messages.
+            kind: The usual ending for its format, such as ".json".
+            kets: Whether kets are rows or columns, or "auto".
+            normalize: Whether kets may have any norm.
+        """
         self.path = path
         self.kind = kind
         self.kets = kets
@@ -135,9 +143,10 @@ class NestedReader:
         return found
 
     def _states_among(self, named: Variables, prefix: str, is_record: bool) -> Found:
-        """The states in variables that are neither priors nor labels. Others are reported.
+        """The states in the variables that are neither priors nor labels. The rest is reported.
 
-        In a record, which has the name of its state, a key can only say what its numbers are.
+        `is_record` means that these variables describe one state, whose name is given beside them.
+        A key is then no label, and should say what its numbers are.
         """
         found = Found()
         is_json = self.kind == ".json"
@@ -162,7 +171,14 @@ class NestedReader:
         return found
 
     def _doubts_about_key(self, key: str, name: str, found: Found, is_record: bool) -> list[str]:
-        """A key of a single state is its label. Any other should be one that is known."""
+        """Warn if numbers were read as amplitudes under a key that may mean something else.
+
+        Args:
+            key: The variable's name. It is harmless if it can be the label of a single state.
+            name: The whole path to the variable.
+            found: The states that were read from it.
+            is_record: Whether the state's name is given beside it, so that the key is no label.
+        """
         arrays = [state for state in found.states if isinstance(state, np.ndarray)]
         if headings.names_states(key) or self.kets != "auto" or not arrays:
             return []
@@ -177,7 +193,7 @@ class NestedReader:
         ]
 
     def _require_same_layout(self, value: object, states: Variables, name: str) -> None:
-        """Priors or labels in a matrix go with a cell array of the same shape, by position."""
+        """Refuse a matrix of priors or labels, unless the states are a cell array of that shape."""
         shape = tuple(size for size in getattr(value, "shape", ()) if size > 1)
         if isinstance(value, list) and not isinstance(value, Cells):
             shape = tuple(size for size in np.array(value, object).shape if size > 1)
@@ -222,7 +238,7 @@ def _holds_priors(key: str, value: object) -> bool:
 
 
 def _sums_to_one(value: object) -> bool:
-    """Whether it is a list of probabilities, which no ket can also be."""
+    """Whether it is a list of probabilities that cannot also be a ket."""
     items = (
         value.ravel().tolist() if isinstance(value, np.ndarray) and value.size < 2**16 else value
     )
@@ -232,6 +248,7 @@ def _sums_to_one(value: object) -> bool:
 
 
 def _is_remark(value: object, is_json: bool, are_all_words: bool) -> bool:
+    """Whether a value is text, a single number or the like, and so no state."""
     if isinstance(value, str):
         if value.isupper() and value.isalpha() and not are_all_words:  # As in "channel": "A".
             return True

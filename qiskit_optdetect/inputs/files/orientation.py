@@ -22,7 +22,9 @@ _PICK_COLUMNS = (
 
 
 def is_density_matrix(matrix: Array) -> bool:
-    """Whether it looks like a state, or a raw estimate with eigenvalues well below 0."""
+    """Whether a matrix looks like a density matrix. A raw estimate with negative eigenvalues
+    counts.
+    """
     return bool(
         matrix.shape == matrix.shape[::-1]
         and mistakes.is_one(matrix.trace())
@@ -33,12 +35,18 @@ def is_density_matrix(matrix: Array) -> bool:
 
 
 class Orienter:
-    """Reads arrays as states, with the user's options."""
+    """Decides whether an array holds kets in rows, kets in columns, or density matrices."""
 
     def __init__(self, place: str, kets: Kets, normalize: bool, file_name: str = "") -> None:
-        #: What messages call the array.
+        """Prepare to read one array.
+
+        Args:
+            place: What messages call the array.
+            kets: Whether kets are rows or columns, or "auto".
+            normalize: Whether kets may have any norm.
+            file_name: The only hint at what the numbers are, if the array has no name of its own.
+        """
         self.place = place
-        #: The only hint at what its numbers are, if the array has no name of its own.
         self.file_name = file_name
         self.kets = kets
         self.normalize = normalize
@@ -63,7 +71,7 @@ class Orienter:
         return self._of_kets(Grid(squeezed))
 
     def of_hint(self, grid: Grid) -> Found | None:
-        """Bloch or Stokes vectors, if the file is called so and its bare numbers fit; else None."""
+        """Read bare numbers as Bloch or Stokes vectors if the file's name says so; else None."""
         values = grid.values
         layout = layouts.of_name(self.file_name)
         if layout is None or not re.search("(?i)bloch|stokes", self.file_name):
@@ -113,7 +121,8 @@ class Orienter:
         order = headings.basis_order(grid.columns or [])
         values = grid.values if order is None else grid.values[:, order]
         return Found(
-            states=list(values[:, :, None]),  # As columns, which nobody takes for a matrix's rows.
+            # Each ket becomes a column, so that the list cannot be taken for one matrix.
+            states=list(values[:, :, None]),
             labels=[*grid.rows] if grid.rows else [None] * count,
             places=self._places(grid, way),
             notes=[f"{self.place} was read as {count} kets in {way}."],
@@ -201,7 +210,7 @@ class Orienter:
         return found
 
     def _refuse_separate_parts(self, values: Array) -> None:
-        """Stop at real and imaginary parts that stand apart, for rescaling would misread them."""
+        """Refuse real and imaginary parts in separate rows, which would be misread as real kets."""
         if values.imag.any() or np.isin(values, (-1, 0, 1)).all():
             return
         for joined in _with_parts_joined(values):

@@ -80,7 +80,14 @@ def _holds_states(sheet: Sheet, kets: Kets, normalize: bool) -> bool:
 
 
 def source_of(found: Found, priors: object, labels: object, cleaning: Cleaning) -> Source:
-    """Check what was found, and report how. Given `priors` and `labels` replace its own."""
+    """Check the states that were found, and report how they were read.
+
+    Args:
+        found: The states, with any names and priors from the file.
+        priors: The user's priors, which replace those of the file.
+        labels: The user's labels, which replace those of the file.
+        cleaning: What the user allows to be rescaled, projected or dropped.
+    """
     repairs = Repairs()
     priors = found.priors if priors is None else priors
     labels = found.labels if labels is None else labels

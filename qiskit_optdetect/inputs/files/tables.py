@@ -131,7 +131,7 @@ class _Table:
         return rows[:start], rows[start:]
 
     def _fits(self, row: Row) -> bool:
-        """A name may look like a number, but a number must be one."""
+        """Whether a row has the usual length, and a number wherever most rows have one."""
         if len(row.cells) != len(self.pattern):
             return False
         return all(is_number for is_number, wanted in zip(row.pattern, self.pattern) if wanted)
@@ -203,7 +203,10 @@ class _Table:
         return texts[0] if texts else None
 
     def _counts_up(self) -> bool:
-        """Whole numbers in the other rows would show that the first is written like them."""
+        """Whether the first row is 0, 1, 2 and so on, and could be the header that pandas writes.
+
+        A row "0, 1" is a state if other rows also have numbers without a decimal point.
+        """
         first, *others = ([row.cells[column] for column in self.numeric] for row in self.body)
         if self.header is not None or not others or first != [*map(str, range(len(first)))]:
             return False
@@ -239,7 +242,7 @@ class _Table:
                 self._require_numbers(row)
 
     def _account_for_names(self) -> None:
-        """Numbers serve as names only if they cannot be the states' first amplitudes."""
+        """Warn or refuse if numbers that were read as names could be first amplitudes."""
         if self.name_column != 0 or not all(row.pattern[0] for row in self.body):
             return
         names = self._column(0)
@@ -317,7 +320,7 @@ class _Table:
 
 
 def _heads_names(row: Row) -> bool:
-    """Whether it has words, and begins like a header above a column of names."""
+    """Whether a row has words, and its first cell is empty or a heading such as "name"."""
     has_words = any(
         cell and value is None and not _FORMULA.search(cell)
         for cell, value in zip(row.cells, row.values)

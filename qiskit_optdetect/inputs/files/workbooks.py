@@ -49,6 +49,14 @@ def sheets(path: Path, data: bytes) -> tuple[dict[str, str], list[str]]:
 
 
 def _cells(sheet: Any, formulas: Any, place: str, is_stale: bool) -> list[list[str]]:
+    """The text of each cell. A formula that was never calculated is refused.
+
+    Args:
+        sheet: The worksheet, with the stored value of each formula.
+        formulas: The same worksheet, with the formulas themselves.
+        place: What messages call it.
+        is_stale: Whether the program that wrote it stores 0 for every formula.
+    """
     sheet.reset_dimensions()  # Some programs state a wrong size.
     formulas.reset_dimensions()
     table, size = [], 0
@@ -93,7 +101,8 @@ def _text(table: list[list[str]], place: str, doubts: list[str]) -> str:
     filled = [row for row in table if any(row)]
     margin = min(next(i for i, cell in enumerate(row) if cell) for row in filled)
     if len(filled) > 1 and filled[0][margin:] == ["0", "1"]:
-        # A workbook does not tell 1 from 1.0, by which a header of pandas's is known in text.
+        # In a text file, "0, 1" may be pandas's header while "0.0, 1.0" is a state. A workbook
+        # stores both alike, so the row is read as a state, with a warning.
         filled[0][margin:] = ["0.0", "1.0"]
         doubts.append(
             f"The first row of {place} is 0 and 1, and was read as a state. Put the headings a0 "

@@ -70,6 +70,7 @@ def _require_small_change(change: Array, fault: str) -> None:
 
 
 def _warn_of_root(fault: str, eigenvalue: float) -> None:
+    """Warn that an error in an eigenvalue changes the probabilities by its square root."""
     warn(
         f"{fault}. Probabilities follow its square root, so they may be off by about "
         f"{math.sqrt(eigenvalue):.1g}. Give more digits, or the states."

@@ -40,7 +40,8 @@ def read_states(items: list[object], cleaning: Cleaning, repairs: Repairs) -> So
     except InvalidInputError as error:
         if not all(map(mistakes.is_operation, items)):
             raise
-        # Rescaled, they would be solved as states, whose optimum is lower.
+        # The usual advice to rescale them would have them solved as states, which gives a wrong
+        # answer.
         raise InvalidInputError(
             f"{cleaning.name(0)} and the others look like gates or channels, not states. Tell "
             "those apart with ChannelDiscrimination, which also finds the best input. Only if you "
@@ -87,7 +88,15 @@ def _dense_source(recipes: list[object], cleaning: Cleaning, repairs: Repairs) -
 def with_names(
     source: Source, priors: object, labels: object, normalize: bool, repairs: Repairs
 ) -> Source:
-    """`source` with other priors or labels, where they are not None. Reports all `repairs`."""
+    """Give the states their priors and labels, and warn of all repairs that were made.
+
+    Args:
+        source: The states.
+        priors: The user's priors; None to keep those of `source`.
+        labels: The user's labels; None to keep those of `source`.
+        normalize: Whether priors with any sum are rescaled.
+        repairs: Collects what was repaired, for one warning.
+    """
     if labels is not None:
         source = replace(source, labels=checked_labels(labels, len(source)))
     if priors is not None:
@@ -152,7 +161,14 @@ def _has_real_dim(space: Space, dim: int) -> bool:
 
 
 def bloch_state(given: object, name: str, cleaning: Cleaning, repairs: Repairs) -> Array:
-    """(1 + r·σ)/2, as a ket if it is pure."""
+    """The state (1 + r·σ)/2, as a ket if it is pure.
+
+    Args:
+        given: The user's Bloch vector r.
+        name: What an error calls the input.
+        cleaning: Says whether a vector that is too long may be shortened.
+        repairs: Collects what was repaired, for one warning.
+    """
     vector = as_reals(given, name)
     if vector.shape != (3,):
         raise InvalidInputError(

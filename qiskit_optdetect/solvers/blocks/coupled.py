@@ -119,7 +119,7 @@ class _MultiplierSearch:
         return None if povms is None or proof is None else Solution(povms, proof.duals)
 
     def descend(self) -> None:
-        """Step 1: lower h. Each trial is solved only as accurately as the latest progress requires."""
+        """Step 1: lower h. Each trial is only as accurate as the latest progress requires."""
         count = self._num_objectives
         accuracy, least = _FIRST_ACCURACY, np.inf
 
@@ -168,7 +168,7 @@ class _MultiplierSearch:
         )
 
     def mix(self) -> None:
-        """Step 2: mix the trials by a linear program, and make further trials at its dual solution."""
+        """Step 2: mix the trials by a linear program, whose dual gives the next trial."""
         assert self._best.proof is not None  # The descent has made at least one trial.
         largest = np.abs(self._best.proof.prices.multipliers / self._units).max(initial=0)
         penalty = 3 * max(1, largest / self._scoring.scale)
@@ -221,7 +221,7 @@ class _MultiplierSearch:
         return self._trials[-1]
 
     def _offer(self, povms: Sequence[Factors], point: Array) -> None:
-        """Make `povms` exactly feasible and keep the result. End the search if the gap is closed."""
+        """Make `povms` exactly feasible and keep them. End the search if the gap is closed."""
         problem = self._problem
         for exact in finishing.feasible_near(problem, povms, self._prices(point)):
             self._best.add_answer(exact, problem.value(exact) / self._scoring.scale)

@@ -150,7 +150,7 @@ def _solve_blocks(
 
 
 def _coupled(problem: BlockProblem, options: Options) -> Solution:
-    """Solve blocks that share constraints. The methods are tried from the quickest to the surest."""
+    """Solve blocks that share constraints, by the quickest method that closes the gap."""
     face = face_of(problem.sdps, options.report)
     sdps = [sdp.on_face(face) for sdp in problem.sdps]
     methods_in_turn = _two_states, _search, _interior_point, _whole_search

@@ -142,7 +142,7 @@ def _packed_anticommutator(matrix: Array, identity: Array) -> Array:
 
 
 def _line_search(bias: _Bias, step: Array, barrier: float) -> tuple[_Bias, float]:
-    """Halve `step` until it gains something. Returns the new point and the norm of the whole step."""
+    """Halve `step` until it gains. Returns the new point and the norm of the whole step."""
     values, vectors = eigh(step)
     turned = dagger(vectors) @ bias.probe
     length = 0.99 / max(0.99, -values[0])

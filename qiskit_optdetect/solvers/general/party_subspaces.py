@@ -76,7 +76,7 @@ class PartySubspaces:
         return replace(dual, face=Face(exposers=exposers, interiors=interiors))
 
     def _transposes(self, operators: Array) -> Array:
-        """Extend witnesses or exposers to the whole space. Their partial transposes are embedded."""
+        """Extend witnesses or exposers to the whole space, through their partial transposes."""
         return self.whole.images(dagger(self.basis) @ self.part.images(operators) @ self.basis)
 
 

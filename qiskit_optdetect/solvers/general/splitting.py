@@ -154,7 +154,7 @@ class _SplittingIteration:
         return self.affine.dual(iterate.reflected, length, slacks)
 
     def rebalanced(self, current: _SplittingState, earlier: _SplittingState) -> _SplittingState:
-        """Choose a new γ from how far x and S have moved since `earlier`. Neither x nor S changes."""
+        """Choose a new γ from how far x and S have moved since `earlier`, and keep both."""
         primal_move = current.inside - earlier.inside
         dual_move = primal_move - (current.point - earlier.point)
         sizes = np.linalg.norm([primal_move, dual_move], axis=1) + tolerances.SPECTRUM

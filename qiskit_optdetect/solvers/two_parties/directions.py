@@ -116,7 +116,7 @@ def _held(weighted: Factors, bras: Array, sizes: tuple[int, int]) -> list[Array]
 
 @cache
 def _net(count: int) -> tuple[Array, float]:
-    """The bras of `count` directions on a Fibonacci spiral, and the factor 2s/(1 + s) of that net."""
+    """The bras of `count` directions on a Fibonacci spiral, and that net's factor 2s/(1 + s)."""
     from scipy.spatial import ConvexHull  # Slow to import.
 
     if count < _FEWEST_DIRECTIONS:

@@ -24,7 +24,7 @@ Seed: TypeAlias = int | np.random.Generator | None
 
 
 class _DecoderBase(ABC):
-    """What all decoders can do: give one of `num_outcomes` outcomes for each value of the register."""
+    """A decoder gives one of `num_outcomes` outcomes for each value of the register."""
 
     if TYPE_CHECKING:  # A subclass may have it as a field or as a property.
 
