@@ -103,7 +103,8 @@ def _guess_from_hidden_blocks(
     if is_quick or scoring.has_diagonal_gains or scoring.needs_whole_space or not options.is_native:
         return None
     found = hidden.in_blocks(problem.source, states)
-    if found is None:
+    # On a proper face, a guess could gain the square root of its rounding by leaving the face.
+    if found is None or face_of(problem.sdps, options.report).is_proper:
         return None
     source, groups, basis = found
     sharper = replace(options, tol=options.tol / 2, minimal=False)

@@ -18,7 +18,7 @@ from qiskit_optdetect.solvers.blocks import coupled, hidden, interior_point, sol
 from qiskit_optdetect.strategies import Custom
 from tests.hard_ensembles import independent_gap, random_state
 from tests.reference import assert_valid, born, solve
-from tests.structured_ensembles import STRATEGIES
+from tests.structured_ensembles import STRATEGIES, state_problems
 
 PRIORS = np.array([0.5, 0.3, 0.2])
 WITHOUT_PPT = [name for name in STRATEGIES if "ppt" not in name]
@@ -174,3 +174,12 @@ def test_blocks_that_the_basis_hides(strategy, leak, monkeypatch):
         assert sorted(np.bincount(found[0][1])) == [2, 3, 4]
     assert result.objective_value == pytest.approx(whole.objective_value, abs=3e-9)
     assert_valid(result)
+
+
+@pytest.mark.slow
+def test_hidden_blocks_do_not_lift_a_bound_above_the_optimum_on_a_face():
+    """The constraints force zeros here, and leaving them by 1e-16 would gain 1e-9."""
+    for same_optimum in state_problems("Custom, CrossQSD", "zero priors", 64):
+        certificates = [problem.solve().certificate for problem in same_optimum]
+        lowest_upper = min(each.upper_bound for each in certificates)
+        assert max(each.lower_bound for each in certificates) <= lowest_upper + 1e-10
