@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, Phase, given, settings
+from hypothesis import HealthCheck, Phase, example, given, settings
 from hypothesis import strategies as st
 from matplotlib import pyplot as plt
 from qiskit import QuantumCircuit
@@ -338,6 +338,7 @@ def walk(result, steps):
     STEPS,
     SEEDS,
 )
+@example("qutrits", [], "Custom, CrossQSD", [STEP_CHOICES[-1], STEP_CHOICES[-2]], [923, 502])
 def test_states(form, changes, name, steps, seed):
     with warnings.catch_warnings(action="ignore", category=OptDetectWarning):
         ensemble, dense = ensemble_after(form, changes, np.random.default_rng(seed))

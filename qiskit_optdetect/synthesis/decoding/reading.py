@@ -17,6 +17,7 @@ import numpy as np
 import scipy
 
 from qiskit_optdetect.core import independent_bits, tolerances
+from qiskit_optdetect.core.formats import Plain
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import OptDetectError
 from qiskit_optdetect.strategies.objective import Prices, full_gains
@@ -27,6 +28,13 @@ from qiskit_optdetect.synthesis.decoding.decoders import Decoder, MixedDecoder, 
 # a miss. Unlike a hard constraint, it lets an infeasible program say how near it comes.
 _PENALTY = 1e6
 _MAX_RULES = 40
+# The program always has a solution, but the first method can stall when constraints are nearly
+# parallel. A rougher answer from a later method does no harm, because its merit is computed again.
+_LP_SETTINGS: list[tuple[str, Plain]] = [
+    ("highs", {"primal_feasibility_tolerance": tolerances.EQUALITY / 10, "presolve": False}),
+    ("highs-ipm", {"primal_feasibility_tolerance": tolerances.EQUALITY / 10}),
+    ("highs", {}),
+]
 
 
 class Reading(NamedTuple):
@@ -171,16 +179,19 @@ def _best_shares(scoring: Scoring, figures: Array) -> Reading:
     at_least = np.hstack([-values, beside, -misses])[is_exact]
     ceilings = np.where(is_exact, 1, 1 - tolerances.EQUALITY)  # Rounding must not cross a bound.
     sums = np.pad(np.eye(groups).repeat(choices, axis=1), [(0, 0), (0, 1 + len(bounds))])
-    solution = scipy.optimize.linprog(
+    program = (
         np.concatenate([np.zeros(groups * choices), [-1], np.full(len(bounds), _PENALTY)]),
         np.vstack([least, at_most, at_least]),
         np.concatenate([np.zeros(count), ceilings, -np.ones(len(at_least))]),
         sums,
         np.ones(groups),
-        bounds=[(0, None)] * (groups * choices) + [(None, None)] + [(0, None)] * len(bounds),
-        options={"primal_feasibility_tolerance": tolerances.EQUALITY / 10, "presolve": False},
+        [(0, None)] * (groups * choices) + [(None, None)] + [(0, None)] * len(bounds),
     )
-    if not solution.success:
+    for method, options in _LP_SETTINGS:
+        solution = scipy.optimize.linprog(*program, method=method, options=options)
+        if solution.success:
+            break
+    else:
         raise OptDetectError(f"No reading of the bits was found: {solution.message}")
 
     shares = solution.x[: groups * choices].reshape(groups, choices).clip(0)
