@@ -45,7 +45,7 @@ class _CircuitAndRun(NamedTuple):
 
     circuit: QuantumCircuit | None = None
     run: Verification | None = None
-    #: Which were left out, and why.
+    #: The steps that were left out, with the reasons.
     omission: str | None = None
 
 

@@ -78,9 +78,20 @@ def asks_for_experiment(options: Namespace) -> bool:
 
 def parse(argv: list[str]) -> Namespace:
     """The options. Labels and amplitudes may begin with a minus sign."""
-    # A leading space hides such a label from argparse, and does not disturb a number.
+    parser = _parser()
+    options, separated = _read_words(parser, argv)
+    _require_consistent(parser, options)
+    two_qubits = all(is_label(word) and len(word) == 2 for word in options.states)
+    if separated and two_qubits and "--" not in options.states:
+        warn("The first -- was read as the end of the options. Give it twice to mean the label.")
+    return options
+
+
+def _read_words(parser: ArgumentParser, argv: list[str]) -> tuple[Namespace, bool]:
+    """The options, and whether a "--" was read as the end of the options."""
+    # A leading space hides a label such as "-+" from argparse, and does not disturb a number.
     words = [f" {word}" if _NEGATIVE.match(word) else word for word in argv]
-    parser, options = _parser(), Namespace()
+    options = Namespace()
     # "--" is a label too. It ends the options only if no state comes before it.
     split = words.index(" --") if " --" in words else None
     separated = split is not None and not parser.parse_intermixed_args(words[:split]).states
@@ -91,6 +102,11 @@ def parse(argv: list[str]) -> Namespace:
     options.states = [
         word[1:] if _NEGATIVE.match(word.removeprefix(" ")) else word for word in options.states
     ]
+    return options, separated
+
+
+def _require_consistent(parser: ArgumentParser, options: Namespace) -> None:
+    """Refuse missing states, flags that do not go together, and negative counts."""
     if not options.states and len(options.priors or ()) > 1:
         parser.error(
             f"--priors took all of {' '.join(word.strip() for word in options.priors)}, so no "
@@ -102,10 +118,6 @@ def parse(argv: list[str]) -> Namespace:
         if getattr(options, name) != parser.get_default(name):
             verb = "does not go with" if options.channels else "needs"
             parser.error(f"--{name.replace('_', '-')} {verb} --channels")
-    two_qubits = all(is_label(word) and len(word) == 2 for word in options.states)
-    if separated and two_qubits and "--" not in options.states:
-        warn("The first -- was read as the end of the options. Give it twice to mean the label.")
     whole_number(options.shots, "--shots", 0)
     whole_number(options.seed or 0, "--seed", 0)
     whole_number(options.max_two_qubit_gates or 0, "--max-two-qubit-gates", 0)
-    return options

@@ -74,7 +74,8 @@ def read_channels(options: Namespace) -> tuple[ChannelDiscrimination, list[str]]
 def _gathered(options: Namespace, read: Callable[[str, Namespace], tuple[Found, str]]) -> Found:
     found = Found()
     for word in options.states:
-        with contextlib.redirect_stderr(io.StringIO()):  # The QASM 3 lexer prints.
+        # The QASM 3 lexer prints its complaints, which must not reach the terminal.
+        with contextlib.redirect_stderr(io.StringIO()):
             part, name = read(word, options)
         if options.priors and part.priors:
             part.priors = None

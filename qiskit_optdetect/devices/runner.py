@@ -221,7 +221,9 @@ class Runner:
             is_noisy: Whether there is a noise model or a noise instruction.
             preparation_size: The gates of the longest preparation.
         """
-        has_branches = _has_branches(measurement)
+        sequence, _ = simulation.final_measurements(simulation.steps(measurement))
+        branching = ("measure", "reset", "if_else")
+        has_branches = any(step.operation.name in branching for step in sequence)
         if has_branches and isinstance(self.sampler, StatevectorSampler):
             raise InvalidInputError(
                 "StatevectorSampler has no feed-forward, which a dynamic circuit needs. "
@@ -335,8 +337,3 @@ def _agreed_device(named: Device, sampler: BaseSamplerV2, own: Device | None) ->
             f"{own.name if own else 'no backend'}. Pass one of them."
         )
     return own or named
-
-
-def _has_branches(circuit: QuantumCircuit) -> bool:
-    sequence, _ = simulation.final_measurements(simulation.steps(circuit))
-    return any(step.operation.name in ("measure", "reset", "if_else") for step in sequence)

@@ -18,18 +18,18 @@ from qiskit_optdetect.core.linalg import Array
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """Blocks that each have some of the coordinates."""
+    """The states, split into blocks. Each block has some of the coordinates."""
 
     #: The states in each block. Their traces sum to 1 over the blocks.
     parts: tuple[Factors, ...]
     #: The block of each coordinate, or −1 where no state reaches. None if one block has all.
     groups: Array | None = None
-    #: The states that are known to have no kernel, if their rows are too faint to show that.
+    #: The states that are known to have full rank, even if some eigenvalues are too small to keep.
     has_full_rank: Array | None = None
 
     @classmethod
     def of(cls, states: Factors, groups: Array | None) -> "Blocks":
-        """Split `states` by those `groups` of coordinates.
+        """Split `states` into blocks. `groups` gives the block of each coordinate.
 
         Raises:
             ValueError: A row of a state lies in several groups.
@@ -58,13 +58,15 @@ class Blocks:
         return self.parts[0].dim if self.groups is None else len(self.groups)
 
     def multiplicity(self, block: int) -> int:
-        """How often that block occurs in the whole space."""
+        """How often the given block occurs in the whole space."""
         return 1
 
     def joined(
         self, bases: Mapping[int, Array | None], povms: list[Factors]
     ) -> tuple[Array | None, Factors]:
-        """One basis and one POVM on it, from those of some blocks. None stands for all coordinates.
+        """Join the bases and the POVMs of some blocks into one basis with one POVM on it.
+
+        A basis of None stands for all coordinates.
 
         Args:
             bases: For each of those blocks, orthonormal rows in its own coordinates.
@@ -82,7 +84,10 @@ class Blocks:
         return None, Factors.from_rows(np.concatenate(rows), owners, len(povms[0]))
 
     def embedded(self, bases: Mapping[int, Array | None]) -> Iterator[Array]:
-        """Each of those `bases` in the whole space, as occurrences by rows by coordinates."""
+        """Write each block's basis in the coordinates of the whole space.
+
+        Each array has the shape (occurrences of the block, rows, coordinates).
+        """
         rows = {b: np.eye(self.parts[b].dim) if each is None else each for b, each in bases.items()}
         height = sum(len(each) * self.multiplicity(block) for block, each in rows.items())
         require_memory(

@@ -1,12 +1,13 @@
 """The Born rule Tr(ρ Π) for operators and states that may have different coordinates.
 
-Mostly the states are moved into the coordinates of the operators; see `change_of_basis`. Copies of
-mixed qubits cannot be moved so, for one block of total spin stands for many subspaces. They have
-two rules of their own:
+Usually the states are moved into the coordinates of the operators; see `change_of_basis`. That is
+impossible for copies of mixed qubits, because one block of total spin stands for many subspaces.
+They have two rules of their own:
 
-- States that are such copies: Tr(ρ^⊗k v†v) is the squared norm of the piece v, after √ρ has acted
+- If the states are such copies, Tr(ρ^⊗k v†v) is the squared norm of the piece v after √ρ has acted
   on each qubit.
-- Operators in such blocks: all that they see of a state is its part in each total spin.
+- If the operators have a block for each total spin, they see only the part of a state in each of
+  those blocks.
 """
 
 import numpy as np
@@ -68,7 +69,7 @@ def _filtered(kets: Array, space: Space, matrix: Array) -> Array:
     if isinstance(space, CopiesSpace):
         singles = _filtered(space.kets, space.single, matrix)
         lengths = np.sqrt(row_weights(singles))[:, None]
-        # A state that is filtered out has no direction, and any will do.
+        # If `matrix` maps a state to zero, the state has no direction, and any direction will do.
         units = np.where(lengths > 0, singles / lengths.clip(tolerances.ERROR_FLOOR**2), 0)
         units[lengths[:, 0] == 0, 0] = 1
         powers, _ = tensor_powers.stand_ins(units, space.count)

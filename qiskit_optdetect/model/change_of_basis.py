@@ -60,7 +60,7 @@ def share_coordinates(povm: Space, states: Space) -> bool:
 
 
 def _may_be_stand_ins(space: Space, other: Space) -> bool:
-    """Whether `space` says too little to rule out that it holds the stand-ins of `other`."""
+    """Whether `space` might hold the stand-ins of `other`. A bare array does not say."""
     return type(space) is OverlapSpace or (space.is_dense and not other.has_qubits)
 
 
@@ -141,7 +141,14 @@ def on_each_factor(kets: Array, change: Array, count: int) -> Array:
 
 
 def _copies_in(target: Space, single: Space, kets: Array, count: int) -> Array:
-    """The coordinates in `target` of `count` copies of each of the `kets` in the space `single`."""
+    """The coordinates of several copies of each of some kets.
+
+    Args:
+        target: The space in which the copies are wanted.
+        single: The space of one copy.
+        kets: One copy of each state, as rows of coordinates in `single`.
+        count: The number of copies.
+    """
     if count == 1:
         return moved(kets, single, target)
     if isinstance(target, CopiesSpace):
@@ -166,7 +173,8 @@ def _overlaps(first: tuple[Space, Array, int], second: tuple[Space, Array, int])
     if first[2] == shared and second[2] > shared:
         return dagger(_overlaps(second, first))
     (space, kets, count), (other_space, other_kets, other_count) = first, second
-    if other_count > shared:  # Neither is made of whole copies of the other.
+    # Neither space is made of whole copies of the other, so all amplitudes are written out.
+    if other_count > shared:
         whole = written_out(other_space, other_count // shared)
         other_space, other_kets = whole, _copies_in(whole, *second[:2], other_count // shared)
     overlaps = _copies_in(other_space, space, kets, count // shared) @ dagger(other_kets)

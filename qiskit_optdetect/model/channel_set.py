@@ -74,12 +74,12 @@ class ChannelSet:
         return Factors.from_blocks(blocks)
 
     def as_source(self, states: Factors, space: Space) -> Source:
-        """`states` that depend on the channel, with its prior, its label and its error."""
+        """An ensemble with one of `states` for each channel, with the channel's prior and label."""
         errors = self.uses * self.errors
         return Source(states, space, self.priors, self.labels, errors, np.zeros(len(self)))
 
     def fault(self) -> str | None:
-        """Why these are no channels, as in a damaged file; None if they are."""
+        """What is wrong with the channels, as in a damaged file; None if they are valid."""
         if not isinstance(self.uses, int) or self.uses < 1:
             return "the number of uses is no positive integer"
         if not isinstance(self.adaptive, bool):

@@ -1,4 +1,8 @@
-"""The spaces of copies. A few copies have their real amplitudes, and many have stand-ins."""
+"""The spaces of copies of states.
+
+A few copies are kept with all their amplitudes. Many copies are kept as stand-ins: small states
+that give the same optimum as the real ones. `spaces` explains the idea.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,9 +24,11 @@ from qiskit_optdetect.mps.states import SharedMPS
 MAX_CIRCUIT_QUBITS = 10_000
 
 
-_MAX_CHECKED_COPIES = 4096  # States, whose whole table of overlaps is compared.
-_MAX_WHOLE_COPIES = 4  # Up to here one matrix is quicker than the blocks of total spin.
-_MAX_WRITTEN_AMPLITUDES = 2 * 10**8  # In all states, on demand: 12 copies of three, or 13 of two.
+_MAX_CHECKED_COPIES = 4096  # For up to this many states, the whole table of overlaps is compared.
+_MAX_WHOLE_COPIES = 4  # Up to this many copies, one matrix is quicker than the blocks of spin.
+# The most entries that are written out for all states together. It allows 12 copies of three
+# states, or 13 copies of two.
+_MAX_WRITTEN_AMPLITUDES = 2 * 10**8
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +51,7 @@ class _MixedCopiesSpace(Space):
 
 
 class WrittenCopiesSpace(_MixedCopiesSpace):
-    """All amplitudes of such copies. Solving never asks for them."""
+    """Copies of mixed qubits, with all their amplitudes. The solvers use only the blocks."""
 
     def blocks(self, states: Factors, groups: Array | None) -> Blocks:
         if groups is None:
@@ -80,7 +86,7 @@ def _no_amplitudes(purpose: str) -> InvalidInputError:
 
 
 class SpinSpace(_MixedCopiesSpace, StandInSpace):
-    """Stand-ins for many such copies, in which each block occurs only once."""
+    """Stand-ins for many copies of mixed qubits. Each total spin has its block only once."""
 
     def __str__(self) -> str:
         return f"on {self.num_qubits:,} copies of a qubit"
@@ -172,7 +178,7 @@ class CopiesSpace(_PowerSpace):
     kets: Array
     #: The coordinates of all copies of each, as rows of kets.
     stand_ins: Array
-    #: One copy of each as an MPS, if these very states can have a circuit.
+    #: One copy of each state as an MPS, if a circuit can prepare these states.
     chain: SharedMPS | None = None
 
     @property
@@ -216,7 +222,7 @@ class CopiesSpace(_PowerSpace):
         return replace(self, chain=None)
 
     def as_mps(self, kets: Array) -> SharedMPS | None:
-        """`kets` must be the stand-ins themselves."""
+        """All copies as one MPS. `kets` must be the stand-ins that the space was made for."""
         if self.chain is None:
             return None
         mps, single_kets = self.chain
@@ -260,7 +266,14 @@ class CopiesSpace(_PowerSpace):
 
 
 def of_pure_copies(space: Space, count: int, kets: Array, stand_ins: Array) -> Space:
-    """The space of `stand_ins`, which have the overlaps of `count` copies of `kets` in `space`."""
+    """The space whose coordinates stand for copies of some pure states.
+
+    Args:
+        space: The space of one copy.
+        count: The number of copies.
+        kets: One copy of each state, as rows of coordinates in `space`.
+        stand_ins: Short rows that have the same overlaps as the copies.
+    """
     dims = stand_ins.shape[1:]
     if isinstance(space, CopiesSpace) and np.array_equal(kets, space.stand_ins):
         return replace(space, dims=dims, count=count * space.count, stand_ins=stand_ins)

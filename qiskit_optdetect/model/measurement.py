@@ -16,7 +16,7 @@ from qiskit_optdetect.model.change_of_basis import moved, share_coordinates, wri
 from qiskit_optdetect.model.copies import SpinSpace
 from qiskit_optdetect.model.spaces import OverlapSpace, Space, digest
 
-_MAX_COUNTED_COPIES = 100  # Far too many to write out already.
+_MAX_COUNTED_COPIES = 100  # This many factors are already far too many to write out.
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +72,10 @@ class Measurement:
         return self.factors.with_rows(self.space.amplitudes(rows.conj()).conj())
 
     def on_whole_space(self, what: str, copies: int = 1) -> Factors:
-        """The elements in full. Refuses `what` if that many `copies` of them do not fit."""
+        """The elements as operators on the whole space.
+
+        If `copies` arrays of that size would not fit in memory, the error names `what`.
+        """
         require_memory(
             4 * COMPLEX_BYTES * copies * sum(self.ranks) * self.space.dim,
             f"{what} for {len(self.labels)} outcomes {self.space}",
@@ -115,7 +118,8 @@ class Measurement:
             blocks = self.on_whole_space("A product")
             return Measurement(copies.written_out(blocks), whole, self.labels)
         kets = np.eye(space.size) if self.basis is None else self.basis.conj()
-        # Directions that are too faint to locate have lost their length, and are left out.
+        # A direction in which the states have almost no weight is known too roughly to be moved.
+        # Its row has lost its length, and is left out.
         left, lengths, basis = np.linalg.svd(moved(kets, space, whole).conj(), full_matrices=False)
         factors = self.factors.with_rows(self.factors.rows @ left[:, lengths > 0.5])
         return Measurement(factors, whole, self.labels, basis[lengths > 0.5], self.outside_outcome)

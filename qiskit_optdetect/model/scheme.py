@@ -75,7 +75,7 @@ class Scheme:
         return blocks
 
     def _in_turn(self, kraus: Array) -> Array:
-        """Rows of kets, one for each sequence of Kraus operators that is independent."""
+        """The output after all adaptive uses, as one ket for each independent Kraus operator."""
         kets = _after_use(self.parts, kraus)
         for isometry, repeats in self.steps:
             for _ in range(repeats):
@@ -85,7 +85,7 @@ class Scheme:
         return normalised
 
     def fault(self, channels: ChannelSet) -> str | None:
-        """Why it is no experiment with these channels; None if it is."""
+        """Why the scheme does not fit these channels, as in a damaged file; None if it fits."""
         if abs(np.linalg.norm(self.probe) - 1) > tolerances.ROUNDING:
             return "the probe is not normalised"
         num_steps = channels.uses - channels.parallel_uses if channels.adaptive else 0

@@ -19,7 +19,8 @@ from qiskit_optdetect.model.spins import QubitCopies
 from qiskit_optdetect.mps.states import MAX_SHARED_BOND, SharedMPS
 
 _ORIGIN = "_optdetect_origin"  # The attribute by which a Qiskit state remembers its space.
-_MAX_DENSE_COPIES_DIM = 2**10  # Copies of pure states are written out up to here.
+# Copies of pure states are written out with all amplitudes up to this dimension.
+_MAX_DENSE_COPIES_DIM = 2**10
 _MAX_COUNTED_COPIES = 100  # Far too many to write out, and an exact size would take long to find.
 
 
@@ -75,7 +76,8 @@ class Source:
             state = Statevector(np.conjugate(factor[0]), space.dims)
         else:
             state = DensityMatrix(dagger(factor) @ factor, space.dims)
-        if space.cutoffs or not space.has_amplitudes:  # Its numbers alone would not say what it is.
+        # The coordinates alone would not say which real state this is.
+        if space.cutoffs or not space.has_amplitudes:
             setattr(state, _ORIGIN, (digest(state.data), factor, space.of_one_state(index)))
         return state
 
@@ -181,7 +183,7 @@ class Source:
         return replace(self, states=powers.with_rows(powers.rows), space=space)
 
     def fault(self) -> str | None:
-        """Why these are no states with their priors, as in a damaged file; None if they are."""
+        """What is wrong with the states or the priors, as in a damaged file; None if nothing."""
         return self.states.fault() or self.space.fault(self.states) or self._content_fault()
 
     def _content_fault(self) -> str | None:

@@ -1,5 +1,10 @@
 """What the coordinates of an ensemble's states stand for.
 
+The coordinates are usually the amplitudes. But the optimum depends only on how the states lie
+relative to each other, so very large states are replaced by *stand-ins*: small states that lie in
+the same way. For example, n pure states of any size have stand-ins in n dimensions with the same
+overlaps.
+
 Solvers see only coordinates. A space knows the rest: how coordinates embed in real qubits, how
 large the real system is, and what a saved result must hold to restore that. Copies have their
 spaces in `copies`, and `change_of_basis` leads from one space to another.
@@ -26,7 +31,7 @@ from qiskit_optdetect.mps.states import MPS, SharedMPS
 Dims = tuple[int, ...]
 """The sizes of subsystems, in Qiskit's order."""
 
-_MAX_HIDDEN_BOND = 32  # Of an MPS that is looked for in amplitudes.
+_MAX_HIDDEN_BOND = 32  # The largest bond of an MPS that is looked for in a vector of amplitudes.
 
 
 class Stored(NamedTuple):
@@ -84,7 +89,7 @@ class Space:
 
     @property
     def single_cutoffs(self) -> Dims:
-        """The `cutoffs` of that one copy."""
+        """The Fock cutoffs of one copy of the system."""
         return self.cutoffs
 
     @property
@@ -144,7 +149,7 @@ class Space:
         return None if any(each is None for each in found) else np.array(found)
 
     def of_mixtures(self) -> "Space":
-        """The space for mixtures of the states: these coordinates, without their structure."""
+        """The space for mixtures of the states. It has the same coordinates."""
         return self
 
     def of_one_state(self, index: int) -> "Space":
@@ -156,7 +161,7 @@ class Space:
         return None
 
     def single_copy(self, states: Factors) -> tuple[Factors, int]:
-        """What the states are known to be copies of, and how many. Mostly they are one copy."""
+        """One copy of each of the states, and the number of copies. That number is usually 1."""
         return states, 1
 
     # Blocks
@@ -182,11 +187,11 @@ class Space:
         return {"dims": dims, "overlaps_only": not self.has_amplitudes, "copies": None}
 
     def defining(self, states: Factors) -> Factors:
-        """What is hashed for `states`: they themselves, or what they follow from."""
+        """The numbers that define `states`, for a hash. For copies, those of a single copy."""
         return states
 
     def fingerprint(self) -> bytes:
-        """What identifies the states, beside their coordinates."""
+        """What else has to be hashed to identify the states, beside their coordinates."""
         return b""
 
     def fault(self, states: Factors) -> str | None:

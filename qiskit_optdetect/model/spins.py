@@ -41,7 +41,7 @@ class QubitCopies:
         return range(self.num_copies + 1, 0, -2)
 
     def multiplicity(self, block: int) -> int:
-        """How often the block in that place occurs."""
+        """How often the given block occurs in the space of all amplitudes."""
         count = self.num_copies
         return math.comb(count, block) * (count - 2 * block + 1) // (count - block + 1)
 
@@ -82,12 +82,13 @@ class QubitCopies:
         log_high, log_low = np.log(eigenvalues / eigenvalues.sum())
         kept, dropped = [], 0.0
         for block, dim in enumerate(self.block_dims):
-            lows = block + np.arange(dim)  # k/2 − m.
+            # The number of spins that point against n, which is k/2 − m.
+            lows = block + np.arange(dim)
             logs = (self.num_copies - lows) * log_high + lows * log_low
             weights = np.exp(np.maximum(logs + math.log(self.multiplicity(block)), _LEAST_LOG))
             kept.append(weights[weights > cutoff])
             dropped += weights[weights <= cutoff].sum()
-        total = dropped + sum(weights.sum() for weights in kept)  # 1, but for rounding.
+        total = dropped + sum(weights.sum() for weights in kept)  # This is 1, apart from rounding.
         return [weights / total for weights in kept], dropped
 
     def written_out(self, operators: Factors) -> Factors:

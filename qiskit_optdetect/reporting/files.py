@@ -44,7 +44,8 @@ def _replace(destination: Path, content: bytes, old: os.stat_result | None) -> N
             file.flush()
             os.fsync(file.fileno())
         if old is not None:
-            with contextlib.suppress(AttributeError, OSError):  # Windows, or not our group.
+            # This fails on Windows, and for a group that the user does not belong to.
+            with contextlib.suppress(AttributeError, OSError):
                 os.chown(temporary, old.st_uid, old.st_gid)
             permissions = stat.S_IMODE(old.st_mode)
             if temporary.stat().st_gid != old.st_gid:  # Another group must not inherit access.

@@ -110,7 +110,7 @@ def _contents(solved: Solved) -> tuple[Plain, Plain]:
     needed = 5 if face.exposers.any() else 4 if needs_fourth else 2 if needs_second else 1
     header = {
         "format": FORMAT,
-        # The lowest that can hold it, so that older releases can read it.
+        # The file gets the lowest version that can hold it, so that older releases can read it.
         "version": max(space.version, needed),
         "strategy": type(strategy).__name__,
         "parameters": strategy._parameters(),
@@ -145,6 +145,14 @@ def load_channels(path: str | os.PathLike[str]) -> SolvedChannels:
 def _loaded(
     name: str, kind: str, newest: int, rebuild: Callable[[Plain, dict[str, Array]], _Record]
 ) -> _Record:
+    """Read a saved result, and check it.
+
+    Args:
+        name: The path of the file.
+        kind: The name of the format that the file must have.
+        newest: The newest version of that format that this release can read.
+        rebuild: Makes the solved problem from the file's header and arrays.
+    """
     header, arrays = _read(name)
     if header["format"] != kind:
         raise InvalidInputError(
@@ -208,7 +216,7 @@ def _source(header: Plain, arrays: dict[str, Array], strategy: Strategy) -> Sour
     if rank_tol is not None:
         real_number(rank_tol, "rank_tol", 0, 1)
     if "rank_tol" not in header and isinstance(strategy, strategies.MaximumConfidence):
-        # Such a file was solved with the faint directions of the mean state taken as empty.
+        # When such a file was solved, the smallest eigenvalues of the mean state counted as zero.
         largest = np.linalg.norm(states.scaled(arrays["priors"]).rows, 2)
         rank_tol = float(tolerances.KERNEL * largest) ** 2
     source = Source(

@@ -24,7 +24,7 @@ _NOTHING = np.zeros((0, 0))  # For a span that is its whole block.
 
 
 def entries(problem: BlockProblem, solution: Solution) -> dict[str, Array]:
-    """The arrays from which `restored` makes both again."""
+    """The arrays from which `restored` makes the problem and its solution again."""
     spans = problem.spans
     lists = {
         "span_lost": [span.discarded for span in spans],
@@ -52,7 +52,14 @@ def entries(problem: BlockProblem, solution: Solution) -> dict[str, Array]:
 def restored(
     header: Plain, arrays: dict[str, Array], source: Source, scoring: Scoring
 ) -> tuple[BlockProblem, Solution]:
-    """The problem and its solution, from a file of any version. They still need their check."""
+    """The problem and its solution, from a file of any version. They still need their check.
+
+    Args:
+        header: The JSON header of the file.
+        arrays: The arrays of the file.
+        source: The states, already restored.
+        scoring: The strategy as weights on the confusion matrix.
+    """
     cutoff = real_number(header.get("block_cutoff", 0), "block_cutoff", 0)
     groups = arrays.get("block_groups")
     if "block_ranks" in arrays:

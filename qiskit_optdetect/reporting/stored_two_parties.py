@@ -28,7 +28,7 @@ def entries(solved: SolvedForTwoParties) -> dict[str, Array]:
 
 
 def restored(arrays: dict[str, Array]) -> tuple[OneWayProtocol | Extensions, TwoPartyProof]:
-    """What the POVM is made of, and the proof of the bound. They still need their check."""
+    """The protocol or the extension behind the POVM, and the proof of the bound, unchecked."""
     proof: TwoPartyProof
     if "direction_duals" in arrays:
         proof = DirectionProof(arrays["direction_duals"])

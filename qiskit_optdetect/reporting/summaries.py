@@ -224,7 +224,8 @@ def _promises(tally: Tally) -> Rows:
         observed = statistics.estimate(promise.weights[None], tally.observed)
         low, high = statistics.interval(promise.weights[None], tally.counts)
         is_broken = promise.bound < low or (promise.exact and promise.bound > high)
-        if promise.forbids:  # One such answer is proof enough.
+        # A single forbidden answer proves that the promise of no errors was broken.
+        if promise.forbids:
             is_broken = observed > 0
         figures = [number(observed, 4), f"{low:.4f} to {high:.4f}"]
         rows.append([promise.name, promise.demand, *figures, "BROKEN" * is_broken])
