@@ -14,6 +14,7 @@ In an elementary circuit an instruction's name can be trusted. It holds only:
 A device's mid-circuit measurement or reset becomes a plain one, with its name as the label.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -67,8 +68,10 @@ def elementary(circuit: QuantumCircuit, name: str = "circuit") -> QuantumCircuit
         name: What an error calls it.
 
     Raises:
-        InvalidInputError: An instruction has no exact meaning, or its matrix is too large.
+        InvalidInputError: An angle is not finite, an instruction has no exact meaning, or its
+            matrix is too large.
     """
+    _require_finite_angles(circuit, name)
     if all(_is_elementary(item) for item in circuit.data):
         return circuit
     result = circuit.copy_empty_like()
@@ -127,6 +130,15 @@ def _is_save_instruction(operation: Operation) -> bool:
     return bool(is_empty and operation.name.startswith("save_"))
 
 
+def _require_finite_angles(circuit: QuantumCircuit, name: str) -> None:
+    for item in circuit.data:
+        for angle in item.params:
+            if isinstance(angle, float) and not math.isfinite(angle):
+                raise InvalidInputError(
+                    f"{name} has the angle {angle} in the gate {item.name!r}. Pass a finite number."
+                )
+
+
 def _is_elementary(item: CircuitInstruction) -> bool:
     if item.is_standard_gate():
         return bool(item.qubits)  # A global phase gate has no qubits, and is not elementary.
@@ -150,6 +162,7 @@ def _append_circuit(
         clbits: The bits of `result` that it uses.
         name: What an error calls the user's circuit.
     """
+    _require_finite_angles(circuit, name)
     result.global_phase += float(circuit.global_phase)
     outer = dict(zip([*circuit.qubits, *circuit.clbits], [*qubits, *clbits]))
     for item in circuit.data:
