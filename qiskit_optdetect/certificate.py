@@ -11,12 +11,13 @@ from qiskit_optdetect.solvers.solved import Certified
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Certificate:
-    """Bounds on the best possible objective, one from the POVM and one from duality.
+    """Two bounds on the best possible objective: one from the POVM, and one from duality.
 
-    For minimum error, any X ≥ p_i ρ_i proves that no measurement succeeds more often than
-    Tr X. The bound includes whatever was left out of the states as rounding.
-    For channels with Choi matrices J_i, any Y ≥ p_i J_i proves the same of every probe and
-    measurement, with the largest eigenvalue of Tr_out Y as the bound.
+    For minimum error, any operator X with X ≥ p_i ρ_i for all i proves that no measurement succeeds
+    more often than Tr X. The bound allows for whatever was dropped from the states as rounding.
+
+    For channels with the Choi matrices J_i, any Y with Y ≥ p_i J_i proves that no probe and no
+    measurement succeed more often than the largest eigenvalue of Tr_out Y.
 
     Example:
         >>> certificate = OptimalDiscrimination(["0", "+", "1"]).solve().certificate
@@ -31,12 +32,20 @@ class Certificate:
 
     @property
     def upper_bound(self) -> float:
-        """The optimum is no higher: the dual bound, or the POVM's own cost for `BayesCost`."""
+        """The optimum is no higher than this.
+
+        It comes from the dual operator. `BayesCost` is minimised, so there it is the POVM's own
+        cost.
+        """
         return self._solved.bounds[1]
 
     @property
     def lower_bound(self) -> float:
-        """The optimum is no lower: the POVM's own value, or the dual bound for `BayesCost`."""
+        """The optimum is no lower than this.
+
+        It is the POVM's own value. `BayesCost` is minimised, so there it comes from the dual
+        operator.
+        """
         return self._solved.bounds[0]
 
     @property
@@ -46,10 +55,11 @@ class Certificate:
 
     @property
     def dual(self) -> Array:
-        """The dense dual operator X; for minimum error, X ≥ p_i ρ_i. For channels it is Y.
+        """The dual operator as a matrix. For minimum error it is the X with X ≥ p_i ρ_i.
 
-        Where a fixed probe or the angle between two unitaries is the proof, it is the detector's X.
-        Where directions of a qubit bound a one-way protocol, it is their X, on that qubit.
+        For channels it is Y. If the probe is fixed, or if the angle between two unitaries is the
+        proof, it is the X for the states that come out of the box. For a one-way protocol whose
+        first party is a qubit, it may be an operator on that qubit alone.
 
         Raises:
             InvalidInputError: It does not fit in memory.

@@ -48,24 +48,25 @@ class ChannelDiscrimination:
 
     Args:
         channels: Two or more gates, circuits, `Operator`s, gate labels such as ``"X"``, Qiskit
-            channels, Aer `QuantumError`s, unitary matrices or lists of Kraus operators. A `POVM`
-            is a box whose outcome is seen. Values up to 2.5% off are repaired with a warning. In a
+            channels, Aer `QuantumError`s, unitary matrices or lists of Kraus operators. A `POVM` is
+            a box whose outcome is seen. Values up to 2.5% off are repaired with a warning. In a
             dict, the keys are their labels.
         priors: The probability of each channel. Equal by default.
         labels: A name for each channel.
         uses: How often the box is used.
-        strategy: Any criterion or name that `OptimalDiscrimination` takes, without `ppt`.
+        strategy: A criterion from `qiskit_optdetect.strategies`, or its name, such as
+            ``"unambiguous"``. The default is minimum error. `ppt` and `OneWayLOCC` are refused, and
             `MaximumConfidence` needs a fixed `probe`.
-        adaptive: Let the uses follow one another, with any operations between them. By default
-            they stand side by side, on different qubits.
-        probe: Send this state instead of the best one: the inputs of each use, and then any
-            reference qubits.
+        adaptive: Let the uses follow one another, with any operations between them. By default they
+            stand side by side, on different qubits.
+        probe: A state to send instead of the best one. Its first qubits are the inputs of the uses,
+            and any further ones are the reference.
         project: Replace each item by the nearest channel, and say how far it moved. This suits
             estimates from tomography.
         reference_qubits: The most reference qubits that the probe may have. With 0, all of the
-            probe goes into the box. The probe is then the best that a local search finds, and
-            the certificate's bound is the optimum with any reference. It needs uses side by
-            side, and a strategy without constraints.
+            probe goes into the box. The probe is then the best that a local search finds, and the
+            certificate's bound is the optimum with any reference. It needs uses side by side, and a
+            strategy without constraints.
 
     Raises:
         InvalidInputError: An item is no channel, the sizes differ, or the problem is too large.
@@ -110,7 +111,8 @@ class ChannelDiscrimination:
         If the certified gap is above 1e-8, or 1e-5 for three adaptive uses, a warning gives it.
 
         Args:
-            progress: As in `OptimalDiscrimination.solve`.
+            progress: Show a progress bar at once. Otherwise a terminal or a notebook gets one after
+                3 seconds, unless the environment has OPTDETECT_PROGRESS=0.
 
         Raises:
             InvalidInputError: No experiment meets the strategy's constraints.
@@ -204,17 +206,21 @@ class ChannelResult:
         backend: BackendV2 | None = None,
         named_gates: bool = False,
     ) -> QuantumCircuit:
-        """Prepare the probe, apply `unknown` between barriers, and measure.
+        """Build the whole experiment: prepare the probe, apply `unknown`, and measure.
 
-        Adaptive uses each have their own barriers, and the gates of a step between them.
-        All qubits start in 0. `decode_counts` turns the bits into outcomes.
+        Each use of the box stands between barriers. With adaptive uses, the operations between the
+        uses are included. All qubits start in 0, and `decode_counts` turns the bits into outcomes.
 
         Args:
-            unknown: One use of the box: an instruction, or anything that the problem takes as a
-                channel. If inputs and outputs differ in number, it has as many qubits as
-                the larger. The first ones are its inputs and its outputs; others start in 0.
-            method: As in `POVM.to_circuit`, for the measurement.
-            backend: Fit the circuit to good connected qubits, given in ``metadata["layout"]``.
+            unknown: One use of the box: an instruction, or a channel in any form that the problem
+                takes. If the channel's input and output differ in size, it has as many qubits as
+                the larger of the two. Its first qubits are the inputs and the outputs, and the
+                others start in 0.
+            method: How the measurement becomes gates. "auto" takes the shortest circuit that a
+                brief search finds. "analytic" does not search, and "fitted" searches for longer.
+                "dynamic" measures in mid-circuit, and needs one ancilla at most.
+            backend: A device to fit the circuit to. The chosen qubits are listed in
+                ``metadata["layout"]``.
             named_gates: Spell the circuit with `h`, `x`, `s`, `ry` and so on, instead of `u`.
 
         Raises:
@@ -244,11 +250,18 @@ class ChannelResult:
         sampler: BaseSamplerV2 | None = None,
         seed: int | None = None,
     ) -> Verification:
-        """Run the circuit `shots` times with each channel in the box, and compare.
+        """Run the experiment with each channel in the box, and compare with the prediction.
 
-        Gates run as they are. Other channels are noise instructions on Aer. On a device they are
-        gates on further qubits, which are never read. The arguments are those of
-        `DiscriminationResult.verify`.
+        Gates run as they are. On Aer, any other channel runs as a noise instruction. On a device,
+        it is imitated by gates on further qubits, which are never read.
+
+        Args:
+            shots: How often the experiment runs with each channel.
+            backend: Where to run. By default that is an ideal Aer simulator. A real device gets a
+                job.
+            sampler: A Sampler V2 to run on instead of `backend`. The circuits are compiled for its
+                backend.
+            seed: Makes a simulation repeatable. A sampler of your own keeps its own seed.
 
         Raises:
             InvalidInputError: The backend cannot run the circuits, or that would take too long.
@@ -270,9 +283,18 @@ class ChannelResult:
         sampler: BaseSamplerV2 | None = None,
         seed: int | None = None,
     ) -> list[tuple[QuantumCircuit, None, int]]:
-        """The first half of `verify`, with its arguments: pubs in the backend's own gates.
+        """Prepare the work of `verify` for a sampler, without submitting anything.
 
-        Nothing is submitted, and nothing is drawn at random. `analyze` takes the job's result.
+        A pub is one circuit with its number of shots. Run the pubs yourself, and pass the job's
+        result to `analyze`.
+
+        Args:
+            shots: How often the experiment runs with each channel.
+            backend: The device to compile the circuits for. By default that is an ideal Aer
+                simulator.
+            sampler: The Sampler V2 that will run the pubs, instead of `backend`. Its options enter
+                the prediction.
+            seed: Has no effect on the pubs, because nothing is drawn at random for channels.
 
         Example:
             >>> from qiskit_aer.primitives import SamplerV2
@@ -287,10 +309,16 @@ class ChannelResult:
         return jobs.pubs(experiment, runner)
 
     def analyze(self, job_result: Iterable[object]) -> Verification:
-        """Test a table of counts, channel by outcome, or the jobs that ran `verification_pubs`.
+        """Compare counts with the prediction. They come from `verification_pubs` or from a lab.
+
+        Args:
+            job_result: For `verification_pubs`, pass ``job.result()``, or a list of all the jobs.
+                For counts from a lab, pass a table with a row for each channel and a column for
+                each outcome.
 
         Raises:
-            InvalidInputError: As in `DiscriminationResult.analyze`.
+            InvalidInputError: Pubs are missing or belong to another result, or the table has the
+                wrong shape.
 
         Example:
             >>> ChannelDiscrimination(["I", "S"]).solve().analyze([[85, 15], [14, 86]]).consistent
@@ -310,7 +338,12 @@ class ChannelResult:
         return summaries.channels_as_plain(self._solved)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the result to exactly `path`, atomically, in a versioned format without pickle.
+        """Write the result to a file, in a format that every later release can read.
+
+        The file is replaced in one step, and holds no pickled data.
+
+        Args:
+            path: The name of the file. No suffix is added.
 
         Raises:
             InvalidInputError: The file cannot be written. One that was there stays whole.
@@ -323,6 +356,9 @@ class ChannelResult:
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> ChannelResult:
         """Read what `save` wrote, and recheck its certificate.
+
+        Args:
+            path: The name of a file that `save` wrote.
 
         Raises:
             InvalidInputError: The file is missing, foreign, damaged or from a newer release.

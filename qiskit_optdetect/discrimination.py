@@ -86,14 +86,15 @@ class OptimalDiscrimination:
         """Find the optimal measurement and prove that it is optimal.
 
         Args:
-            solver: "auto", "native", or a CVXPY solver such as "CLARABEL", "SCS" or "MOSEK",
-                in any letter case. "auto" and "native" are the same, and need no other solver.
-            tol: The certified gap to reach. If it is missed, a warning gives the true gap.
-                `ppt`, and constraints in CVXPY, aim for 1e-7, and at the default warn above 1e-6.
-            minimal: If the optimum is not unique, return one with few rank-one pieces, which
-                needs fewer ancillas, instead of the symmetric one.
-            progress: Show a bar at once. A terminal or a notebook gets one anyway after 3 seconds,
-                unless OPTDETECT_PROGRESS=0 is set. The "qiskit_optdetect" logger gets each step.
+            solver: "auto", "native", or a CVXPY solver such as "CLARABEL", "SCS" or "MOSEK", in any
+                letter case. "auto" and "native" are the same, and need no other solver.
+            tol: The gap to reach, which is the distance between the certificate's two bounds. If it
+                is missed, a warning gives the true gap. With `ppt`, or with constraints and a CVXPY
+                solver, the default aim is 1e-7, and the warning comes above 1e-6.
+            minimal: If several POVMs are optimal, look for one with few operators of low rank,
+                which needs fewer ancillas. By default you get the most symmetric one.
+            progress: Show a progress bar at once. Otherwise a terminal or a notebook gets one after
+                3 seconds, unless the environment has OPTDETECT_PROGRESS=0.
 
         Raises:
             InvalidInputError: The solver is unknown or unsuitable, or the model is too large.

@@ -40,20 +40,22 @@ class Ensemble:
     """States ρ_i that are sent with probabilities p_i. Immutable.
 
     Args:
-        states: Any mix of `Statevector`, `DensityMatrix`, `StabilizerState`, `QuantumCircuit`,
-            Qiskit labels such as ``"0+"``, polarisations such as ``"H"``, kets such as
-            ``"(|0>+|1>)/sqrt(2)"``, vectors, square matrices and QuTiP objects.
-            In a dict, the keys are their labels. For an `Ensemble`, its priors and labels are
-            the defaults. Three real numbers are a qutrit; see `from_bloch` for Bloch vectors.
-        priors: One probability for each state. Equal by default.
-        labels: One name for each state, for tables and plots.
-        normalize: Rescale states and priors of any size. Without it, values up to 2.5% off
-            are repaired with a warning.
-        rank_tol: Eigenvalues up to this are noise, and are dropped. Criteria that allow no error
-            also take a direction as empty where the states have no more weight than this.
-        project: Replace each matrix by the nearest state in Frobenius norm, however negative
-            its eigenvalues are. This suits estimates from tomography. A warning says how far
-            the states moved.
+        states: The states, in any mix of these forms: `Statevector`, `DensityMatrix`,
+            `StabilizerState`, `QuantumCircuit`, a Qiskit label such as ``"0+"``, a polarisation
+            such as ``"H"``, a ket such as ``"(|0>+|1>)/sqrt(2)"``, a vector, a square matrix or a
+            QuTiP object. The keys of a dict become the labels. An `Ensemble` keeps its priors and
+            labels unless you give new ones. Three real numbers are read as a qutrit; for Bloch
+            vectors, use `from_bloch`.
+        priors: The probability that each state is sent. By default they are equal.
+        labels: A name for each state, for tables and plots.
+        normalize: Rescale the states and the priors, however far off they are. Otherwise only
+            values that are up to 2.5% off are repaired, with a warning.
+        rank_tol: Eigenvalues up to this size count as noise, and are dropped. A strategy that
+            allows no error also treats a direction as empty if the states have no more weight than
+            this in it.
+        project: Replace each matrix by the nearest state in Frobenius norm, however negative its
+            eigenvalues are. This suits estimates from tomography. A warning says how far the states
+            moved.
 
     Raises:
         InvalidInputError: An item is no state, or the items don't fit together.
@@ -106,13 +108,16 @@ class Ensemble:
     ) -> Ensemble:
         """Pure states known only by their overlaps, ``gram[i][j]`` = ⟨ψ_i|ψ_j⟩.
 
-        Every probability depends on the overlaps alone. The `states` are coordinates in an
-        arbitrary basis of the span, so the result has no circuit of its own: its `povm`, and
-        any circuit made from that, acts on those coordinates.
+        The best success depends on the overlaps alone. But many sets of states share the same
+        overlaps, so the ensemble's `states` are only stand-ins: short vectors with those overlaps.
+        The result's `povm` acts on the stand-ins, and the result has no circuit.
 
         Args:
             gram: A positive semidefinite matrix with ones on its diagonal.
-            priors: As for `Ensemble`, like `labels` and `normalize`.
+            priors: The probability that each state is sent. By default they are equal.
+            labels: A name for each state, for tables and plots.
+            normalize: Rescale the states to length 1 and the priors to a sum of 1, however far off
+                they are.
 
         Raises:
             InvalidInputError: No set of states has these overlaps.
@@ -140,9 +145,12 @@ class Ensemble:
 
         Args:
             vectors: One (x, y, z) for each state, in a list or a dict.
-            priors: As for `Ensemble`, like `labels` and `rank_tol`.
+            priors: The probability that each state is sent. By default they are equal.
+            labels: A name for each state, for tables and plots.
             normalize: Rescale the priors, and shorten vectors that are longer than 1.
-            project: Take the nearest state for such a vector, which also shortens it.
+            rank_tol: Eigenvalues up to this size count as noise, and are dropped.
+            project: Replace a vector that is longer than 1 by the nearest state, and warn how far
+                that moved it.
 
         Raises:
             InvalidInputError: A vector has not three real entries, or is longer than 1.
@@ -175,23 +183,29 @@ class Ensemble:
         rank_tol: float | None = None,
         project: bool = False,
     ) -> Ensemble:
-        """The states in a file, with the names and priors that it has. Nothing is unpickled.
+        r"""Read the states in a file, with their names and priors. Nothing is unpickled.
 
         Args:
             path: A table in text (CSV, TSV or spaces), or an .xlsx, JSON, .npy, .npz, .mat,
                 OpenQASM or QPY file. Headings or keys may name Bloch or Stokes vectors, Pauli
                 expectations, or the counts H, V, D, A, R, L, with R = (|0⟩ + i|1⟩)/√2.
-            priors: Replace the file's own, like `labels`.
-            kets: "rows" or "columns"; for a stack of matrices, the first or the last axis. "auto"
-                takes the way that gives valid states, and else rows. It warns unless only rows do.
-            normalize: As for `Ensemble`, like `rank_tol` and `project`.
+            priors: The probability of each state. By default those in the file are used, or else
+                equal ones.
+            labels: A name for each state, in place of those in the file.
+            kets: "rows" or "columns" says that the numbers are amplitudes, and where each ket
+                stands. For a stack of matrices, "rows" means that the first axis counts the states,
+                and "columns" that the last one does. "auto" lets the headings and the norms decide,
+                and warns if they leave a doubt.
+            normalize: Rescale kets and priors, however far off they are.
+            rank_tol: Eigenvalues up to this size count as noise, and are dropped.
+            project: Replace each estimate by the nearest state, and warn how far that moved it.
 
         Raises:
             InvalidInputError: The file cannot be read. The message names the line and the cause.
 
         Example:
             >>> from pathlib import Path
-            >>> _ = Path("lab.csv").write_text("name;prior;a;b\\nH;25%;1;0\\nR;75%;0,6;0,8i")
+            >>> _ = Path("lab.csv").write_text("name;prior;a;b\nH;25%;1;0\nR;75%;0,6;0,8i")
             >>> ensemble = Ensemble.from_file("lab.csv")
             >>> ensemble.labels, ensemble.priors
             (('H', 'R'), array([0.25, 0.75]))
@@ -219,14 +233,16 @@ class Ensemble:
         """The states in a table, which is read by its headings as a table in a file is.
 
         Args:
-            table: A pandas `DataFrame`, or a dict of columns. Its headings may name Bloch or
-                Stokes vectors, Pauli expectations or counts; otherwise it holds amplitudes. An
-                index of text gives the labels.
-            priors: The probability of each state. By default a column headed "prior", or equal.
+            table: A pandas `DataFrame`, or a dict of columns. Its headings may name Bloch or Stokes
+                vectors, Pauli expectations or counts; otherwise it holds amplitudes. An index of
+                text gives the labels.
+            priors: The probability of each state. By default a column headed "prior" is used, or
+                else they are equal.
             labels: A name for each state, in place of the table's own.
-            kets: "rows" or "columns" says that the numbers are amplitudes, and where each ket is.
+            kets: "rows" or "columns" says that the numbers are amplitudes, and where each ket
+                stands. "auto" lets the headings and the norms decide.
             normalize: Rescale kets and priors of any size.
-            rank_tol: Eigenvalues up to this are noise, and are dropped.
+            rank_tol: Eigenvalues up to this size count as noise, and are dropped.
             project: Replace each estimate by the nearest state, and warn how far that moved it.
 
         Raises:
@@ -316,10 +332,14 @@ class Ensemble:
     def copies(self, k: int) -> Ensemble:
         """The states ρ_i ⊗ … ⊗ ρ_i, with `k` factors that are measured together.
 
-        Pure states are written out up to dimension 1,024 in all, and mixed qubits on demand up to
-        about 12 copies. Beyond that, `states`, `dim` and the result's `povm` are small stand-ins:
-        vectors with the overlaps ⟨ψ_i|ψ_j⟩^k, or for mixed states of one qubit a block for each
-        total spin. Copies of qubits have circuits all the same.
+        Many copies have too many amplitudes to write out. That is so beyond dimension 1,024 for
+        pure states, and beyond about 12 copies for mixed qubits. `states`, `dim` and the result's
+        `povm` then describe stand-ins: small states that give the same optimum. The POVM still
+        gives the true probabilities for other copies, and a result for copies of qubits still has
+        circuits on all of the real qubits.
+
+        Args:
+            k: The number of copies.
 
         Raises:
             InvalidInputError: `k` is no positive integer, or the copies don't fit in memory.

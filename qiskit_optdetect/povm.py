@@ -116,9 +116,14 @@ class POVM:
     def from_kraus(
         cls, operators: Iterable[StateLike] | Kraus, *, labels: Iterable[object] | None = None
     ) -> POVM:
-        """The elements Π_i = M_i† M_i of measurement operators M_i.
+        """The POVM of some Kraus operators M_i, with the elements Π_i = M_i† M_i.
 
-        Only the probabilities are kept. A unitary that is part of an M_i has no effect on them.
+        A POVM holds only the probabilities. So M_i and U M_i give the same element for any unitary
+        U.
+
+        Args:
+            operators: One matrix M_i for each outcome. The keys of a dict become the labels.
+            labels: A name for each outcome.
 
         Raises:
             InvalidInputError: Σ M†M is not the identity.
@@ -133,9 +138,15 @@ class POVM:
     def from_vectors(
         cls, vectors: Iterable[StateLike], *, labels: Iterable[object] | None = None
     ) -> POVM:
-        """The elements Π_i = |v_i⟩⟨v_i|. The squared length of a ket is its weight.
+        """The POVM with the elements Π_i = |v_i⟩⟨v_i|.
 
-        If there are m kets of length 1 in a smaller dimension d, each gets the weight d/m.
+        The squared length of a ket is its weight. If you give m kets of length 1 in a dimension d
+        below m, each gets the weight d/m.
+
+        Args:
+            vectors: One ket for each outcome, as amplitudes, a `Statevector` or a label such as
+                ``"+"``. The keys of a dict become the labels.
+            labels: A name for each outcome.
 
         Raises:
             InvalidInputError: The elements do not sum to the identity.
@@ -158,11 +169,12 @@ class POVM:
         """What a circuit measures, computed from its gates.
 
         Args:
-            circuit: Gates, measurements, resets and conditions on a bit or a register.
-            table: The outcome for each value of its bits. By default the circuit's own table if
-                it has one, and else the value itself.
-            num_system_qubits: The further qubits are ancillas in 0. By default those are the
-                last ones, as far as they are `AncillaQubit`s or in a register named "ancilla".
+            circuit: A circuit of gates, measurements, resets and conditions on a bit or a register.
+            table: The outcome for each value of the circuit's bits. By default the table in its
+                metadata is used. If it has none, the value of the bits is the outcome.
+            num_system_qubits: How many of the first qubits hold the state. The others are ancillas
+                that start in 0. By default, the last qubits count as ancillas if they are
+                `AncillaQubit`s or belong to a register named "ancilla".
             labels: A name for each outcome.
 
         Raises:
@@ -298,9 +310,14 @@ class POVM:
         return elements.Text(f"{circuit.draw('text', fold=90)}\n{table}")
 
     def tensor(self, other: POVM) -> POVM:
-        """The elements Π_i ⊗ Π'_j, as outcome i·len(other) + j. As in Qiskit, `other` has qubit 0.
+        """The product measurement, with the elements Π_i ⊗ Π'_j.
 
-        A POVM for many copies is first written out on all of them.
+        The pair (i, j) is the outcome i·len(other) + j. A POVM for many copies is first written out
+        on all of the copies.
+
+        Args:
+            other: The POVM with the elements Π'_j. As in Qiskit, it acts on the first qubits, from
+                qubit 0 on.
 
         Raises:
             InvalidInputError: `other` is no POVM, or the product does not fit in memory.
@@ -344,10 +361,14 @@ class POVM:
         """A circuit that equals this POVM on every state, within 1e-8.
 
         Args:
-            method: "auto", "analytic", "fitted" or "dynamic".
-            backend: Fit the circuit to good connected qubits of this backend.
-            max_two_qubit_gates: Refuse a circuit with more. Trading success for gates needs
-                states, so only `DiscriminationResult.to_circuit` does that.
+            method: How the measurement becomes gates. "auto" takes the shortest circuit that a
+                brief search finds. "analytic" does not search, and "fitted" searches for longer.
+                "dynamic" measures in mid-circuit, and needs one ancilla at most.
+            backend: A device to fit the circuit to. The chosen qubits are listed in
+                ``metadata["layout"]``.
+            max_two_qubit_gates: Refuse the circuit if it has more two-qubit gates than this. To
+                trade success for gates, use `DiscriminationResult.to_circuit`, which knows the
+                states.
             coupling_map: The pairs among the circuit's qubits that may share a gate.
             named_gates: Spell the circuit with `h`, `x`, `s`, `ry` and so on, instead of `u`.
 

@@ -112,9 +112,10 @@ class DiscriminationResult:
 
     @property
     def error_probability(self) -> float:
-        """The probability of a wrong answer, with its leading digits also when it is tiny.
+        """The probability of a wrong answer.
 
-        For minimum error on pure states it is optimal to 1% down to 1e-20. Below 1e-28 it is 0.
+        It keeps its leading digits when it is tiny. For minimum error on pure states, it is within
+        1% of the least possible error down to 1e-20. An error below 1e-28 is given as 0.
         """
         return self._solved.probability("error")
 
@@ -152,15 +153,17 @@ class DiscriminationResult:
         backend's noise model.
 
         Args:
-            method: "auto" for the cheapest static circuit that a few seconds find, "analytic"
-                for no search, "fitted" for a longer search, "dynamic" for one ancilla at most,
-                or "noise_aware" for whatever does best under the backend's noise model.
-            backend: Fit the circuit to good connected qubits, given in ``metadata["layout"]``.
-                It warns if the circuit is predicted to break the strategy's constraint there,
-                or to lose over half of its advantage over guessing.
-            max_two_qubit_gates: If the exact circuit has more, return the best one found
-                within this many. ``metadata["success_probability"]`` says what it achieves.
-                Beyond 5 qubits that needs product states, and reads each qubit alone.
+            method: How the measurement becomes gates. "auto" takes the shortest circuit that a
+                brief search finds. "analytic" does not search, and "fitted" searches for longer.
+                "dynamic" measures in mid-circuit, and needs one ancilla at most. "noise_aware"
+                takes whichever circuit does best under the backend's noise model.
+            backend: A device to fit the circuit to. The chosen qubits are listed in
+                ``metadata["layout"]``. You get a warning if the circuit is predicted to break the
+                strategy's constraint there, or to lose over half of its advantage over guessing.
+            max_two_qubit_gates: A budget. If the exact circuit has more two-qubit gates, you get
+                the best circuit found within the budget, and ``metadata["success_probability"]``
+                says what it achieves. On more than 5 qubits a budget needs product states, and each
+                qubit is then read alone.
             coupling_map: The pairs among the circuit's qubits that may share a gate.
             named_gates: Spell the circuit with `h`, `x`, `s`, `ry` and so on, instead of `u`.
 
@@ -196,12 +199,13 @@ class DiscriminationResult:
         """Score any measurement on these states, under this strategy, against the optimum.
 
         Args:
-            povm_or_circuit: A `POVM` or its elements, or a circuit. The states go on the
-                circuit's first qubits, and further ones are ancillas in 0. A POVM may have a
-                further outcome labelled "inconclusive", which counts as no right answer.
-            table: The outcome for each value of a circuit's bits. By default the circuit's own
-                table if it has one, and else the value itself.
-            tol: The shortfall, and the miss of a constraint, that still count as none.
+            povm_or_circuit: A `POVM` or its elements, or a circuit. The states go on the circuit's
+                first qubits, and further ones are ancillas in 0. A POVM may have a further outcome
+                labelled "inconclusive", which counts as no right answer.
+            table: The outcome for each value of a circuit's bits. By default the table in the
+                circuit's metadata is used. If it has none, the value of the bits is the outcome.
+            tol: How far the measurement may fall short of the optimum, or miss a constraint, and
+                still be called optimal.
 
         Raises:
             InvalidInputError: The measurement is for another system, or has other outcomes.
@@ -255,16 +259,19 @@ class DiscriminationResult:
         """Prepare each state `shots` times, run the circuit, and compare with the prediction.
 
         Args:
-            shots: For each state.
-            backend: Where to run; an ideal Aer simulator by default. A real device gets a job.
-            sampler: A Sampler V2 to run on instead. Circuits are compiled for its backend.
-            circuit: Any that `evaluate` takes, which is then held to its own
-                prediction, or if it is from `tune`, to its counts. By default the exact one
-                for the backend.
+            shots: How often each state is prepared and measured.
+            backend: Where to run. By default that is an ideal Aer simulator. A real device gets a
+                job.
+            sampler: A Sampler V2 to run on instead of `backend`. The circuits are compiled for its
+                backend.
+            circuit: The measurement to run, in any form of circuit that `evaluate` takes. By
+                default it is the exact circuit for the backend. The counts are compared with the
+                prediction for this circuit. A circuit from `tune` is compared with the counts that
+                `tune` observed.
             seed: Makes a simulation repeatable. A sampler of your own keeps its own seed.
 
         Raises:
-            InvalidInputError: The backend cannot run the circuit, that does not fit these states,
+            InvalidInputError: The backend cannot run the circuit, the circuit is for other states,
                 or the run would take too long.
 
         Example:
@@ -287,24 +294,25 @@ class DiscriminationResult:
     ) -> QuantumCircuit:
         """Run up to 12 candidate circuits on a device, and return the one that does best there.
 
-        It needs no noise model. Two thirds of the shots choose the circuit and the reading of its
-        bits. The others give ``metadata["measured_success_probability"]``, and the counts that
-        ``verify(circuit=...)`` later compares fresh shots with. All circuits go in one batch,
-        whose size is logged first.
+        It needs no noise model. All candidates run in one batch, whose size is logged first. Two
+        thirds of the shots choose the circuit, and the answer for each of its bit patterns. The
+        last third gives ``metadata["measured_success_probability"]``. `verify` can later compare
+        fresh shots with that third, to see whether the device has drifted.
 
-        If the strategy bounds a figure, such as the errors, one third of the shots chooses. The
-        others then show, with 95% confidence, that the bound holds on the device.
+        If the strategy bounds a figure, such as the error, only one third of the shots chooses the
+        circuit. The other two thirds show with 95% confidence that the bound holds on the device.
 
         Args:
-            shots: For each state and each candidate.
-            backend: Where to run; an ideal Aer simulator by default. A real device gets a job.
-            sampler: A Sampler V2 to run on instead. Circuits are compiled for its backend.
+            shots: How often each state is sent through each candidate.
+            backend: Where to run. By default that is an ideal Aer simulator. A real device gets a
+                job.
+            sampler: A Sampler V2 to run on instead of `backend`. The circuits are compiled for its
+                backend.
             seed: Makes a simulation repeatable. A sampler of your own keeps its own seed.
 
         Raises:
             InvalidInputError: The strategy allows no error, no candidate meets its constraints,
-                the states are on over 5 qubits and no products, or the run would take too
-                long.
+                the states are entangled and on more than 5 qubits, or the run would take too long.
 
         Example:
             >>> circuit = OptimalDiscrimination(["0", "1"]).solve().tune(shots=30)
@@ -324,9 +332,19 @@ class DiscriminationResult:
         circuit: QuantumCircuit | None = None,
         seed: int | None = None,
     ) -> list[tuple[QuantumCircuit, None, int]]:
-        """The first half of `verify`, with its arguments: pubs in the backend's own gates.
+        """Prepare the work of `verify` for a sampler, without submitting anything.
 
-        A pub is one circuit with its number of shots. Nothing is submitted.
+        A pub is one circuit with its number of shots. Run the pubs yourself, and pass the job's
+        result to `analyze`.
+
+        Args:
+            shots: How often each state is prepared and measured.
+            backend: The device to compile the circuits for. By default that is an ideal Aer
+                simulator.
+            sampler: The Sampler V2 that will run the pubs, instead of `backend`. Its options enter
+                the prediction.
+            circuit: The measurement to run. By default it is the exact circuit for the backend.
+            seed: Fixes how the shots of a mixed state are shared among its eigenvectors.
 
         Example:
             >>> from qiskit_aer.primitives import SamplerV2
@@ -342,14 +360,15 @@ class DiscriminationResult:
         )
 
     def analyze(self, job_result: Iterable[object]) -> Verification:
-        """Test counts against the prediction: the second half of `verify`, or counts from a lab.
+        """Compare counts with the prediction. They come from `verification_pubs` or from a lab.
 
-        It works in another process, on a loaded result.
+        This also works in another process, on a result that was loaded from a file.
 
         Args:
-            job_result: ``job.result()`` for `verification_pubs`, or a list of all jobs, of their
-                results, or of all pub results. Or a table of counts, with a row for each state and
-                a column for each outcome; or a dict with such a row under each state's label.
+            job_result: For `verification_pubs`, pass ``job.result()``. If there were several jobs,
+                pass a list of the jobs, of their results, or of all their pub results. For counts
+                from a lab, pass a table with a row for each state and a column for each outcome, or
+                a dict with such a row under each state's label.
 
         Raises:
             InvalidInputError: Pubs are missing, or belong to another result, or the table has the
@@ -363,7 +382,12 @@ class DiscriminationResult:
         return Verification(counting.count(self._solved, job_result))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the result to exactly `path`, atomically, in a versioned format without pickle.
+        """Write the result to a file, in a format that every later release can read.
+
+        The file is replaced in one step, and holds no pickled data.
+
+        Args:
+            path: The name of the file. No suffix is added.
 
         Raises:
             InvalidInputError: The file cannot be written. One that was there stays whole.
@@ -376,6 +400,9 @@ class DiscriminationResult:
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> DiscriminationResult:
         """Read what `save` wrote, and recheck its certificate.
+
+        Args:
+            path: The name of a file that `save` wrote.
 
         Raises:
             InvalidInputError: The file is missing, foreign, damaged or from a newer release.

@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import inspect
 import os
 import pkgutil
 import re
@@ -92,13 +93,30 @@ def test_docstring_examples(tmp_path, monkeypatch):
     assert attempted > 50
 
 
-def test_every_public_class_function_and_method_has_an_example():
+def public_callables():
     for module in (qiskit_optdetect, strategies, library, visualization):
         for thing in filter(callable, (getattr(module, name) for name in module.__all__)):
             names = [name for name in vars(thing) if not name.startswith("_")]
-            methods = [each for name in names if callable(each := getattr(thing, name))]
-            for each in (thing, *methods):
-                assert ">>>" in each.__doc__, each
+            yield thing
+            yield from (each for name in names if callable(each := getattr(thing, name)))
+
+
+def test_every_public_class_function_and_method_has_an_example():
+    assert [each for each in public_callables() if ">>>" not in each.__doc__] == []
+
+
+def test_help_explains_each_argument_where_it_stands():
+    unexplained = []
+    for each in public_callables():
+        if inspect.isclass(each) and issubclass(each, BaseException):
+            continue
+        explained = re.findall(r"^ +(\w+): (?!As (?:for|in) `)", each.__doc__, re.MULTILINE)
+        # Results and the like are made by the package, from a private record.
+        for name, parameter in inspect.signature(each).parameters.items():
+            is_private = name.startswith("_") or re.match("Solved|Tally", str(parameter.annotation))
+            if name not in ("self", *explained) and not is_private:
+                unexplained.append((each.__qualname__, name))
+    assert unexplained == []
 
 
 @pytest.mark.slow

@@ -26,11 +26,15 @@ def coherent(
     """Any coherent states |α⟩, such as those of on-off keying.
 
     Args:
-        amplitudes: The complex α of each. In a dict, the keys are the labels.
-        thermal_photons: As for `psk`, like `cutoff`.
+        amplitudes: The complex amplitude α of each state. The keys of a dict become the labels.
+        thermal_photons: The mean photon number of the thermal noise that is added to each state.
+        cutoff: How many Fock levels to keep. By default, enough are kept that no probability
+            changes by more than 1e-11. You get a warning if your cutoff could change one by more
+            than 1e-9.
 
     Raises:
-        InvalidInputError: As for `psk`, or `amplitudes` is no flat list of numbers.
+        InvalidInputError: `amplitudes` is not a flat list of numbers, a number is out of range,
+            or the cutoff loses over 2.5% of a state.
 
     Example:
         >>> round(OptimalDiscrimination(coherent([0, 1])).solve().success_probability, 6)
@@ -51,12 +55,12 @@ def psk(
     """Phase-shift keying: the coherent states |α exp(2πi j/m)⟩.
 
     Args:
-        num_states: m.
-        amplitude: α, so that the signal has α² photons on average.
-        thermal_photons: The mean photon number of the added thermal noise.
-        cutoff: How many Fock levels to keep. By default, enough to move no probability by
-            more than 1e-11. `truncation_error` of the ensemble says by how much at most; it
-            enters the certificate, and a cutoff that makes it exceed 1e-9 gets a warning.
+        num_states: The number m of states.
+        amplitude: The amplitude α, so that the signal has α² photons on average.
+        thermal_photons: The mean photon number of the thermal noise that is added to each state.
+        cutoff: How many Fock levels to keep. By default, enough are kept that no probability
+            changes by more than 1e-11. You get a warning if your cutoff could change one by more
+            than 1e-9.
 
     Raises:
         InvalidInputError: A number is out of range, or the cutoff loses over 2.5% of a state.
@@ -79,10 +83,14 @@ def qam(
     Args:
         num_states: A square number, such as 4, 16 or 64.
         amplitude: The root mean square of |α|, so that its square is the mean photon number.
-        thermal_photons: As for `psk`, like `cutoff`.
+        thermal_photons: The mean photon number of the thermal noise that is added to each state.
+        cutoff: How many Fock levels to keep. By default, enough are kept that no probability
+            changes by more than 1e-11. You get a warning if your cutoff could change one by more
+            than 1e-9.
 
     Raises:
-        InvalidInputError: As for `psk`, or `num_states` is no square.
+        InvalidInputError: `num_states` is not a square, a number is out of range, or the cutoff
+            loses over 2.5% of a state.
 
     Example:
         >>> qam(4, 1.0).labels

@@ -80,9 +80,10 @@ def bell() -> Ensemble:
 
 
 def domino() -> Ensemble:
-    """The nine domino states: orthogonal products of two qutrits that no local protocol parts.
+    """The nine domino states: orthogonal products of two qutrits.
 
-    A label has subsystem 1 first, and 0+1 stands for (|0⟩ + |1⟩)/√2.
+    No local protocol can tell them apart for certain. A label has subsystem 1 first, and 0+1 stands
+    for (|0⟩ + |1⟩)/√2.
 
     Example:
         >>> domino().labels[:3]
@@ -113,8 +114,8 @@ def symmetric(num_states: int, amplitudes: ArrayLike) -> Ensemble:
     """The m states Σ_n c_n exp(2πi jn/m) |n⟩. With at most m amplitudes the optimum is (Σ|c_n|)²/m.
 
     Args:
-        num_states: m.
-        amplitudes: The c_n, which are rescaled to norm 1.
+        num_states: The number m of states.
+        amplitudes: The amplitudes c_n, which are rescaled to norm 1.
 
     Raises:
         InvalidInputError: `amplitudes` is not a flat list of at least two numbers.
@@ -134,7 +135,15 @@ def symmetric(num_states: int, amplitudes: ArrayLike) -> Ensemble:
 def random_ensemble(
     num_states: int, dim: int, *, rank: int = 1, seed: int | None = None
 ) -> Ensemble:
-    """States G G† / Tr(G G†), with G a complex Gaussian `dim` by `rank` matrix: Haar if pure.
+    """Random states G G† / Tr(G G†), where G is a complex Gaussian `dim` by `rank` matrix.
+
+    Pure states are then distributed by the Haar measure. The priors are equal.
+
+    Args:
+        num_states: The number of states.
+        dim: The dimension of each state.
+        rank: The rank of each state. The default of 1 gives pure states.
+        seed: Makes the states repeatable.
 
     Raises:
         InvalidInputError: A size is no positive integer, or `rank` exceeds `dim`.
@@ -160,6 +169,11 @@ def change_point(num_qubits: int, before: StateLike = "0", after: StateLike = "+
 
     State k has `before` on the qubits 0 to k − 1 and `after` on the others, for k below
     `num_qubits`. The overlap of states j and k is ⟨before|after⟩ to the power |j − k|.
+
+    Args:
+        num_qubits: The number of qubits, which is also the number of states.
+        before: The pure state of each qubit before the change.
+        after: The pure state of each qubit from the change on.
 
     Raises:
         InvalidInputError: `before` or `after` is no pure state of one qubit.

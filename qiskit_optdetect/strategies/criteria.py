@@ -34,10 +34,11 @@ class MinimumError(_StrategyWithPPT):
     """Maximise the success probability Σ p_i P(i|i). The default.
 
     Args:
-        ppt: The subsystems of one party, in Qiskit's order. Each operator must then stay
-            positive under their transpose, which bounds what local measurements can do.
-        extension: With 2 or more, each operator must also have a symmetric extension to that
-            many copies of the party `ppt`. That tightens the bound, and is solved by CVXPY.
+        ppt: The subsystems of one of two parties, in Qiskit's order. Each operator must then stay
+            positive when those subsystems are transposed. The optimum is then an upper bound on
+            what the two parties can do with local measurements.
+        extension: With 2 or more, each operator must also have a symmetric extension to that many
+            copies of the party `ppt`. That makes the bound tighter. CVXPY solves this case.
 
     Example:
         >>> round(OptimalDiscrimination(["0", "+"]).solve().objective_value, 6)
@@ -68,14 +69,16 @@ class MinimumError(_StrategyWithPPT):
 class OneWayLOCC(Strategy):
     """Maximise Σ p_i P(i|i) when one party measures first, and tells the other its outcome.
 
-    LOCC stands for local operations and classical communication. The operators are
-    Π_j = Σ_k A_k ⊗ B_j|k, whose stages are in `result.protocol`. A seeded search finds the
-    protocol, and the certificate's upper bound holds for every one. If the first party is a qubit,
-    the two are within about 0.001. Otherwise the bound is that of `ppt`, and may be far off.
+    LOCC stands for local operations and classical communication. The operators are Π_j = Σ_k A_k ⊗
+    B_j|k, and `result.protocol` holds the two stages. The protocol is the best that a repeatable
+    search finds, and the certificate's upper bound holds for every one-way protocol. If the first
+    party is a qubit, the protocol's value and the bound are within about 0.001 of each other.
+    Otherwise the bound is that of `ppt`, and may be far higher.
 
     Args:
         first: The subsystems of the party that measures first, in Qiskit's order.
-        extension: With 2 or more, tighten the bound as `MinimumError` does.
+        extension: With 2 or more, the upper bound also demands that each operator has a symmetric
+            extension to that many copies of a party. That makes the bound tighter.
 
     Raises:
         InvalidInputError: `first` is empty, has all subsystems or one that does not exist, or the
@@ -166,7 +169,9 @@ class Unambiguous(_StrategyWithPPT):
     the value is 0 and `solve` warns.
 
     Args:
-        ppt: As for `MinimumError`.
+        ppt: The subsystems of one of two parties, in Qiskit's order. Each operator must then stay
+            positive when those subsystems are transposed. The optimum is then an upper bound on
+            what the two parties can do with local measurements.
 
     Example:
         >>> problem = OptimalDiscrimination(["0", "+"], strategy=Unambiguous())
@@ -188,6 +193,9 @@ class Unambiguous(_StrategyWithPPT):
 @dataclass(frozen=True)
 class FixedInconclusive(Strategy):
     """Maximise Σ p_i P(i|i) when the last, inconclusive outcome has probability `rate`.
+
+    Args:
+        rate: The share of all answers that are "don't know", between 0 and 1.
 
     Raises:
         InvalidInputError: `rate` is not between 0 and 1.
@@ -220,6 +228,9 @@ class ErrorMargin(Strategy):
 
     The last outcome is inconclusive, and is no error.
 
+    Args:
+        max_error: The largest allowed probability of a wrong answer, between 0 and 1.
+
     Raises:
         InvalidInputError: `max_error` is not between 0 and 1.
 
@@ -243,10 +254,11 @@ class ErrorMargin(Strategy):
 
 @dataclass(frozen=True)
 class MaximumConfidence(Strategy):
-    """Maximise each confidence p_j P(j|j) / Σ_i p_i P(j|i), then be conclusive most often.
+    """Make each answer as trustworthy as it can be, and then answer as often as possible.
 
-    `objective_value` is the success probability. The certificate bounds what is optimised,
-    which is the probability of a conclusive outcome.
+    The confidence of answer j is the probability that it is right: p_j P(j|j) / Σ_i p_i P(j|i).
+    `objective_value` is the success probability. The certificate bounds the probability of a
+    conclusive outcome, because that is what is optimised.
 
     Example:
         >>> from qiskit_optdetect.library import trine
@@ -284,6 +296,10 @@ class Minimax(Strategy):
 class NeymanPearson(Strategy):
     """Maximise the detection probability P(1|1) with P(1|0) at most `false_alarm`.
 
+    Args:
+        false_alarm: The largest allowed probability of answering 1 when state 0 was sent, between 0
+            and 1.
+
     Raises:
         InvalidInputError: `false_alarm` is not between 0 and 1, or there are not two states.
 
@@ -316,7 +332,9 @@ class Exclusion(_StrategyWithPPT):
     Args:
         unambiguous: Never name the state that was sent, at the price of a last, inconclusive
             outcome.
-        ppt: As for `MinimumError`.
+        ppt: The subsystems of one of two parties, in Qiskit's order. Each operator must then stay
+            positive when those subsystems are transposed. The optimum is then an upper bound on
+            what the two parties can do with local measurements.
 
     Raises:
         InvalidInputError: There is only one state.

@@ -21,14 +21,14 @@ from qiskit_optdetect.strategies.scoring import Scoring, Strategy, Weights, in_l
 class Custom(Strategy):
     """Maximise Σ gains[i][j] P(j|i), under linear constraints on the confusion matrix P.
 
-    The priors are not applied for you: put them into the gains and weights. If there is one
-    conclusive outcome for each state, outcome i counts as a success for state i. Otherwise
-    those with the highest gain do.
+    The priors are not applied for you, so put them into the gains and the weights. If there is one
+    conclusive outcome for each state, outcome i counts as a success for state i. Otherwise, the
+    outcomes with the highest gain for a state count as its successes.
 
     Args:
         gains: One row for each state, and one column for each outcome.
         at_most: Pairs (weights, bound) that each demand Σ weights[i][j] P(j|i) ≤ bound.
-        equal: The same, with equality.
+        equal: Pairs (weights, bound) that each demand Σ weights[i][j] P(j|i) = bound.
         inconclusive: Whether the last column is the outcome "don't know".
 
     Raises:

@@ -110,7 +110,7 @@ class MPSSpecification:
     states: Factors
     #: The last bond, in the coordinates in which the problem was solved.
     columns: Array
-    #: As in `Specification`.
+    #: The outcome that means "don't know", if there is one.
     inconclusive: int | None = None
 
     @property

@@ -46,6 +46,10 @@ def plot_verification(verification: Verification, *, ax: "Axes | None" = None) -
 
     Where the strategy may answer "don't know", errors and inconclusive answers stand beside it.
 
+    Args:
+        verification: What `verify` or `analyze` returned.
+        ax: The matplotlib axes to draw into. By default a new figure is made.
+
     Example:
         >>> run = OptimalDiscrimination(["0", "+"]).solve().verify(shots=100)
         >>> figure = plot_verification(run)
@@ -111,6 +115,10 @@ def plot_confusion_matrix(
     """P(outcome | state): predicted for a result, observed for a verification.
 
     The colours are logarithmic, so that a rare error shows.
+
+    Args:
+        source: A result, or what `verify` or `analyze` returned.
+        ax: The matplotlib axes to draw into. By default a new figure is made.
 
     Example:
         >>> figure = plot_confusion_matrix(OptimalDiscrimination(["0", "+"]).solve())
@@ -189,10 +197,12 @@ def plot_gate_budget(
     """The best objective within each number of two-qubit gates, without noise.
 
     Args:
-        result: For a strategy that allows a budget. For channels, only the last measurement counts.
-        max_two_qubit_gates: Where to stop; by default at the exact circuit's count.
-        backend: Hold the circuits to its coupling.
-        ax: Where to draw.
+        result: A result whose strategy allows a gate budget. For channels, only the gates of the
+            last measurement are counted.
+        max_two_qubit_gates: The largest budget to show. By default it is the count of the exact
+            circuit.
+        backend: A device whose coupling map the circuits must keep to.
+        ax: The matplotlib axes to draw into. By default a new figure is made.
 
     Example:
         >>> figure = plot_gate_budget(OptimalDiscrimination(["00", "0+", "++"]).solve())

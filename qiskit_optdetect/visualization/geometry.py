@@ -40,6 +40,11 @@ def plot_vectors(result: AnyResult, *, ax: "Axes | None" = None) -> "Figure":
     It shows the weighted states √p_i |ψ_i⟩, and the vectors |μ_i⟩ with Π_i = |μ_i⟩⟨μ_i| of the
     optimal and of the square-root measurement. An inconclusive outcome is marked "?".
 
+    Args:
+        result: A result for real pure states of one qubit. For channels, the states that come out
+            are shown.
+        ax: The matplotlib axes to draw into. By default a new figure is made.
+
     Raises:
         InvalidInputError: The states are not real, pure and of one qubit.
 

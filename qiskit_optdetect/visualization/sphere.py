@@ -64,9 +64,10 @@ def plot_bloch(result: AnyResult | Ensemble | POVM, *, ax: "Axes | None" = None)
     What lies in one plane is seen face on. Up to 16 states and answers are named, as room allows.
 
     Args:
-        result: A result, or an `Ensemble` or a `POVM` alone, of one qubit. For channels, it
-            shows the states that come out.
-        ax: Axes with ``projection="3d"``.
+        result: A result, or an `Ensemble` or a `POVM` alone, of one qubit. For channels, it shows
+            the states that come out.
+        ax: The matplotlib axes to draw into, which must have ``projection="3d"``. By default a new
+            figure is made.
 
     Raises:
         InvalidInputError: The states are not of one qubit.

@@ -45,7 +45,7 @@ def _projections(
         rough: Rows that are nearly a feasible POVM.
         dual: Its multipliers say which constraints should hold with equality.
         sdp: The problem.
-        operators: As for `sparsest_feasible`.
+        operators: If given, they decide which outcome gets a direction that no piece covers.
     """
     # An equality with a small bound needs a light piece, so each outcome's heaviest piece is
     # spared.
