@@ -139,7 +139,9 @@ def completed(columns: Array, count: int) -> Array:
 
 def padded(matrix: Array, height: int) -> Array:
     """`matrix` with zero rows added up to `height`."""
-    return np.pad(matrix, [(0, height - len(matrix))] + [(0, 0)] * (matrix.ndim - 1))
+    # This runs in the inner loop of the circuit searches, where `np.pad` is far slower.
+    zeros = np.zeros((height - len(matrix), *matrix.shape[1:]), matrix.dtype)
+    return np.concatenate([matrix, zeros])
 
 
 def read_only(array: Array) -> Array:
