@@ -31,7 +31,14 @@ extensions = [
     "api_pages",
 ]
 root_doc = "README"
-include_patterns = ["README.md", "CONTRIBUTING.md", "docs/**.md", "docs/**.rst", "tutorials/*"]
+include_patterns = [
+    "README.md",
+    "CONTRIBUTING.md",
+    "docs/**.md",
+    "docs/**.rst",
+    "tutorials/*.md",
+    "tutorials/*.ipynb",
+]
 exclude_patterns = ["**/.ipynb_checkpoints"]
 
 html_theme = "qiskit-ecosystem"

@@ -19,6 +19,7 @@ class Shell(InteractiveShell):
 
 def pictures_in(path):
     os.environ["MPLBACKEND"] = "module://matplotlib_inline.backend_inline"
+    sys.path.insert(0, str(path.parent))  # Jupyter runs a notebook in its own folder.
     shell = Shell.instance()
     shell.display_formatter.active_types = shell.display_formatter.format_types
     shell.enable_matplotlib("inline")
@@ -30,8 +31,7 @@ def pictures_in(path):
             outcome.raise_error()
             last_value, _ = shell.display_formatter.format(outcome.result)
             shown = [last_value, *(output.data for output in captured.outputs)]
-            if "interact(" not in "".join(cell["source"]):  # A slider keeps its picture to itself.
-                count += sum("image/png" in formats for formats in shown)
+            count += sum("image/png" in formats for formats in shown)
     return count
 
 

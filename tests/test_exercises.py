@@ -10,7 +10,8 @@ from qiskit import QuantumCircuit
 
 import qiskit_optdetect
 
-TUTORIALS = sorted((Path(__file__).parent.parent / "tutorials").glob("*.ipynb"))
+FOLDER = Path(__file__).parent.parent / "tutorials"
+TUTORIALS = sorted(FOLDER.glob("*.ipynb"))
 Z_BASIS = 'q.POVM.from_vectors(["0", "1"])'
 WRONG = {
     "skewed_circuit": [
@@ -21,23 +22,26 @@ WRONG = {
         "circuit(1, ('ry', 6.3, 0))",
         "circuit(1, ('u', np.arctan(1 / 9), 0, 0, 0))",
     ],
-    "fewest_copies": ["4", "10", "7.97"],
+    "fewest_copies": ["1", "4", "10", "7.97"],
     "noisy_povm": [
         Z_BASIS,
         "q.POVM(list(noisy_povm)[::-1])",
-        "q.OptimalDiscrimination(photons).solve().povm",
+        "solve(['0', '+']).povm",
     ],
-    "my_povm": ["q.square_root_measurement(ensemble)", "q.POVM([my_povm[i] for i in (0, 2, 1)])"],
-    "threshold": ["0.1", "0.9 / (1 / threshold - 1)"],
+    "my_povm": [
+        "q.square_root_measurement(q.library.paper_example())",
+        "q.POVM([my_povm[i] for i in (0, 2, 1)])",
+    ],
+    "threshold": ["0", "1", "0.1", "0.9 / (1 / threshold - 1)"],
     "ceiling": ["lambda m, d: 1 - d / m", "lambda m, d: 0.5", "lambda m, d: 1 / m"],
     "tetrahedron_povm": [Z_BASIS, "q.POVM(list(tetrahedron_povm)[::-1])"],
     "bb84_circuit": [
         "q.OptimalDiscrimination(q.library.bb84()).solve().povm.to_circuit()",
         "circuit(1, ('rx', np.pi / 2, 0))",
     ],
-    "never_povm": ["result.povm", "q.POVM(list(never_povm)[::-1])"],
-    "skewed_povm": ["solve(photons, Unambiguous()).povm", Z_BASIS],
-    "least_overlap": ["0.81", "0.1", "0.95"],
+    "never_povm": ["solve(q.library.trine()).povm", "q.POVM(list(never_povm)[::-1])"],
+    "skewed_povm": ["solve(['0', '+'], 'unambiguous').povm", Z_BASIS],
+    "least_overlap": ["0.81", "0.1", "0.95", "1", "0"],
     "best_confidence": ["1 / 2", "1"],
     "photons_needed": ["photons_needed[::-1]", "np.sqrt(photons_needed)"],
     "kennedy_error": [
@@ -57,7 +61,7 @@ WRONG = {
     "memory": ["(7, 10)", "(5, 5)", "3"],
     "x_or_h": ["1", "(1 + np.sin(np.pi / 8)) / 2"],
     "decay_probe": ["[1, 0]", "[0.5**0.5] * 2"],
-    "uses_for_certainty": ["14", "4"],
+    "uses_for_certainty": ["1", "14", "4", "10_000"],
     "local_circuit": ["circuit(2, ('cx', 0, 1), table=[0, 0, 2, 2])", "circuit(2)"],
     "costs": ["1 - np.array(costs)", "np.transpose(costs)", "[[0, 1], [1, 0], [0, 1]]"],
     "excluding_povm": ["q.POVM(list(excluding_povm)[::-1])", 'solve(["0", "1", "+"]).povm'],
@@ -95,6 +99,44 @@ ALSO_RIGHT = {
 }
 
 
+NAN = float("nan")
+# No exercise has any of these as its answer.
+NONSENSE = [
+    *(
+        NAN,
+        np.inf,
+        -1,
+        10**9,
+        1j,
+        True,
+        None,
+        "text",
+        {},
+        {"a": None},
+        object(),
+        len,
+        np.array(2),
+    ),
+    *([], [NAN] * 2, [NAN] * 3, [NAN] * 4, [None] * 2, [None] * 4, [0, 0], [1, [2, 3]]),
+    np.full((3, 2), NAN),
+    lambda *_: NAN,
+    lambda *_: "text",
+    lambda: 1,
+    QuantumCircuit(1),
+    qiskit_optdetect.POVM([np.eye(3)]),
+    qiskit_optdetect.POVM([np.eye(2) / 5] * 5),
+]
+
+
+@pytest.fixture(autouse=True)
+def _course_on_the_path(monkeypatch):
+    monkeypatch.syspath_prepend(FOLDER)
+
+
+def solve(states, strategy=None):
+    return qiskit_optdetect.OptimalDiscrimination(states, strategy=strategy).solve()
+
+
 def circuit(width, *gates, table=None):
     made = QuantumCircuit(width, metadata={"outcomes": table} if table else {})
     for name, *arguments in gates:
@@ -110,7 +152,7 @@ def code_of(path):
 @pytest.mark.slow
 @pytest.mark.parametrize("path", TUTORIALS, ids=lambda path: path.stem)
 def test_checks(path, capsys):
-    names = {"np": np, "q": qiskit_optdetect, "circuit": circuit}
+    names = {"np": np, "q": qiskit_optdetect, "circuit": circuit, "solve": solve}
 
     def verdict(cell):
         capsys.readouterr()
@@ -120,7 +162,7 @@ def test_checks(path, capsys):
     checked = []
     for cell in code_of(path.parent / "solutions" / path.name):
         printed = verdict(cell)
-        found = re.search(r'^check\("(\w+)"', cell, re.MULTILINE)
+        found = re.fullmatch(r'check\("(\w+)"\)', cell)
         if found is None:
             continue
         name = found[1]
@@ -128,6 +170,12 @@ def test_checks(path, capsys):
         assert (cell in code_of(path), printed[:4]) == (True, "True"), name
         solution = names[name]
         verdicts = []
+        for answer in [*NONSENSE, circuit(1, ("ry", NAN, 0))]:
+            names[name] = answer
+            printed = verdict(cell)
+            assert re.match(r"Not yet\. .{20}", printed), (name, answer)
+            assert "states[" not in printed, (name, answer)
+        names[name] = solution
         for answer in [*WRONG[name], ALSO_RIGHT.get(name, name)]:
             names[name] = eval(answer, names)
             is_wrong = answer in WRONG[name]
@@ -137,3 +185,22 @@ def test_checks(path, capsys):
         wordings = {re.sub(r"[\d.]", "", each) for each in verdicts}
         assert name not in DISTINCT or len(wordings) == len(verdicts), verdicts
     assert len(checked) == 3
+
+
+def test_a_missing_answer_is_named(capsys):
+    exec("from course import check; check('silent')", {})
+    assert capsys.readouterr().out == "silent is not defined yet.\n"
+
+
+def test_a_frame_depends_only_on_where_the_sliders_stand():
+    from course import sliders
+
+    def with_margin(margin=0.02):
+        return solve({"H": "0", "D": "+"}, f"error-margin:{margin}")
+
+    controls, image = sliders(with_margin, margin=(0.0, 0.16, 0.01)).children
+    frames = []
+    for margin in (0.02, 0.16, 0.0, 0.02):
+        controls.children[0].value = margin
+        frames.append(bytes(image.value))
+    assert (len(set(frames)), frames[0]) == (3, frames[-1])
