@@ -24,4 +24,5 @@ def test_the_import_loads_no_more_of_scipy_than_qiskit_does():
     )
     added = subprocess.check_output([sys.executable, "-c", program], text=True).split()
     assert "qiskit_optdetect.result" in added
-    assert {"scipy.optimize", "scipy.stats", "scipy.io", "cvxpy", "qiskit_aer"}.isdisjoint(added)
+    slow = {"scipy.io", "scipy.linalg", "scipy.optimize", "scipy.sparse", "scipy.stats"}
+    assert {*slow, "cvxpy", "qiskit_aer"}.isdisjoint(added)

@@ -9,6 +9,8 @@ Y − p_j ρ_j less its pulled-back witnesses, then Tr Y + d·(the most negative
 See "Local measurements" in docs/explanation/mathematics.md.
 """
 
+from __future__ import annotations
+
 import math
 from collections import Counter
 from dataclasses import dataclass
@@ -65,7 +67,7 @@ class Extensions(NamedTuple):
         stacks = [self.operators, *(_applied(image, self.operators) for image in images)]
         return float(min(np.linalg.eigvalsh(stack).min() for stack in stacks))
 
-    def mended(self, parties: Parties) -> "Extensions":
+    def mended(self, parties: Parties) -> Extensions:
         """Nearby operators whose marginals sum to the identity, and whose images are positive."""
         marginal = maps(parties.sizes, parties.extension).marginal
         dim, (count, size, _) = math.prod(parties.sizes), self.operators.shape
