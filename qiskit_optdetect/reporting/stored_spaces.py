@@ -1,7 +1,8 @@
-"""The states and their space, as entries of a saved result. docs/reference/formats.md lists them.
+"""The states and their space, as entries of a saved result.
 
 Each space states the entries that every release can read. Where those do not say what the
 coordinates stand for, the header also gets "coordinates", which older releases ignore.
+docs/contributing/file-formats.md lists the entries.
 """
 
 import math
