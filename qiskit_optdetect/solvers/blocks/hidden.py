@@ -15,9 +15,11 @@ from qiskit_optdetect.core.linalg import Array, dagger, thin_rows
 from qiskit_optdetect.model.source import Source
 from qiskit_optdetect.model.spaces import Space
 
+_LARGEST_SHARE = 2 / 3  # If one block has more of the dimensions than this, splitting does not pay.
+
 
 def in_blocks(source: Source, states: Factors) -> tuple[Source, Array, Array] | None:
-    """The states in a basis that shows their blocks; None if they have only one.
+    """The states in a basis that shows their blocks; None if they have none worth using.
 
     Whatever joins two blocks is rounding, and is left out. So a solution for the new states is
     only a guess for the real ones.
@@ -36,6 +38,11 @@ def in_blocks(source: Source, states: Factors) -> tuple[Source, Array, Array] | 
     is_joined = second > tolerances.HIDDEN_BLOCK * second.max()
     groups = sparsity.column_groups(is_joined | np.eye(states.dim, dtype=bool))
     if groups is None:
+        return None
+    # A direction in which the states have almost no weight, such as a high photon number of a
+    # thermal state, looks like a block of its own. Splitting off only those would save nothing.
+    sizes = np.bincount(groups[is_joined.any(axis=1)])
+    if sizes.max() > _LARGEST_SHARE * sizes.sum():
         return None
     masks = groups == np.arange(groups.max() + 1)[:, None]
     factors = []

@@ -11,7 +11,7 @@ from qiskit_optdetect.model.source import Source
 from qiskit_optdetect.solvers import methods
 from qiskit_optdetect.solvers.blocks import coupled, hidden, interior_point, uncoupled
 from qiskit_optdetect.solvers.blocks.problem import BlockProblem
-from qiskit_optdetect.solvers.constrained import two_states
+from qiskit_optdetect.solvers.constrained import steering, two_states
 from qiskit_optdetect.solvers.finishing.sparsest import with_fewest_pieces
 from qiskit_optdetect.solvers.general import standard_form
 from qiskit_optdetect.solvers.general.faces import face_of
@@ -100,7 +100,9 @@ def _guess_from_hidden_blocks(
     """The solution in blocks, if the states have some in another basis and that may save time."""
     scoring, states = problem.scoring, problem.spans[0].states
     is_quick = states.is_pure or scoring.num_outcomes <= 2 or states.dim < _LEAST_HIDDEN_DIM
-    if is_quick or scoring.has_diagonal_gains or scoring.needs_whole_space or not options.is_native:
+    # Minimum error and its close relatives have iterations that beat the search over blocks.
+    has_own_method = scoring.has_diagonal_gains or scoring.form in steering.FORMS
+    if is_quick or has_own_method or scoring.needs_whole_space or not options.is_native:
         return None
     found = hidden.in_blocks(problem.source, states)
     # On a proper face, a guess could gain the square root of its rounding by leaving the face.

@@ -11,6 +11,7 @@ from qiskit_optdetect import (
     DiscriminationResult,
     Ensemble,
     InvalidInputError,
+    library,
     square_root_measurement,
 )
 from qiskit_optdetect.core import sparsity
@@ -155,7 +156,7 @@ def test_the_square_root_measurement_in_blocks():
     np.testing.assert_allclose(found, root @ (PRIORS[:, None, None] * states) @ root, atol=1e-10)
 
 
-@pytest.mark.parametrize("strategy", ["exclusion", "minimax", "error-margin:0.1"])
+@pytest.mark.parametrize("strategy", ["exclusion", STRATEGIES["Custom, losses"](PRIORS)])
 @pytest.mark.parametrize("leak", [0, 1e-4])
 def test_blocks_that_the_basis_hides(strategy, leak, monkeypatch):
     """A `leak` between the blocks must not be overlooked, although it is small."""
@@ -183,3 +184,8 @@ def test_hidden_blocks_do_not_lift_a_bound_above_the_optimum_on_a_face():
         certificates = [problem.solve().certificate for problem in same_optimum]
         lowest_upper = min(each.upper_bound for each in certificates)
         assert max(each.lower_bound for each in certificates) <= lowest_upper + 1e-10
+
+
+def test_the_faint_levels_of_thermal_states_are_no_hidden_blocks():
+    problem = solve(library.psk(4, 1, thermal_photons=0.1))._solved.problem
+    assert hidden.in_blocks(problem.source, problem.spans[0].states) is None
