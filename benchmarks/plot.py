@@ -6,36 +6,42 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 PAGE = Path(__file__).parent.parent / "docs" / "explanation" / "benchmarks.md"
-SIZE = "dimension, states, rank"
 
 
-def seconds(cell):
-    number, unit = re.search(r"([\d.]+) (m?s)$", cell).groups()
-    return float(number) * (1e-3 if unit == "ms" else 1)
+def name_of(row):
+    """The problem of a table's row, in words."""
+    if "qubits, Kraus rank" in row:
+        qubits, rank = row["qubits, Kraus rank"].split(", ")
+        return f"2 channels: {qubits} {'qubit' if qubits == '1' else 'qubits'}, Kraus rank {rank}"
+    problem, size = list(row.values())[:2]
+    problem = re.sub(r"`|\(.*\)", "", problem) + ", ppt" * ("ppt" in problem)
+    if numbers := re.fullmatch(r"(\d+), (\d+), (\d+)", size):
+        dim, count, rank = numbers.groups()
+        states = "pure states" if rank == "1" else f"states of rank {rank}"
+        size = f"{count} {states}, dimension {dim}"
+    return f"{problem}: {size}"
 
 
-def races():
-    """The unknowns, our time and the fastest peer's, for each row about states."""
+def leads():
+    """Our lead for each row of each table that has one."""
     for table in re.findall(r"(?:^\|.*\n)+", PAGE.read_text(encoding="utf-8"), re.MULTILINE):
-        names, _, *rows = (line[2:-2].split(" | ") for line in table.splitlines())
-        if SIZE in names and "fastest peer" in names:
-            for row in (dict(zip(names, cells)) for cells in rows):
-                if size := re.fullmatch(r"(\d+), (\d+), \d+", row[SIZE]):
-                    dim, count = map(int, size.groups())
-                    yield count * dim**2, seconds(row["ours"]), seconds(row["fastest peer"])
+        headings, _, *rows = (line[2:-2].split(" | ") for line in table.splitlines())
+        if "lead" in headings:
+            for row in (dict(zip(headings, cells)) for cells in rows):
+                yield float(row["lead"].removesuffix("x")), name_of(row)
 
 
 if __name__ == "__main__":
-    figure = Figure(figsize=(7, 4), layout="constrained")
+    values, names = zip(*sorted(leads()))
+    figure = Figure(figsize=(8.5, 0.24 * len(names) + 0.8), layout="constrained")
     axes = figure.subplots()
-    ordered = sorted(races())
-    _, ours, peers = zip(*ordered)
-    places = range(len(ordered))
-    axes.vlines(places, ours, peers, color="0.8", zorder=0)
-    axes.plot(places, peers, "s", color="tab:orange", label="the fastest peer")
-    axes.plot(places, ours, "o", color="tab:blue", label="qiskit-optdetect")
-    axes.set_xticks(places, [f"{unknowns:,}" for unknowns, _, _ in ordered], rotation=60)
-    axes.set(yscale="log", xlabel="problems, by size: states · dimension²")
-    axes.set_ylabel("seconds")
-    axes.legend()
+    colours = ["tab:blue" if value >= 1 else "tab:red" for value in values]
+    bars = axes.barh(names, [value - 1 for value in values], left=1, color=colours)
+    axes.bar_label(bars, [f"{value:g}×" for value in values], padding=3, size="small")
+    axes.axvline(1, color="black", linewidth=1)
+    axes.set(xscale="log", xlim=(min(*values, 1) / 2, 2.5 * max(values)), ymargin=0.01)
+    axes.set_xticks([1, 10, 100], ["1", "10", "100"])
+    axes.set_xlabel("times faster than the fastest peer")
+    axes.tick_params(axis="y", labelsize="small")
+    axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(PAGE.with_name("speed.png"), dpi=100)
