@@ -19,6 +19,7 @@ from qiskit_optdetect.execution import survival
 from qiskit_optdetect.execution.trial import Trial
 from qiskit_optdetect.synthesis.family import CircuitRequest
 from qiskit_optdetect.synthesis.layout.placement import Site
+from qiskit_optdetect.synthesis.methods import EFFORTS
 from qiskit_optdetect.synthesis.record import MeasurementCircuit
 from qiskit_optdetect.synthesis.selection import CircuitSelector
 
@@ -78,13 +79,13 @@ def require_linear(selector: CircuitSelector, site: Site, request: str) -> None:
     if solved.scoring.is_linear:
         return
     assert device is not None
-    trial = Trial.of(
-        selector, selector.build(CircuitRequest(site)), site
-    )  # Its refusal comes first.
     promises = solved.scoring.promises(solved.source.priors)
     certainty = next((each for each in promises if each.forbids), None)
     if certainty is None:
+        # The remedy is the exact circuit. If there is none, this raises the reason for that.
+        selector.build(CircuitRequest(site, EFFORTS["analytic"]))
         raise selector.refusal(request, "Use to_circuit(backend=...) for the exact circuit.")
+    trial = Trial.of(selector, selector.build(CircuitRequest(site)), site)
     errors = noise.of_device(device, trial.compiler.qubits)
     if errors is None:
         expected = f"{device.name} states no noise, and verify measures the exact circuit's errors"
