@@ -1,4 +1,4 @@
-"""Run a notebook's cells in IPython, and print how many pictures they show.
+"""Run a notebook's cells in IPython, and print how many of them show a picture.
 
 No kernel is involved, because its sockets can lose a message and then wait for minutes.
 """
@@ -31,7 +31,7 @@ def pictures_in(path):
             outcome.raise_error()
             last_value, _ = shell.display_formatter.format(outcome.result)
             shown = [last_value, *(output.data for output in captured.outputs)]
-            count += sum("image/png" in formats for formats in shown)
+            count += any("image/png" in formats for formats in shown)
     return count
 
 

@@ -43,3 +43,4 @@ def nudge_all_random_inputs(seed):
         (quantum_info, "random_quantum_channel"),
     ):
         setattr(owner, name, with_nudge(getattr(owner, name)))
+    library.textbook.random_ensemble = library.random_ensemble

@@ -338,7 +338,7 @@ def walk(result, steps):
     STEPS,
     SEEDS,
 )
-@example("qutrits", [], "Custom, CrossQSD", [STEP_CHOICES[-1], STEP_CHOICES[-2]], [923, 502])
+@example("qutrits", [], "Custom, CrossQSD", [{"max_two_qubit_gates": 1}], [923, 502])
 def test_states(form, changes, name, steps, seed):
     with warnings.catch_warnings(action="ignore", category=OptDetectWarning):
         ensemble, dense = ensemble_after(form, changes, np.random.default_rng(seed))

@@ -45,6 +45,7 @@ def for_each(states, *strategies):
 
 
 TRINES, NOISY = library.trine().copies(2), Ensemble.from_bloch([[0, 0, 0.9], [0.3, 0.2, 0.7]])
+PAIR = library.random_ensemble(2, 4, seed=1)
 PROBLEMS = {
     "`MinimumError`, `BayesCost`, plain `Exclusion`": for_each(
         library.trine(), MinimumError(), BayesCost([[0, 1, 2], [1, 0, 1], [1, 1, 0]]), Exclusion()
@@ -57,7 +58,7 @@ PROBLEMS = {
         TRINES, Unambiguous(), ErrorMargin(0), MaximumConfidence()
     ),
     "`ppt`, with or without an extension": for_each(
-        TRINES, MinimumError(ppt=[0]), MinimumError(ppt=[0], extension=2)
+        PAIR, MinimumError(ppt=[0]), MinimumError(ppt=[0], extension=2)
     ),
     "`OneWayLOCC`": for_each(TRINES, OneWayLOCC([0])),
     "Product states on over 5 qubits": for_each(products(7, 2), None),

@@ -40,7 +40,7 @@ def test_any_qubits_in_any_order_decode_alike(method):
 def test_the_config_picks_the_method_also_after_qpy():
     circuit = QuantumCircuit(3, 3)
     circuit.append(random_povm(8, 8).to_instruction(), range(3), range(3))
-    assert str(circuit.draw("text")).count("POVM") == 1
+    assert str(circuit.draw("text", cregbundle=False)).count("POVM") == 1
     buffer = io.BytesIO()
     qpy.dump(circuit, buffer)
     for copy in (circuit, *qpy.load(io.BytesIO(buffer.getvalue()))):
