@@ -71,8 +71,8 @@ def elementary(circuit: QuantumCircuit, name: str = "circuit") -> QuantumCircuit
         InvalidInputError: An angle is not finite, an instruction has no exact meaning, or its
             matrix is too large.
     """
-    _require_finite_angles(circuit, name)
     if all(_is_elementary(item) for item in circuit.data):
+        _require_finite_angles(circuit, name)
         return circuit
     result = circuit.copy_empty_like()
     result.global_phase = 0
