@@ -59,6 +59,17 @@ def least_copies(
         yield f"Fewer copies are enough. {too_many}"
 
 
+def least_probability(
+    is_enough: Callable[[float], bool], answer: object, too_low: str, too_high: str
+) -> Hints:
+    """Test that `answer` is the least value from 0 to 1 that `is_enough`, to two decimals."""
+    value = forms.as_probability(answer)
+    if not is_enough(min(value + TWO_DECIMALS, 1)):
+        yield too_low
+    if is_enough(max(value - TWO_DECIMALS, 0)):
+        yield too_high
+
+
 # 1. Two states
 
 
@@ -129,15 +140,12 @@ def my_povm(answer: object) -> Hints:
 @exercise
 def threshold(answer: object) -> Hints:
     def answers_a(prior: float) -> bool:
-        prior = min(max(prior, 0), 1)
         priors = [prior, 2 * (1 - prior) / 3, (1 - prior) / 3]
         return solve(library.paper_example(), priors).povm.ranks[0] > 0
 
-    prior = forms.as_probability(answer)
-    if not answers_a(prior + TWO_DECIMALS):
-        yield "At that prior A is still never answered. X shrinks as the other priors do."
-    if answers_a(prior - TWO_DECIMALS):
-        yield "A is worth answering at a lower prior already."
+    too_low = "At that prior A is still never answered. X shrinks as the other priors do."
+    too_high = "A is worth answering at a lower prior already."
+    yield from least_probability(answers_a, answer, too_low, too_high)
 
 
 @exercise
@@ -200,17 +208,14 @@ def skewed_povm(answer: object) -> Hints:
 @exercise
 def least_overlap(answer: object) -> Hints:
     def eve_errs(overlap: float) -> bool:
-        overlap = min(max(overlap, 0), 1)
         states = [[1, 0], [overlap, np.sqrt(1 - overlap**2)]]
         transmission = 0.1
         attack = solve(states, strategy=strategies.FixedInconclusive(1 - transmission))
         return attack.error_probability > 1e-7
 
-    overlap = forms.as_probability(answer)
-    if not eve_errs(overlap + TWO_DECIMALS):
-        yield "At that overlap Eve can still hide. How often is her answer certain?"
-    if eve_errs(overlap - TWO_DECIMALS):
-        yield "A smaller overlap already forces errors. Give c itself, not its root."
+    too_low = "At that overlap Eve can still hide. How often is her answer certain?"
+    too_high = "A smaller overlap already forces errors. Give c itself, not its root."
+    yield from least_probability(eve_errs, answer, too_low, too_high)
 
 
 @exercise
