@@ -122,10 +122,8 @@ def test_help_explains_each_argument_where_it_stands():
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("tutorials/*.ipynb")), ids=lambda path: path.stem)
 def test_tutorials(path, tmp_path):
-    stored = sum(
-        any("image/png" in output.get("data", {}) for output in cell.get("outputs", []))
-        for cell in nbformat.read(path, 4).cells
-    )
+    outputs = [each for cell in nbformat.read(path, 4).cells for each in cell.get("outputs", [])]
+    stored = sum("image/png" in output.get("data", {}) for output in outputs)
     command = [sys.executable, ROOT / "tests/notebooks.py", path]
     environment = {**os.environ, "PYTHONUTF8": "1"}
     run = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)

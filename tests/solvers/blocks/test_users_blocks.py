@@ -89,7 +89,7 @@ def test_the_dual_operator_and_the_circuit_of_blocks(small_blocks):
 @pytest.mark.slow
 @pytest.mark.parametrize("strategy", [None, "error-margin:0.1", "minimax"])
 def test_options_work_block_by_block(strategy, small_blocks):
-    states = shuffled_blocks([2, 2])
+    states = shuffled_blocks([2, 3, 2])
     expected = solve(states, PRIORS, strategy=strategy)
     for options in ({"solver": "CLARABEL"}, {"minimal": True}):
         result = solve(states, PRIORS, strategy=strategy, **options)
