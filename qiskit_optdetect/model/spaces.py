@@ -252,6 +252,10 @@ class MPSSpace(Space):
     def __str__(self) -> str:
         return f"on {len(self.dims)} qubits"
 
+    def described(self) -> str:
+        # The same qubits get the same words, whether they are kept as an MPS or as amplitudes.
+        return Space(self.dims).described()
+
     @property
     def size(self) -> int:
         return int(self.mps[-1].shape[2])

@@ -135,3 +135,10 @@ def test_sweep_on_a_dask_cluster():
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
     with LocalCluster(host="127.0.0.1", **options) as cluster, Client(cluster) as client:
         check_sweep(client.get_executor())
+
+
+@pytest.mark.parametrize("labels", [["00", "+r"], ["000", "+r0"], ["0000", "+r00"]])
+def test_copies_of_several_qubits_are_described_alike_after_loading(labels, tmp_path):
+    result = solve(Ensemble(labels).copies(6))
+    result.save(tmp_path / "saved")
+    assert str(DiscriminationResult.load(tmp_path / "saved")) == str(result)
