@@ -342,20 +342,18 @@ def walk(result, steps):
 def test_states(form, changes, name, steps, seed):
     with warnings.catch_warnings(action="ignore", category=OptDetectWarning):
         ensemble, dense = ensemble_after(form, changes, np.random.default_rng(seed))
-        is_qubit_by_qubit = "ppt" in name
-        if is_qubit_by_qubit and 8 < ensemble.dim <= 4096:
+        is_ppt = "ppt" in name
+        if is_ppt and 8 < ensemble.dim <= 4096:
             return
         try:
             strategy = STRATEGIES[name](dense.priors)
             result = OptimalDiscrimination(ensemble, strategy=strategy).solve()
         except InvalidInputError as error:
             needs_two = "Exclusion" in name or name == "BayesCost"
-            if not (
-                is_qubit_by_qubit or name == "NeymanPearson" or (needs_two and len(ensemble) == 1)
-            ):
+            if not (is_ppt or name == "NeymanPearson" or (needs_two and len(ensemble) == 1)):
                 raise AssertionError("The dense problem has an answer.") from error
             return
-        dims = ensemble.states[0].dims() if is_qubit_by_qubit else None
+        dims = ensemble.states[0].dims() if is_ppt else None
         assert_same_optimum(result, dense.problem(strategy, dims).solve())
         assert_measures_its_states_when_made_anew(result, form, changes, seed)
         assert ensemble.holevo_information() == pytest.approx(dense.holevo_information(), abs=1e-7)
