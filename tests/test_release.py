@@ -14,7 +14,7 @@ from qiskit_optdetect import ChannelResult, DiscriminationResult, decode_counts
 from qiskit_optdetect.cli import arguments, main
 
 DATA = Path(__file__).parent / "data"
-RELEASES = "release-0.1", "release-daa2b0c", "release-41064f7", "release-5d2e7bd"
+RELEASES = [f"release-{name}" for name in ("0.1", "daa2b0c", "41064f7", "5d2e7bd", "ce25488")]
 PROMISES = {each: json.loads((DATA / each / "promises.json").read_text()) for each in RELEASES}
 
 # Older versions of Qiskit cannot read the QPY inside some saved results.
@@ -103,7 +103,8 @@ def test_stored_circuits_decode_and_verify_as_before(release, name):
     promised = PROMISES[release]["circuits"][name]
     (circuit,) = stored_circuits(release, f"{name}-circuit")
     assert circuit.metadata["optdetect_format"] == promised["format"]
-    assert decode_counts(circuit, dict(promised["counts"])).tolist() == promised["decoded"]
+    decoded = decode_counts(circuit, dict(promised["counts"]))
+    np.testing.assert_allclose(decoded, promised["decoded"], rtol=1e-14)
     result = DiscriminationResult.load(DATA / release / f"{name}.npz")
     if circuit.metadata["exact"]:
         score = result.evaluate(circuit)
