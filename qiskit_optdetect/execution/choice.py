@@ -10,13 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qiskit_optdetect.core import progress
+from qiskit_optdetect.core import progress, tolerances
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.devices import noise, noisy_simulation
 from qiskit_optdetect.devices.noisy_simulation import NoisySimulation
 from qiskit_optdetect.exceptions import InvalidInputError, warn
 from qiskit_optdetect.execution import survival
 from qiskit_optdetect.execution.trial import Trial
+from qiskit_optdetect.synthesis.decoding.decoders import rules_of
 from qiskit_optdetect.synthesis.family import CircuitRequest
 from qiskit_optdetect.synthesis.layout.placement import Site
 from qiskit_optdetect.synthesis.methods import EFFORTS
@@ -35,6 +36,10 @@ class _Scored(NamedTuple):
     noisy: Array
     #: Whether that matrix is only a rough estimate.
     is_estimate: bool = False
+
+    @property
+    def num_rules(self) -> int:
+        return len(rules_of(self.trial.record.decoder))
 
 
 def under_noise(selector: CircuitSelector, request: CircuitRequest) -> MeasurementCircuit:
@@ -60,7 +65,11 @@ def under_noise(selector: CircuitSelector, request: CircuitRequest) -> Measureme
         scored = [each for each in scored if not each.is_estimate]
     leaders = sorted(scored, key=lambda each: -selector.merit(each.noisy))[:_ADJUSTED]
     scored += [better for each in leaders for better in scorer.adjusted(each)]
-    trial, noisy, is_estimate = selector.best(scored, lambda each: each.noisy)
+    best = selector.best(scored, lambda each: each.noisy)
+    # Each rule that is drawn at random has to earn its place.
+    enough = selector.merit(best.noisy) - tolerances.WORTH_A_COIN
+    rivals = [each for each in scored if selector.merit(each.noisy) >= enough]
+    trial, noisy, is_estimate = min([best, *rivals], key=lambda each: each.num_rules)
     selector.require_met(noisy, f"circuit on {device.name}", "Use a less noisy backend")
     record = replace(trial.record, method=NOISE_AWARE)
     if not is_estimate:  # Otherwise it is the exact circuit, as it was.

@@ -94,12 +94,25 @@ def best_mixture(
     merits = [merit_of(scoring, column) for column in figures.T]
     best = int(np.argmax(merits))
     if len(rules) > 1:
-        (chances,), _, merit = _best_shares(scoring, figures[:, None])
+        chances, merit = _fewest_rules(scoring, figures)
         if merit > merits[best] + tolerances.WORTH_A_COIN:
             used = np.flatnonzero(chances)
             decoder = MixedDecoder(tuple(rules[index] for index in used.tolist()), chances[used])
             return Mixture(decoder, chances, merit)
     return Mixture(rules[best], np.eye(len(rules))[best], merits[best])
+
+
+def _fewest_rules(scoring: Scoring, figures: Array) -> tuple[Array, float]:
+    """The best chances and their merit, without any rule that gains next to nothing."""
+    (chances,), _, merit = _best_shares(scoring, figures[:, None])
+    enough = merit - tolerances.WORTH_A_COIN
+    for rule in np.argsort(chances):
+        others = np.setdiff1d(np.flatnonzero(chances), rule)
+        if chances[rule] and len(others) > 1:
+            (shares,), _, without = _best_shares(scoring, figures[:, None, others])
+            if without >= enough:
+                chances, merit = np.bincount(others, shares, len(chances)), without
+    return chances, merit
 
 
 def promising_gains(scoring: Scoring, probabilities: Array) -> tuple[list[Array], float]:

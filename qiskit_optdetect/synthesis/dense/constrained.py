@@ -101,12 +101,16 @@ class ConstrainedSearch(BudgetSearch):
         """`ansatz` refined again, now that its patterns' chances on the device are known."""
         correction = true_probabilities - self.probabilities(ansatz)
         fit = _Fit(ansatz, reading.best_reading(self._scoring, true_probabilities))
-        return self._refined(fit, _ROUNDS[-1][1], correction).ansatz
+        refined = self._refined(fit, _ROUNDS[-1][1], correction)
+        # The refined angles lie on the safe side of each bound, which is worth a tiny loss.
+        is_as_good = refined.reading.merit >= fit.reading.merit - tolerances.WORTH_A_COIN
+        return refined.ansatz if is_as_good else ansatz
 
     def _best_from(self, starts: list[Ansatz]) -> tuple[Ansatz, float]:
         fits = list(self._priced(starts))
         for count, steps in _ROUNDS:
-            fits = [self._refined(fit, steps) for fit in _best_distinct(fits)[:count]]
+            pairs = [(fit, self._refined(fit, steps)) for fit in _best_distinct(fits)[:count]]
+            fits = [max(pair, key=lambda fit: fit.reading.merit) for pair in pairs]
         best = _best_distinct(fits)[0]
         return best.ansatz, -best.reading.merit
 
@@ -157,8 +161,7 @@ class ConstrainedSearch(BudgetSearch):
         )
         ansatz = fit.ansatz.moved(found.x[: program.num_angles])
         probabilities = self.probabilities(ansatz) + correction
-        refined = _Fit(ansatz, reading.best_reading(self._scoring, probabilities))
-        return max(fit, refined, key=lambda each: each.reading.merit)
+        return _Fit(ansatz, reading.best_reading(self._scoring, probabilities))
 
     def slopes(self, moved: Ansatz, step: Array) -> Array:
         """The derivatives of `probabilities` by each entry of the `step` that led to `moved`."""
