@@ -9,6 +9,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from qiskit_optdetect import strategies
+from qiskit_optdetect.answer import Answer
 from qiskit_optdetect.certificate import Certificate
 from qiskit_optdetect.channels import ChannelDiscrimination, ChannelResult
 from qiskit_optdetect.discrimination import OptimalDiscrimination
@@ -16,6 +17,7 @@ from qiskit_optdetect.ensemble import Ensemble
 from qiskit_optdetect.exceptions import InvalidInputError, OptDetectError, OptDetectWarning
 from qiskit_optdetect.execution.verification import Verification
 from qiskit_optdetect.povm import POVM, NaimarkDilation, square_root_measurement
+from qiskit_optdetect.programs import append_measurement
 from qiskit_optdetect.reporting.evaluation import Evaluation
 from qiskit_optdetect.result import DiscriminationResult
 from qiskit_optdetect.synthesis.metadata import decode_counts
@@ -29,6 +31,7 @@ __version__ = version("qiskit-optdetect")
 
 __all__ = [
     "POVM",
+    "Answer",
     "Certificate",
     "ChannelDiscrimination",
     "ChannelResult",
@@ -41,6 +44,7 @@ __all__ = [
     "OptDetectWarning",
     "OptimalDiscrimination",
     "Verification",
+    "append_measurement",
     "decode_counts",
     "square_root_measurement",
     "strategies",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
@@ -32,6 +32,7 @@ from qiskit_optdetect.inputs.states.sources import read_state
 from qiskit_optdetect.model.measurement import Measurement
 from qiskit_optdetect.reporting import elements, summaries
 from qiskit_optdetect.synthesis import metadata, methods, user_circuits
+from qiskit_optdetect.synthesis.box import Box
 from qiskit_optdetect.synthesis.dense.family import for_every_state
 from qiskit_optdetect.synthesis.dense.instrument import instrument
 from qiskit_optdetect.synthesis.family import CircuitRequest
@@ -382,7 +383,8 @@ class POVM:
         budget = methods.checked_options(method, max_two_qubit_gates, methods.EXACT_METHODS)
         request = CircuitRequest(Site.of(backend, coupling_map), methods.EFFORTS[method], budget)
         record = for_every_state(self._measurement, request)
-        return metadata.exported(with_named_gates(record) if named_gates else record)
+        self._box.given_decoders.add(record.decoder)
+        return metadata.exported(with_named_gates(record) if named_gates else record, self.labels)
 
     @progress.shown("building the circuit")
     def to_instruction(self, keep_state: bool = False) -> Instruction:
@@ -403,11 +405,17 @@ class POVM:
             >>> POVM([[[0.8, 0], [0, 0.3]], [[0.2, 0], [0, 0.7]]]).to_instruction().num_qubits
             2
         """
-        if keep_state:
-            record = instrument(self._measurement.on_whole_space("An instrument"))
-        else:
-            record = for_every_state(self._measurement, CircuitRequest(Site()))
-        return as_instruction(record, self.dim)
+        if not keep_state:
+            return self._box.instruction()
+        record = instrument(self._measurement.on_whole_space("An instrument"))
+        return as_instruction(replace(record, labels=self.labels), self.dim)
+
+    @cached_property
+    def _box(self) -> Box:
+        return Box(self._measurement)
+
+    def __getstate__(self) -> dict[str, Measurement]:
+        return {"_measurement": self._measurement}  # Not the circuits.
 
 
 def square_root_measurement(ensemble: Ensemble | Iterable[StateLike]) -> POVM:

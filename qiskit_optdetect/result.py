@@ -30,7 +30,8 @@ from qiskit_optdetect.solvers.solved import Solved
 from qiskit_optdetect.solvers.two_parties.solved import SolvedForTwoParties
 from qiskit_optdetect.strategies import Minimax
 from qiskit_optdetect.strategies.scoring import Strategy
-from qiskit_optdetect.synthesis import metadata, user_circuits
+from qiskit_optdetect.synthesis import user_circuits
+from qiskit_optdetect.synthesis.box import Box
 from qiskit_optdetect.synthesis.family import CircuitRequest, Measured
 from qiskit_optdetect.synthesis.layout.coupling import Coupling
 from qiskit_optdetect.synthesis.layout.placement import Site
@@ -81,7 +82,9 @@ class DiscriminationResult:
         The states may leave a part of the space empty. The projector on that part is added to the
         inconclusive outcome if there is one, and else to an outcome of the highest rank.
         """
-        return POVM._around(self._solved.measurement)
+        povm = POVM._around(self._solved.measurement)
+        povm._box = Box(self._solved.measurement, self._circuits)
+        return povm
 
     @property
     def protocol(self) -> tuple[POVM, list[POVM]] | None:
@@ -186,7 +189,7 @@ class DiscriminationResult:
                 self._circuits.warn_of_spare_pieces()
             record = self._circuits.build(request._replace(effort=EFFORTS[method]))
             record = survival.assessed(self._circuits, record, request.site)
-        return metadata.exported(with_named_gates(record) if named_gates else record)
+        return self._circuits.exported(with_named_gates(record) if named_gates else record)
 
     @progress.shown("scoring")
     def evaluate(

@@ -32,6 +32,7 @@ from qiskit_optdetect import (
     InvalidInputError,
     OptDetectWarning,
     OptimalDiscrimination,
+    append_measurement,
     visualization,
 )
 from qiskit_optdetect.strategies import MinimumError, OneWayLOCC
@@ -262,6 +263,8 @@ def check_circuit(result, options):
     )
     if circuit.metadata["exact"]:
         np.testing.assert_allclose(score.confusion_matrix, result.confusion_matrix, atol=1e-7)
+    program = QuantumCircuit(circuit.metadata["num_system_qubits"])
+    assert append_measurement(program, circuit, program.qubits).labels == result.povm.labels
     if circuit.size() < 500:
         backend = options.get("backend")
         assert_ran_as_predicted(result.verify(300, circuit=circuit, backend=backend, seed=1))

@@ -16,7 +16,6 @@ from qiskit_optdetect.execution.experiment import (
 )
 from qiskit_optdetect.execution.trial import Trial
 from qiskit_optdetect.solvers.channels.solved import SolvedChannels
-from qiskit_optdetect.synthesis import metadata
 from qiskit_optdetect.synthesis.gates import empty_circuit, two_qubit_gates
 from qiskit_optdetect.synthesis.layout.placement import Site
 from qiskit_optdetect.synthesis.methods import EFFORTS, Effort
@@ -70,7 +69,7 @@ def whole_circuit(
         signature=None,  # That is the measurement's alone.
         own_gate_count=sum(map(two_qubit_gates, [before, *steps, after])),
     )
-    return metadata.exported(site.placed(record, setup.placement))
+    return selector.exported(site.placed(record, setup.placement))
 
 
 def build(

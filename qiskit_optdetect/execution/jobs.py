@@ -1,7 +1,6 @@
 """Submit the jobs of some experiments and collect them, without ever losing one."""
 
 import re
-from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -19,6 +18,7 @@ from qiskit_optdetect.core import progress, simulation
 from qiskit_optdetect.devices.runner import SIMULATED_SHOTS, Runner
 from qiskit_optdetect.devices.vendors import MAX_BROADCASTS, MAX_EXECUTIONS
 from qiskit_optdetect.exceptions import InvalidInputError, OptDetectError
+from qiskit_optdetect.execution.backend_results import counted_values
 from qiskit_optdetect.execution.counting import Shots, Tally
 from qiskit_optdetect.execution.experiment import Experiment, Pub
 from qiskit_optdetect.execution.verification import Verification
@@ -219,7 +219,7 @@ class _Submission(Generic[_TallyT, _ConclusionT]):
     def _shots(self, result: Result, place: int, register: str) -> Shots:
         try:
             if self._runner.sampler is None:
-                shots: Shots = register_values(result, place)
+                shots: Shots = counted_values(result, place)
             else:
                 shots = result[place].data[register]
             if not (shots.num_shots if isinstance(shots, BitArray) else sum(shots.values())):
@@ -335,15 +335,3 @@ def _broadcasts(circuit: QuantumCircuit) -> int:
     """How many bits its conditions send to the control electronics."""
     tests = [step.operation for step in simulation.steps(circuit)]
     return sum(test.mask.bit_count() for test in tests if isinstance(test, simulation.Conditional))
-
-
-def register_values(result: Result, index: int) -> dict[int, int]:
-    """Providers send counts or single shots, as hexadecimal or as bit strings."""
-    try:
-        counts = result.get_counts(index)
-    except QiskitError:
-        counts = Counter(result.data(index)["memory"])
-    values: Counter[int] = Counter()
-    for key, count in counts.items():
-        values[int(key.replace(" ", ""), 16 if key.startswith("0x") else 2)] += count
-    return values

@@ -19,7 +19,6 @@ from qiskit_optdetect.execution import choice, jobs, learning, state_experiment
 from qiskit_optdetect.execution.counting import ShotTally
 from qiskit_optdetect.execution.experiment import Experiment, checked_shots
 from qiskit_optdetect.strategies.scoring import Form
-from qiskit_optdetect.synthesis import metadata
 from qiskit_optdetect.synthesis.decoding import confidence
 from qiskit_optdetect.synthesis.decoding.decoders import first_rule
 from qiskit_optdetect.synthesis.family import CircuitRequest
@@ -61,7 +60,8 @@ def tuned(
 
     def conclude(tallies: list[ShotTally]) -> QuantumCircuit:
         bits = [tally.bits() for tally in tallies]
-        return metadata.exported(_chosen(selector, records, bits, runner.device.name))
+        record = _chosen(selector, records, bits, runner.device.name)
+        return selector.exported(record)
 
     return jobs.run(build, runner, rng, ShotTally, conclude)
 

@@ -5,10 +5,10 @@ docs/reference/formats.md lists the keys. No other module knows them.
 
 from __future__ import annotations
 
-import copy
 import math
 import numbers
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -19,21 +19,20 @@ from qiskit.result import ProbDistribution, QuasiDistribution
 from qiskit_optdetect.core.formats import Plain, require_version
 from qiskit_optdetect.core.limits import generator
 from qiskit_optdetect.core.linalg import Array
-from qiskit_optdetect.exceptions import InvalidInputError, warn
+from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.synthesis.decoding import decoders
-from qiskit_optdetect.synthesis.decoding.decoders import Decoder, MixedDecoder, Seed
+from qiskit_optdetect.synthesis.decoding.decoders import Decoder, MixedDecoder
 from qiskit_optdetect.synthesis.record import MeasurementCircuit, Performance, Tuning
 
 FORMAT_VERSION = 4
-_FEW_SHOTS = 30
 _VERSION_KEY = "optdetect_format"
 _TUNING_KEYS = [f"measured_{name}" for name in Tuning._fields]
 
 
-def exported(record: MeasurementCircuit) -> QuantumCircuit:
-    """A circuit that the user may change, with the record as its metadata."""
+def exported(record: MeasurementCircuit, labels: tuple[str, ...]) -> QuantumCircuit:
+    """A circuit that the user may change, with the record and its outcomes' labels as metadata."""
     circuit = record.circuit.copy()
-    circuit.metadata = as_dict(record)
+    circuit.metadata = as_dict(replace(record, labels=labels))
     return circuit
 
 
@@ -50,7 +49,8 @@ def as_dict(record: MeasurementCircuit) -> Plain:
         "two_qubit_gates": record.two_qubit_gates,
         "layout": None if record.layout is None else list(record.layout),
     }
-    optional: Plain = {"signature": record.signature}
+    lists = {"signature": record.signature, "labels": record.labels}
+    optional: Plain = {key: list(values) for key, values in lists.items() if values}
     if record.performance is not None:
         optional.update(record.performance._asdict())
         confusion = optional.pop("confusion")
@@ -59,7 +59,7 @@ def as_dict(record: MeasurementCircuit) -> Plain:
         plain = record.tuning._replace(counts=record.tuning.counts.tolist())
         optional.update(zip(_TUNING_KEYS, plain))
     entries.update({key: value for key, value in optional.items() if value is not None})
-    return copy.deepcopy(entries)
+    return entries
 
 
 def has_record(circuit: object) -> bool:
@@ -87,6 +87,7 @@ def imported(circuit: QuantumCircuit | Instruction) -> MeasurementCircuit:
         performance=_performance(entries),
         signature=entries.get("signature"),
         tuning=_tuning(entries),
+        labels=tuple(entries["labels"]) if "labels" in entries else None,
     )
 
 
@@ -98,8 +99,8 @@ def _family_in_older_metadata(entries: Plain) -> str:
 
 
 def _with_record(circuit: QuantumCircuit | Instruction) -> QuantumCircuit:
-    if hasattr(circuit, "_measurement"):  # A POVM, which `append` turns into this instruction.
-        circuit = circuit.to_instruction()
+    if hasattr(circuit, "_box"):  # A POVM, which `append` turns into its box.
+        circuit = circuit._box.for_decoding()
     if isinstance(circuit, Instruction):
         circuit = circuit.definition
     if not has_record(circuit):
@@ -151,13 +152,12 @@ def decode_counts(
     Args:
         circuit: What `to_circuit` or `to_instruction` returned. A transpiled copy works too.
             A `POVM` stands for its `to_instruction()`, which is what `append` puts into a program.
-            Other circuits for it have other tables.
+            You get a warning if the counts may come from a circuit with another table.
         counts: The counts of that circuit's own bits: a `BitArray`, a dict whose keys are
             bit strings, hexadecimal strings or integers, or a list with one such key for each
             shot. A dict may hold mitigated counts or quasi-probabilities.
-        seed: For a circuit with several rules. By default the draws follow from the counts, so
-            that the same counts always give the same answer. If you decode a few shots at a
-            time, pass one `numpy.random.Generator` to all calls.
+        seed: Makes the draws of a circuit with several rules repeatable. If you decode a few
+            shots at a time, leave it out, or pass one `numpy.random.Generator` to all calls.
 
     Returns:
         Integers by outcome, or floats if the counts are no whole numbers. A `BitArray` with a shape
@@ -175,34 +175,31 @@ def decode_counts(
         raise InvalidInputError("The arguments are swapped. Call decode_counts(circuit, counts).")
     entries = _with_record(circuit).metadata
     decoder = decoders.restored(entries, entries["num_outcomes"])
-    if seed is not None and not isinstance(seed, np.random.Generator):
-        seed = generator(seed)
+    rng = seed if isinstance(seed, np.random.Generator) else generator(seed)
     if isinstance(counts, BitArray):
-        return _decoded_array(decoder, counts, seed)
+        return _decoded_array(decoder, counts, rng)
     if isinstance(counts, Mapping):
-        return _decoded_dict(decoder, counts, seed)
+        return _decoded_dict(decoder, counts, rng)
     is_list = isinstance(counts, Iterable) and not isinstance(counts, str | bytes)
     if not is_list or hasattr(counts, "keys"):
         raise InvalidInputError(
             f"counts is a {type(counts).__name__}. Pass a dict, a BitArray or a list of shots."
         )
     bits = _bits_of_keys(decoder, counts)
-    return _counted(decoder, bits, np.ones(len(bits), int), seed)
+    return decoder.count(bits, np.ones(len(bits), int), rng)
 
 
-def _decoded_array(decoder: Decoder, shots: BitArray, seed: Seed) -> Array:
+def _decoded_array(decoder: Decoder, shots: BitArray, rng: np.random.Generator) -> Array:
     if shots.num_bits != decoder.num_bits:
         raise InvalidInputError(
             f"counts has {shots.num_bits} bits, but the measurement writes {decoder.num_bits}. "
             "Select its bits with BitArray.slice_bits."
         )
-    bits, once = decoders.bits_of_array(shots), np.ones(shots.num_shots, int)
-    counts = [_counted(decoder, bits[index], once, seed) for index in np.ndindex(shots.shape)]
-    return np.reshape(counts, (*shots.shape, decoder.num_outcomes))
+    return decoder.count_array(shots, rng)
 
 
 def _decoded_dict(
-    decoder: Decoder, counts: Mapping[str, float] | Mapping[int, float], seed: Seed
+    decoder: Decoder, counts: Mapping[str, float] | Mapping[int, float], rng: np.random.Generator
 ) -> Array:
     for key, count in counts.items():
         is_number = isinstance(count, numbers.Real) and math.isfinite(count)
@@ -217,28 +214,9 @@ def _decoded_dict(
     if isinstance(decoder, MixedDecoder):
         are_shots = all(isinstance(count, numbers.Integral) for count in counts.values())
     repeats = weights.astype(int) if are_shots else weights
-    return _counted(decoder, _bits_of_keys(decoder, counts), repeats, seed)
+    return decoder.count(_bits_of_keys(decoder, counts), repeats, rng)
 
 
 def _bits_of_keys(decoder: Decoder, keys: Iterable[object]) -> Array:
     values = [decoders.register_value(key, decoder.num_bits) for key in keys]
     return decoders.bits_of_values(values, decoder.num_bits)
-
-
-def _counted(decoder: Decoder, bits: Array, repeats: Array, seed: Seed) -> Array:
-    """Count the outcomes. Warn if so few shots would make the rules' random draws unfair.
-
-    Args:
-        decoder: The circuit's decoder.
-        bits: A row for each value of the register.
-        repeats: How often each row has occurred.
-        seed: The user's seed for the draws, if any.
-    """
-    are_few = repeats.dtype.kind == "i" and 0 < repeats.sum() < _FEW_SHOTS
-    if isinstance(decoder, MixedDecoder) and are_few and seed is None:
-        warn(
-            "This circuit draws one of several rules for each shot, and the same few shots always "
-            "get the same draws, which would break the strategy's promise. Decode all shots in "
-            "one call, or pass one numpy.random.Generator as the seed of every call."
-        )
-    return decoder.count(bits, repeats, seed)

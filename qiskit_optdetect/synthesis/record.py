@@ -75,6 +75,8 @@ class MeasurementCircuit:
     #: The two-qubit gates outside the box, if the circuit holds a user's box.
     own_gate_count: int | None = None
     tuning: Tuning | None = None
+    #: The name of each outcome. A circuit gets them when it is handed to the user.
+    labels: tuple[str, ...] | None = None
 
     @property
     def two_qubit_gates(self) -> int:

@@ -2,18 +2,21 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
+from qiskit import QuantumCircuit
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError, warn
 from qiskit_optdetect.solvers.finishing.sparsest import with_fewest_pieces
 from qiskit_optdetect.solvers.solved import Solved
-from qiskit_optdetect.synthesis import methods
+from qiskit_optdetect.synthesis import metadata, methods
 from qiskit_optdetect.synthesis.chain.family import Chain
 from qiskit_optdetect.synthesis.decoding import reading
+from qiskit_optdetect.synthesis.decoding.decoders import Decoder
 from qiskit_optdetect.synthesis.dense.family import Dense
 from qiskit_optdetect.synthesis.exact.analytic import estimated_gates
 from qiskit_optdetect.synthesis.family import CircuitRequest, Family
@@ -46,6 +49,20 @@ class CircuitSelector:
         self.families = {kind.name: kind(self.representations) for kind in FAMILIES}
         self._exact_circuits: dict[tuple[object, ...], MeasurementCircuit] = {}
         self._are_pieces_checked = False
+        #: The decoders of the circuits that the user has been given.
+        self.given_decoders: set[Decoder] = set()
+
+    def exported(self, record: MeasurementCircuit) -> QuantumCircuit:
+        """A circuit to hand to the user."""
+        self.given_decoders.add(record.decoder)
+        return metadata.exported(record, self.solved.scoring.outcome_labels())
+
+    @cached_property
+    def usual_circuit(self) -> MeasurementCircuit:
+        """The circuit of `to_circuit()` without arguments."""
+        self.warn_of_spare_pieces()
+        record = self.build(CircuitRequest(Site()))
+        return replace(record, labels=self.solved.scoring.outcome_labels())
 
     def family_of(self, record: MeasurementCircuit) -> Family:
         """The family that a circuit belongs to."""

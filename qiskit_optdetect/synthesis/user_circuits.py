@@ -44,7 +44,7 @@ def as_measurement(
         size = _system_qubits(circuit)
     else:
         size = whole_number(num_system_qubits, "num_system_qubits", 1)
-    record = _record(circuit, table, size)
+    record = on_original_qubits(circuit, table, size)
     simulation.require_room(record.circuit, 2**size)
     found = record.operators(np.eye(2**size))
     thin = Factors.from_blocks([thin_rows(block, tolerances.ROUNDING) for block in found.blocks()])
@@ -59,7 +59,7 @@ def for_problem(
     space, count = selector.solved.source.space, selector.solved.scoring.num_outcomes
     space.require_qubits("run a circuit on")
     _require_circuit(circuit)
-    record = _record(circuit, table, space.num_qubits)
+    record = on_original_qubits(circuit, table, space.num_qubits)
     if metadata.has_record(circuit) and table is None:
         found = record.num_system_qubits, record.decoder.num_outcomes
         if found != (space.num_qubits, count):
@@ -96,7 +96,9 @@ def _require_circuit(circuit: object) -> None:
         raise InvalidInputError(f"circuit is a {type(circuit).__name__}. Pass a QuantumCircuit.")
 
 
-def _record(circuit: QuantumCircuit, table: object, num_system_qubits: int) -> MeasurementCircuit:
+def on_original_qubits(
+    circuit: QuantumCircuit, table: object, num_system_qubits: int
+) -> MeasurementCircuit:
     """A circuit's record, on its original qubits. A given `table` replaces its decoder."""
     own = metadata.imported(circuit) if metadata.has_record(circuit) and table is None else None
     if own is not None and circuit.layout is None:

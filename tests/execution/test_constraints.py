@@ -278,20 +278,18 @@ def mixed(rated):
     return mixed
 
 
-def test_the_same_shots_give_the_same_counts_in_any_form(mixed):
+def test_a_seed_gives_the_same_counts_for_shots_in_any_form(mixed):
     shots = ["0", "1", "1", "0", "1"] * 2000
-    counts = decode_counts(mixed, shots)
+    counts = decode_counts(mixed, shots, seed=1)
     assert counts.sum() == 10_000
     for form in (shots[::-1], {"1": 6000, "0": 4000}, BitArray.from_samples(shots)):
-        assert decode_counts(mixed, form).tolist() == counts.tolist()
+        assert decode_counts(mixed, form, seed=1).tolist() == counts.tolist()
     means = decode_counts(mixed, {"1": 6000.0, "0": 4000.0})
     assert np.abs(counts - means).max() < 200
 
 
-def test_single_shots_need_a_generator(mixed):
-    with pytest.warns(OptDetectWarning, match="numpy.random.Generator"):
-        decode_counts(mixed, ["1"])
-    rng = np.random.default_rng(1)
+@pytest.mark.parametrize("rng", [None, np.random.default_rng(1)])
+def test_single_shots_get_fresh_draws(mixed, rng):
     total = sum(decode_counts(mixed, ["0", "1"], seed=rng) for _ in range(500))
     assert np.abs(total - decode_counts(mixed, {"0": 500.0, "1": 500.0})).max() < 60
 

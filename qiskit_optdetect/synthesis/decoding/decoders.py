@@ -13,14 +13,12 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from qiskit.primitives import BitArray
 
-from qiskit_optdetect.core import independent_bits
+from qiskit_optdetect.core import independent_bits, tolerances
 from qiskit_optdetect.core.formats import Plain
 from qiskit_optdetect.core.linalg import Array, bits_for
 from qiskit_optdetect.exceptions import InvalidInputError
 
-_BATCH_BITS = 2**22  # Decoded at once, each as a float.
-
-Seed: TypeAlias = int | np.random.Generator | None
+_BATCH_BITS = 2**18  # Decoded at once, each as a float. More would not fit into the cache.
 
 
 class _DecoderBase(ABC):
@@ -42,13 +40,22 @@ class _DecoderBase(ABC):
         """The first version of the stored formats that can hold it."""
 
     @abstractmethod
-    def count(self, bits: Array, repeats: Array, seed: Seed = None) -> Array:
+    def outcomes(self, bits: Array, rng: np.random.Generator) -> Array:
+        """The outcome of each row of `bits`, which is one shot."""
+
+    @abstractmethod
+    def count(self, bits: Array, repeats: Array, rng: np.random.Generator) -> Array:
         """How often each outcome occurs, if each row of `bits` has occurred `repeats` times.
 
         If the decoder has several rules, they are drawn at random for whole numbers of `repeats`.
-        Floats are shared among the rules by their chances. Without a `seed`, the same shots give
-        the same draws.
+        Floats are shared among the rules by their chances.
         """
+
+    def count_array(self, shots: BitArray, rng: np.random.Generator) -> Array:
+        """How often each outcome occurs, with the shape of the `shots` in front."""
+        bits, once = bits_of_array(shots), np.ones(shots.num_shots, int)
+        counts = [self.count(bits[index], once, rng) for index in np.ndindex(shots.shape)]
+        return np.reshape(counts, (*shots.shape, self.num_outcomes))
 
     @abstractmethod
     def stored(self) -> Plain:
@@ -66,7 +73,10 @@ class _RuleBase(_DecoderBase):
     def decode(self, bits: Array) -> Array:
         """The outcome of each row of `bits`."""
 
-    def count(self, bits: Array, repeats: Array, seed: Seed = None) -> Array:
+    def outcomes(self, bits: Array, rng: np.random.Generator) -> Array:
+        return self.decode(bits)
+
+    def count(self, bits: Array, repeats: Array, rng: np.random.Generator) -> Array:
         return np.bincount(self.decode(bits), repeats, self.num_outcomes).astype(repeats.dtype)
 
     def full_table(self) -> Array:
@@ -124,7 +134,7 @@ class TableDecoder(_RuleBase):
     def stored(self) -> Plain:
         entries: Plain = {"outcomes": self.table.tolist()}
         if self.parities is not None:
-            entries["parities"] = self.parities
+            entries["parities"] = [list(bits) for bits in self.parities]
         return entries
 
     def explained(self) -> Plain:
@@ -138,7 +148,7 @@ class TableDecoder(_RuleBase):
 
 @dataclass(frozen=True, eq=False)
 class LikelihoodDecoder(_RuleBase):
-    """Answers with the j of the largest Σ_i gains[i, j] Π_t likelihoods[t, i, bit t]."""
+    """Answers with the j of the least expected regret, as `explained` spells out."""
 
     #: The probability of each value of a bit, as bits by states by 2.
     likelihoods: Array
@@ -181,8 +191,9 @@ class LikelihoodDecoder(_RuleBase):
     def explained(self) -> Plain:
         return {
             "L[t][i][b], the probability that bit t is b in state i": self.likelihoods.tolist(),
-            "G[i][j]; the outcome is the first j of the largest sum over i of G[i][j] times the "
-            "product over t of L[t][i][bit t]": self.gains.tolist(),
+            "G[i][j]; let R[j] be the sum over i of (max(G[i]) - G[i][j]) times the product over t "
+            "of L[t][i][bit t]; the outcome is the first j with R[j] <= "
+            f"(1 + {tolerances.LIKELIHOOD_TIE:g}) * min(R)": self.gains.tolist(),
         }
 
 
@@ -208,17 +219,26 @@ class MixedDecoder(_DecoderBase):
     def format_version(self) -> int:
         return 4
 
-    def count(self, bits: Array, repeats: Array, seed: Seed = None) -> Array:
+    def outcomes(self, bits: Array, rng: np.random.Generator) -> Array:
+        drawn = rng.choice(len(self.rules), bits.shape[:-1], p=self.chances)
+        outcomes = np.zeros_like(drawn)
+        for number, rule in enumerate(self.rules):
+            outcomes[drawn == number] = rule.decode(bits[drawn == number])
+        return outcomes
+
+    def count(self, bits: Array, repeats: Array, rng: np.random.Generator) -> Array:
         # Shots for which each rule gives the same answer are alike, whatever their bits and order.
         answers = np.stack([rule.decode(bits) for rule in self.rules], axis=1)
-        answers, kinds = np.unique(answers, axis=0, return_inverse=True)
-        totals = np.bincount(kinds.ravel(), repeats).astype(repeats.dtype)
+        kinds = np.zeros(len(bits), int)
+        for column in answers.T:  # Sorting whole rows would take ten times as long.
+            codes = kinds * self.num_outcomes + column
+            _, first, kinds = np.unique(codes, return_index=True, return_inverse=True)
+        totals = np.bincount(kinds, repeats).astype(repeats.dtype)
         if repeats.dtype.kind == "f":
             by_rule = np.outer(totals, self.chances)
         else:
-            rng = np.random.default_rng(totals[totals > 0].tolist() if seed is None else seed)
             by_rule = rng.multinomial(totals, self.chances)
-        counts = np.bincount(answers.ravel(), by_rule.ravel(), self.num_outcomes)
+        counts = np.bincount(answers[first].ravel(), by_rule.ravel(), self.num_outcomes)
         return counts.astype(repeats.dtype)
 
     def stored(self) -> Plain:
