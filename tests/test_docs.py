@@ -29,11 +29,26 @@ PAGES = [
     *ROOT.glob("tutorials/**/*.md"),
 ]
 EXTRAS = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
-BLOCK = re.compile(r"^```(\w*)\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.DOTALL | re.MULTILINE)
+BLOCK = re.compile(
+    r"^```(\w*)\n(.*?)^```\n(?:\n(?:<!-- ([^\n]*) -->\n)?```text\n(.*?)^```\n)?",
+    re.DOTALL | re.MULTILINE,
+)
 END = "<end of block>\n"
-# A probability that comes from shots or from a search is printed after the word "about".
-ABOUT = re.compile(r"about (\d\.\d+)")
-SCATTER = 0.05  # Over four standard deviations, for each such figure in the manual.
+NUMBER = re.compile(r" *(-?\d+(?:\.\d+)?(?:e[-+]\d+)?)")
+
+
+def assert_same_output(found, shown, note):
+    """Numbers from shots or from a search may differ by what a comment before the output says."""
+    is_last_only, _, allowed = note.partition("varies by ")
+    if is_last_only:
+        (*head, found), (*shown_head, shown) = found.splitlines(), shown.splitlines()
+        assert head == shown_head
+    if not allowed:
+        assert found == shown
+        return
+    assert NUMBER.sub("#", found) == NUMBER.sub("#", shown)
+    numbers = [[*map(float, NUMBER.findall(text))] for text in (found, shown)]
+    np.testing.assert_allclose(*numbers, rtol=0, atol=float(allowed))
 
 
 @pytest.mark.slow
@@ -49,8 +64,8 @@ def test_pages(page, tmp_path, monkeypatch, capsys):
         titles = re.findall(r"^#+ (.*)", linked, re.MULTILINE)
         assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
     blocks = BLOCK.findall(text)
-    assert {language for language, _, _ in blocks} <= {"python", "sh", "csv"}
-    for line in "".join(code for language, code, _ in blocks if language == "sh").splitlines():
+    assert {language for language, *_ in blocks} <= {"python", "sh", "csv"}
+    for line in "".join(code for language, code, *_ in blocks if language == "sh").splitlines():
         # The set-up commands make an environment and run these tests, so .ci/run runs them.
         if "pip install" in line:
             assert set(",".join(re.findall(r"\[(.*?)\]", line)).split(",")) <= {"", *EXTRAS}
@@ -58,12 +73,17 @@ def test_pages(page, tmp_path, monkeypatch, capsys):
             program, *words = shlex.split(line, comments=True)
             assert (program, main(words)) == ("qiskit-optdetect", 0)
 
-    python = [(code, output) for language, code, output in blocks if language == "python"]
-    printed = outputs_of([code for code, _ in python], capsys)
-    for found, (_, shown) in zip(printed, python, strict=True):
-        assert ABOUT.sub("about", found) == ABOUT.sub("about", shown)
-        for pair in zip(ABOUT.findall(found), ABOUT.findall(shown)):
-            assert float(pair[0]) == pytest.approx(float(pair[1]), abs=SCATTER)
+    python = [block for language, *block in blocks if language == "python"]
+    printed = outputs_of([code for code, _, _ in python], capsys)
+    for found, (_, note, shown) in zip(printed, python, strict=True):
+        assert_same_output(found, shown, note)
+
+
+def test_a_stated_scatter_excuses_nothing_else():
+    assert_same_output("a 0.51\n", "a 0.5\n", "varies by 0.02")
+    for found, note in [("a 0.6", "varies by 0.02"), ("b 0.5", "varies by 1"), ("a 0.51", "")]:
+        with pytest.raises(AssertionError):
+            assert_same_output(found, "a 0.5", note)
 
 
 def outputs_of(blocks, capsys):

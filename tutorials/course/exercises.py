@@ -7,9 +7,8 @@ import functools
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from qiskit import QuantumCircuit, transpile
+from qiskit import QuantumCircuit
 from qiskit.circuit.library import IGate, PhaseGate
-from qiskit_aer import AerSimulator
 from qiskit_aer.noise import amplitude_damping_error, pauli_error
 from scipy.stats import norm
 
@@ -20,7 +19,7 @@ from qiskit_optdetect import (
     DiscriminationResult,
     Ensemble,
     OptimalDiscrimination,
-    decode_counts,
+    append_measurement,
     library,
     strategies,
 )
@@ -278,19 +277,15 @@ def neglected(answer: object) -> Hints:
 @exercise
 def shares(answer: object) -> Hints:
     values = forms.as_numbers(answer, (3,), "three numbers, for A, B and C")
-    box = solve(library.trine()).povm.to_instruction()
-    pair = QuantumCircuit(3, 3)
+    pair = QuantumCircuit(2, 1)
     pair.h(0)
     pair.cx(0, 1)
-    pair.append(box, [1, 2], [1, 2])
+    trine = append_measurement(pair, solve(library.trine()), [1])
     pair.measure(0, 0)
-    aer = AerSimulator(seed_simulator=1)
-    counts = aer.run(transpile(pair, aer), shots=15_000).result().get_counts()
-    zero, one = (
-        decode_counts(box, {bits[:2]: n for bits, n in counts.items() if bits[2] == partner})
-        for partner in "01"
-    )
-    for name, value, observed in zip("ABC", values, zero / (zero + one)):
+    data = StatevectorSampler(seed=1).run([pair], shots=15_000).result()[0]
+    outcomes, is_zero = trine.shots(data), data.data.c.bitcount() == 0
+    for outcome, (name, value) in enumerate(zip("ABC", values)):
+        observed = is_zero[outcomes == outcome].mean()
         if abs(value - observed) > 0.04:
             yield f"After {name} the counts disagree with {value:.2g}. What is the partner's state?"
 
