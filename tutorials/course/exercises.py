@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit.library import IGate, PhaseGate
+from qiskit.primitives import StatevectorSampler
 from qiskit_aer.noise import amplitude_damping_error, pauli_error
 from scipy.stats import norm
 
