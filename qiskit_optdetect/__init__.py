@@ -20,6 +20,7 @@ from qiskit_optdetect.povm import POVM, NaimarkDilation, square_root_measurement
 from qiskit_optdetect.programs import append_measurement
 from qiskit_optdetect.reporting.evaluation import Evaluation
 from qiskit_optdetect.result import DiscriminationResult
+from qiskit_optdetect.sweeps import verify_all
 from qiskit_optdetect.synthesis.metadata import decode_counts
 
 if TYPE_CHECKING:
@@ -48,6 +49,7 @@ __all__ = [
     "decode_counts",
     "square_root_measurement",
     "strategies",
+    "verify_all",
 ]
 
 

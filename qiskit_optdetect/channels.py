@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -18,11 +18,12 @@ from qiskit.quantum_info import DensityMatrix, Statevector
 from qiskit_optdetect.certificate import Certificate
 from qiskit_optdetect.core import progress
 from qiskit_optdetect.core.formats import Plain
-from qiskit_optdetect.core.limits import generator, whole_number
+from qiskit_optdetect.core.limits import whole_number
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.devices.runner import Runner
 from qiskit_optdetect.exceptions import InvalidInputError
-from qiskit_optdetect.execution import channel_experiment, counting, jobs
+from qiskit_optdetect.execution import channel_experiment, counting, verifying
+from qiskit_optdetect.execution.channel_experiment import ChannelExperiment
 from qiskit_optdetect.execution.verification import Verification
 from qiskit_optdetect.inputs.channels.channel_sets import read_channels, read_probe
 from qiskit_optdetect.inputs.conversion import StateLike
@@ -36,7 +37,7 @@ from qiskit_optdetect.solvers.progress import reporting
 from qiskit_optdetect.strategies.names import as_strategy
 from qiskit_optdetect.strategies.scoring import Strategy
 from qiskit_optdetect.synthesis import methods
-from qiskit_optdetect.synthesis.layout.placement import Site
+from qiskit_optdetect.synthesis.layout.placement import Layout, Site
 from qiskit_optdetect.synthesis.selection import CircuitSelector
 
 
@@ -204,6 +205,7 @@ class ChannelResult:
         method: methods.Method = "auto",
         *,
         backend: BackendV2 | None = None,
+        layout: Layout = None,
         named_gates: bool = False,
     ) -> QuantumCircuit:
         """Build the whole experiment: prepare the probe, apply `unknown`, and measure.
@@ -221,6 +223,8 @@ class ChannelResult:
                 "dynamic" measures in mid-circuit, and needs one ancilla at most.
             backend: A device to fit the circuit to. The chosen qubits are listed in
                 ``metadata["layout"]``.
+            layout: The device's qubit for each qubit of the circuit. Any that it does not need stay
+                unused. By default the best qubits are chosen.
             named_gates: Spell the circuit with `h`, `x`, `s`, `ry` and so on, instead of `u`.
 
         Raises:
@@ -237,7 +241,7 @@ class ChannelResult:
             self._circuits,
             unknown,
             methods.EFFORTS[method],
-            Site.of(backend),
+            Site.of(backend, layout=layout),
             named_gates,
         )
 
@@ -248,6 +252,7 @@ class ChannelResult:
         *,
         backend: BackendV2 | None = None,
         sampler: BaseSamplerV2 | None = None,
+        layout: Layout = None,
         seed: int | None = None,
     ) -> Verification:
         """Run the experiment with each channel in the box, and compare with the prediction.
@@ -261,6 +266,8 @@ class ChannelResult:
                 job.
             sampler: A Sampler V2 to run on instead of `backend`. The circuits are compiled for its
                 backend.
+            layout: The device's qubit for each qubit of the circuit. Any that it does not need stay
+                unused. By default the best qubits are chosen.
             seed: Makes a simulation repeatable. A sampler of your own keeps its own seed.
 
         Raises:
@@ -271,8 +278,8 @@ class ChannelResult:
             1.0
         """
         runner = Runner.resolve(backend, sampler)
-        build = partial(channel_experiment.build, self._solved, self._circuits, shots)
-        return jobs.verify(build, runner, generator(seed), "channel")
+        plan = ChannelExperiment(self._solved, self._circuits, runner)
+        return verifying.verify(plan, shots, runner, layout, seed)
 
     @progress.shown("building the pubs")
     def verification_pubs(
@@ -281,6 +288,7 @@ class ChannelResult:
         *,
         backend: BackendV2 | None = None,
         sampler: BaseSamplerV2 | None = None,
+        layout: Layout = None,
         seed: int | None = None,
     ) -> list[tuple[QuantumCircuit, None, int]]:
         """Prepare the work of `verify` for a sampler, without submitting anything.
@@ -294,6 +302,8 @@ class ChannelResult:
                 simulator.
             sampler: The Sampler V2 that will run the pubs, instead of `backend`. Its options enter
                 the prediction.
+            layout: The device's qubit for each qubit of the circuit. Any that it does not need stay
+                unused. By default the best qubits are chosen.
             seed: Has no effect on the pubs, because nothing is drawn at random for channels.
 
         Example:
@@ -303,10 +313,9 @@ class ChannelResult:
             >>> result.analyze(job.result()).success_rate
             1.0
         """
-        generator(seed)
         runner = Runner.resolve(backend, sampler, is_deferred=True)
-        experiment = channel_experiment.build(self._solved, self._circuits, shots, runner)
-        return jobs.pubs(experiment, runner)
+        plan = ChannelExperiment(self._solved, self._circuits, runner)
+        return verifying.pubs(plan, shots, runner, layout, seed)
 
     def analyze(self, job_result: Iterable[object]) -> Verification:
         """Compare counts with the prediction. They come from `verification_pubs` or from a lab.
@@ -317,16 +326,13 @@ class ChannelResult:
                 each outcome.
 
         Raises:
-            InvalidInputError: Pubs are missing or belong to another result, or the table has the
-                wrong shape.
+            InvalidInputError: Pubs of this result are missing, or the table has the wrong shape.
 
         Example:
             >>> ChannelDiscrimination(["I", "S"]).solve().analyze([[85, 15], [14, 86]]).consistent
             True
         """
-        tally = counting.count(self._solved.detector, job_result)
-        tally.item = "channel"
-        return Verification(tally)
+        return Verification(counting.count(self._solved.detector, job_result, "channel"))
 
     def to_dict(self) -> Plain:
         """The figures as plain values, for JSON and pandas.

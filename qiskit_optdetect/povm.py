@@ -37,7 +37,7 @@ from qiskit_optdetect.synthesis.dense.family import for_every_state
 from qiskit_optdetect.synthesis.dense.instrument import instrument
 from qiskit_optdetect.synthesis.family import CircuitRequest
 from qiskit_optdetect.synthesis.layout.coupling import Coupling
-from qiskit_optdetect.synthesis.layout.placement import Site
+from qiskit_optdetect.synthesis.layout.placement import Layout, Site
 from qiskit_optdetect.synthesis.plugin import as_instruction
 from qiskit_optdetect.synthesis.readable.named_gates import with_named_gates
 
@@ -357,6 +357,7 @@ class POVM:
         backend: BackendV2 | None = None,
         max_two_qubit_gates: int | None = None,
         coupling_map: Coupling = None,
+        layout: Layout = None,
         named_gates: bool = False,
     ) -> QuantumCircuit:
         """A circuit that equals this POVM on every state, within 1e-8.
@@ -371,6 +372,8 @@ class POVM:
                 trade success for gates, use `DiscriminationResult.to_circuit`, which knows the
                 states.
             coupling_map: The pairs among the circuit's qubits that may share a gate.
+            layout: The device's qubit for each qubit of the circuit. Any that it does not need stay
+                unused. By default the best qubits are chosen.
             named_gates: Spell the circuit with `h`, `x`, `s`, `ry` and so on, instead of `u`.
 
         Raises:
@@ -381,7 +384,9 @@ class POVM:
             1
         """
         budget = methods.checked_options(method, max_two_qubit_gates, methods.EXACT_METHODS)
-        request = CircuitRequest(Site.of(backend, coupling_map), methods.EFFORTS[method], budget)
+        request = CircuitRequest(
+            Site.of(backend, coupling_map, layout), methods.EFFORTS[method], budget
+        )
         record = for_every_state(self._measurement, request)
         self._box.given_decoders.add(record.decoder)
         return metadata.exported(with_named_gates(record) if named_gates else record, self.labels)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Literal
 
 from qiskit import QuantumCircuit
@@ -20,7 +20,8 @@ from qiskit_optdetect.core.linalg import Array, read_only
 from qiskit_optdetect.devices.runner import Runner
 from qiskit_optdetect.ensemble import Ensemble
 from qiskit_optdetect.exceptions import InvalidInputError
-from qiskit_optdetect.execution import choice, counting, jobs, state_experiment, survival, tuning
+from qiskit_optdetect.execution import choice, counting, survival, tuning, verifying
+from qiskit_optdetect.execution.state_experiment import StateExperiment
 from qiskit_optdetect.execution.verification import Verification
 from qiskit_optdetect.inputs.conversion import StateLike
 from qiskit_optdetect.povm import POVM
@@ -34,7 +35,7 @@ from qiskit_optdetect.synthesis import user_circuits
 from qiskit_optdetect.synthesis.box import Box
 from qiskit_optdetect.synthesis.family import CircuitRequest, Measured
 from qiskit_optdetect.synthesis.layout.coupling import Coupling
-from qiskit_optdetect.synthesis.layout.placement import Site
+from qiskit_optdetect.synthesis.layout.placement import Layout, Site
 from qiskit_optdetect.synthesis.methods import EFFORTS, Method, checked_options
 from qiskit_optdetect.synthesis.readable.named_gates import with_named_gates
 from qiskit_optdetect.synthesis.selection import CircuitSelector
@@ -130,7 +131,9 @@ class DiscriminationResult:
     @property
     def confidences(self) -> Array:
         """For each conclusive outcome, the probability that it is right; NaN if it never occurs."""
-        return read_only(self._solved.confidences)
+        return read_only(
+            self._solved.scoring.confidences(self.ensemble.priors, self.confusion_matrix)
+        )
 
     @property
     def least_favorable_priors(self) -> Array | None:
@@ -146,6 +149,7 @@ class DiscriminationResult:
         backend: BackendV2 | None = None,
         max_two_qubit_gates: int | None = None,
         coupling_map: Coupling = None,
+        layout: Layout = None,
         named_gates: bool = False,
     ) -> QuantumCircuit:
         """The measurement as a circuit: system qubits first, then ancillas that start in 0.
@@ -168,6 +172,8 @@ class DiscriminationResult:
                 says what it achieves. On more than 5 qubits a budget needs product states, and each
                 qubit is then read alone.
             coupling_map: The pairs among the circuit's qubits that may share a gate.
+            layout: The device's qubit for each qubit of the circuit. Any that it does not need stay
+                unused. By default the best qubits are chosen.
             named_gates: Spell the circuit with `h`, `x`, `s`, `ry` and so on, instead of `u`.
 
         Raises:
@@ -181,7 +187,7 @@ class DiscriminationResult:
             1
         """
         budget = checked_options(method, max_two_qubit_gates, (*EFFORTS, choice.NOISE_AWARE))
-        request = CircuitRequest(Site.of(backend, coupling_map), max_gates=budget)
+        request = CircuitRequest(Site.of(backend, coupling_map, layout), max_gates=budget)
         if method == choice.NOISE_AWARE:
             record = choice.under_noise(self._circuits, request)
         else:
@@ -257,6 +263,7 @@ class DiscriminationResult:
         backend: BackendV2 | None = None,
         sampler: BaseSamplerV2 | None = None,
         circuit: QuantumCircuit | None = None,
+        layout: Layout = None,
         seed: int | None = None,
     ) -> Verification:
         """Prepare each state `shots` times, run the circuit, and compare with the prediction.
@@ -271,6 +278,9 @@ class DiscriminationResult:
                 default it is the exact circuit for the backend. The counts are compared with the
                 prediction for this circuit. A circuit from `tune` is compared with the counts that
                 `tune` observed.
+            layout: The device's qubit for each qubit of the circuit. Any that it does not need stay
+                unused. By default a circuit that was made or transpiled for some qubits stays on
+                them, and otherwise the best ones are chosen.
             seed: Makes a simulation repeatable. A sampler of your own keeps its own seed.
 
         Raises:
@@ -282,9 +292,9 @@ class DiscriminationResult:
             1.0
         """
         runner = Runner.resolve(backend, sampler)
-        rng = generator(seed)
-        build = partial(state_experiment.build, self._circuits, circuit, shots, rng=rng)
-        return jobs.verify(build, runner, rng)
+        return verifying.verify(
+            StateExperiment(self._circuits, circuit), shots, runner, layout, seed
+        )
 
     @progress.shown("tuning")
     def tune(
@@ -293,6 +303,7 @@ class DiscriminationResult:
         *,
         backend: BackendV2 | None = None,
         sampler: BaseSamplerV2 | None = None,
+        layout: Layout = None,
         seed: int | None = None,
     ) -> QuantumCircuit:
         """Run up to 12 candidate circuits on a device, and return the one that does best there.
@@ -311,6 +322,8 @@ class DiscriminationResult:
                 job.
             sampler: A Sampler V2 to run on instead of `backend`. The circuits are compiled for its
                 backend.
+            layout: The device's qubit for each qubit of the circuit. Any that it does not need stay
+                unused. By default the best qubits are chosen.
             seed: Makes a simulation repeatable. A sampler of your own keeps its own seed.
 
         Raises:
@@ -323,7 +336,8 @@ class DiscriminationResult:
             1.0
         """
         runner = Runner.resolve(backend, sampler)
-        return tuning.tuned(self._circuits, shots, runner, generator(seed))
+        site = verifying.site_of(runner, layout)
+        return tuning.tuned(self._circuits, shots, runner, site, generator(seed))
 
     @progress.shown("building the pubs")
     def verification_pubs(
@@ -333,12 +347,14 @@ class DiscriminationResult:
         backend: BackendV2 | None = None,
         sampler: BaseSamplerV2 | None = None,
         circuit: QuantumCircuit | None = None,
+        layout: Layout = None,
         seed: int | None = None,
     ) -> list[tuple[QuantumCircuit, None, int]]:
         """Prepare the work of `verify` for a sampler, without submitting anything.
 
         A pub is one circuit with its number of shots. Run the pubs yourself, and pass the job's
-        result to `analyze`.
+        result to `analyze`. Every pub asks for `shots`, so the pubs of several results can share a
+        job. A mixed state has a pub for each of its eigenvectors.
 
         Args:
             shots: How often each state is prepared and measured.
@@ -347,6 +363,9 @@ class DiscriminationResult:
             sampler: The Sampler V2 that will run the pubs, instead of `backend`. Its options enter
                 the prediction.
             circuit: The measurement to run. By default it is the exact circuit for the backend.
+            layout: The device's qubit for each qubit of the circuit. Any that it does not need stay
+                unused. By default a circuit that was made or transpiled for some qubits stays on
+                them, and otherwise the best ones are chosen.
             seed: Fixes how the shots of a mixed state are shared among its eigenvectors.
 
         Example:
@@ -357,10 +376,7 @@ class DiscriminationResult:
             1.0
         """
         runner = Runner.resolve(backend, sampler, is_deferred=True)
-        rng = generator(seed)
-        return jobs.pubs(
-            state_experiment.build(self._circuits, circuit, shots, runner, rng), runner
-        )
+        return verifying.pubs(StateExperiment(self._circuits, circuit), shots, runner, layout, seed)
 
     def analyze(self, job_result: Iterable[object]) -> Verification:
         """Compare counts with the prediction. They come from `verification_pubs` or from a lab.
@@ -369,20 +385,20 @@ class DiscriminationResult:
 
         Args:
             job_result: For `verification_pubs`, pass ``job.result()``. If there were several jobs,
-                pass a list of the jobs, of their results, or of all their pub results. For counts
-                from a lab, pass a table with a row for each state and a column for each outcome, or
-                a dict with such a row under each state's label.
+                pass a list of the jobs, of their results, or of all their pub results. Pubs of
+                other results are passed over. For counts from a lab, pass a table with a row for
+                each state and a column for each outcome, or a dict with such a row under each
+                state's label.
 
         Raises:
-            InvalidInputError: Pubs are missing, or belong to another result, or the table has the
-                wrong shape.
+            InvalidInputError: Pubs of this result are missing, or the table has the wrong shape.
 
         Example:
             >>> result = OptimalDiscrimination(["0", "+"]).solve()
             >>> result.analyze([[850, 150], [70, 430]]).consistent
             True
         """
-        return Verification(counting.count(self._solved, job_result))
+        return Verification(counting.count(self._solved, job_result, "state"))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to a file, in a format that every later release can read.

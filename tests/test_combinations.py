@@ -33,6 +33,7 @@ from qiskit_optdetect import (
     OptDetectWarning,
     OptimalDiscrimination,
     append_measurement,
+    verify_all,
     visualization,
 )
 from qiskit_optdetect.strategies import MinimumError, OneWayLOCC
@@ -289,7 +290,9 @@ def take_step(result, step):
     elif step in ("verify", "verify with noise"):
         if is_small(getattr(result, "detector", result)):
             backend = noisy_backend() if "noise" in step else None
-            assert_ran_as_predicted(result.verify(300, backend=backend, seed=1))
+            for run in verify_all([result] * (1 + (backend is None)), 300, backend=backend, seed=1):
+                assert_ran_as_predicted(run)
+                assert str(reloaded(run)) == str(run)
     elif step == "tune":
         detector = getattr(result, "detector", result)
         if detector.ensemble.dim <= 4 and max(detector.ensemble.ranks) <= 2:

@@ -90,6 +90,30 @@ class Runner:
         return cls(device, sampler, executor or device, is_deferred, options)
 
     @property
+    def name(self) -> str:
+        """What a record calls the thing that runs the circuits."""
+        is_statevector = isinstance(self.sampler, StatevectorSampler)
+        return "StatevectorSampler" if is_statevector else self.executor.name
+
+    def for_resuming(self, sampler: BaseSamplerV2 | None) -> "Runner":
+        """The runner that sends the jobs that are still due, with a user's `sampler` if any."""
+        if sampler is None:
+            return replace(self, sampler=vendors.outside_closed_session(self.sampler))
+        runner = self.resolve(None, sampler)
+        if runner.name != self.name:
+            raise InvalidInputError(
+                f"sampler runs on {runner.name}, but these circuits are for {self.name}. Pass a "
+                "sampler for that backend."
+            )
+        checks = vendors.twirls, vendors.twirls_measurements, vendors.fills_delays
+        if any(check(sampler) != check(self.sampler) for check in checks):
+            raise InvalidInputError(
+                "sampler has other options for twirling or dynamical decoupling than the first "
+                "jobs, so their shots could not be added. Give it the same options."
+            )
+        return runner
+
+    @property
     def is_simulator(self) -> bool:
         """Whether the circuits run on this machine, as far as one can tell."""
         return self.executor.is_simulator

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 #: IBM's limits for one job: circuits times shots, and all the bits that conditions read.
 MAX_EXECUTIONS, MAX_BROADCASTS = 10_000_000, 2400
 _IBM_JOB_SECONDS = 3 * 3600  # After these, IBM cancels a job.
+_ENDED = "Closed", "not accepting new jobs"  # How the status of a session that is over ends.
 _SHOTS_SHARE = 0.8  # Of a job's time. The rest is left for loading the circuits.
 
 _AER_BACKEND = "qiskit_aer.backends.aerbackend", "AerBackend"
@@ -134,9 +135,21 @@ def repetition_delay(backend: BackendV2, sampler: BaseSamplerV2 | None) -> float
 
 def max_job_seconds(sampler: BaseSamplerV2 | None) -> float:
     """How long the shots of one job may take, if IBM is not to cancel it."""
-    chosen = getattr(getattr(sampler, "options", None), "max_execution_time", None)
-    limit = chosen if isinstance(chosen, int | float) and chosen > 0 else _IBM_JOB_SECONDS
-    return _SHOTS_SHARE * min(limit, _IBM_JOB_SECONDS)
+    general = getattr(getattr(sampler, "options", None), "max_execution_time", None)
+    chosen = general, _option(sampler, "environment", "max_execution_time")
+    limits = [each for each in chosen if isinstance(each, int | float) and each > 0]
+    return _SHOTS_SHARE * min([_IBM_JOB_SECONDS, *limits])
+
+
+def outside_closed_session(sampler: BaseSamplerV2 | None) -> BaseSamplerV2 | None:
+    """The sampler, or one with the same options for plain jobs if its batch or session is over."""
+    session = getattr(sampler, "mode", None)
+    if sampler is None or session is None:
+        return sampler
+    # `close` sets the private flag. Only IBM knows whether a session has run out of time.
+    if getattr(session, "_active", True) and not str(session.status()).endswith(_ENDED):
+        return sampler
+    return type(sampler)(mode=sampler.backend(), options=sampler.options)
 
 
 def unclassified_readout(sampler: BaseSamplerV2) -> str | None:

@@ -1,19 +1,18 @@
 """The experiment for channels: prepare the probe, use the box, and measure."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import ClassVar
 
+import numpy as np
 from qiskit import QuantumCircuit, QuantumRegister
 
 from qiskit_optdetect.devices.inputs import Input
 from qiskit_optdetect.devices.runner import Runner
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.execution.compiler import Compiler
-from qiskit_optdetect.execution.experiment import (
-    Experiment,
-    checked_shots,
-)
+from qiskit_optdetect.execution.experiment import Experiment, checked_shots
 from qiskit_optdetect.execution.trial import Trial
 from qiskit_optdetect.solvers.channels.solved import SolvedChannels
 from qiskit_optdetect.synthesis.gates import empty_circuit, two_qubit_gates
@@ -72,44 +71,58 @@ def whole_circuit(
     return selector.exported(site.placed(record, setup.placement))
 
 
-def build(
-    solved: SolvedChannels, selector: CircuitSelector, shots: int, runner: Runner
-) -> Experiment:
-    """The experiment that puts each channel into the box in turn.
+@dataclass(frozen=True)
+class ChannelExperiment:
+    """What `verify` does for channels."""
 
-    Args:
-        solved: The channels, with their best probe and measurement.
-        selector: Builds the circuit of that measurement.
-        shots: How often each channel is tried.
-        runner: Where the circuits run.
-    """
-    shots = checked_shots(shots, solved.detector)
-    is_ours_to_run = runner.sampler is None and not runner.is_deferred
-    takes_noise = runner.device.has("kraus") and is_ours_to_run
-    all_boxes = boxes.implementations(solved.channels, as_noise=takes_noise)
-    runner.require_unaltered(all_boxes)
-    setup = Setup.of(solved, selector, EFFORTS["auto"], Site(runner.device), all_boxes)
-    compiler = Compiler(runner.device, setup.placement)
-    layout = setup.placement.layout
-    (measurement,) = compiler.compiled([setup.measurement.circuit])
+    solved: SolvedChannels
+    selector: CircuitSelector
+    runner: Runner
+    item: ClassVar[str] = "channel"
 
-    def compiled(circuit: QuantumCircuit, gate_by_gate: bool = False) -> QuantumCircuit:
-        if "kraus" in circuit.count_ops():  # A transpiler has nothing to do with noise.
-            return QuantumCircuit(probe.num_qubits).compose(circuit, layout)
-        return compiler.compiled([circuit], in_place=True, gate_by_gate=gate_by_gate)[0]
+    def own_qubits(self, site: Site) -> tuple[tuple[int, ...], bool]:
+        """The qubits that it takes by itself. No circuit of the user's ties it to them."""
+        return self._setup(site).placement.layout, False
 
-    (probe,) = compiler.compiled([setup.preparation], in_place=True)
-    steps = _for_each(compiled, setup.steps)
-    inputs = []
-    for state, box in enumerate(all_boxes):
-        rounds = _for_each(partial(compiled, gate_by_gate=True), setup.rounds(box))
-        inputs.append(Input(between_barriers(probe, rounds, steps, layout), state, shots))
+    @cached_property
+    def _boxes(self) -> list[boxes.Box]:
+        is_ours_to_run = self.runner.sampler is None and not self.runner.is_deferred
+        takes_noise = self.runner.device.has("kraus") and is_ours_to_run
+        return boxes.implementations(self.solved.channels, as_noise=takes_noise)
 
-    trial = Trial(
-        selector.family_of(setup.measurement), setup.measurement, compiler, measurement, inputs
-    )
-    ideal = Confusion(solved.detector.confusion)
-    return trial.experiment(runner, runner.noise(compiler.qubits), ideal, shots)
+    def _setup(self, site: Site) -> Setup:
+        return Setup.of(self.solved, self.selector, EFFORTS["auto"], site, self._boxes)
+
+    def build(self, shots: int, runner: Runner, site: Site, rng: np.random.Generator) -> Experiment:
+        """The experiment that puts each channel into the box `shots` times."""
+        shots = checked_shots(shots, self.solved.detector)
+        runner.require_unaltered(self._boxes)
+        setup = self._setup(site)
+        compiler = Compiler(runner.device, setup.placement)
+        layout = setup.placement.layout
+        (measurement,) = compiler.compiled([setup.measurement.circuit])
+
+        def compiled(circuit: QuantumCircuit, gate_by_gate: bool = False) -> QuantumCircuit:
+            if "kraus" in circuit.count_ops():  # A transpiler has nothing to do with noise.
+                return QuantumCircuit(probe.num_qubits).compose(circuit, layout)
+            return compiler.compiled([circuit], in_place=True, gate_by_gate=gate_by_gate)[0]
+
+        (probe,) = compiler.compiled([setup.preparation], in_place=True)
+        steps = _for_each(compiled, setup.steps)
+        inputs = []
+        for state, box in enumerate(self._boxes):
+            rounds = _for_each(partial(compiled, gate_by_gate=True), setup.rounds(box))
+            inputs.append(Input(between_barriers(probe, rounds, steps, layout), state, shots))
+
+        trial = Trial(
+            self.selector.family_of(setup.measurement),
+            setup.measurement,
+            compiler,
+            measurement,
+            inputs,
+        )
+        ideal = Confusion(self.solved.detector.confusion)
+        return trial.experiment(runner, runner.noise(compiler.qubits), ideal, shots)
 
 
 def _for_each(

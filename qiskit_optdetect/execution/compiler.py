@@ -57,12 +57,15 @@ class Compiler:
         passes = self.device.pass_managers[layout]
         edges = self.placement.sparse_edges_among(len(layout))
         takes_matrices = edges is None and self.device.has("unitary")
+        is_connected = self.placement.connects(len(layout))
         results = []
         for circuit in progress.counted(circuits, "compiling circuit"):
             fenced = self._fenced(instructions.elementary(circuit), gate_by_gate)
             exact = in_standard_gates(fenced, keep_matrices=takes_matrices and not self.for_mps)
             if self.for_mps:
                 exact = _in_gates_for_mps(exact)
+            if not is_connected and not coupling.used_edges(exact) <= set(edges or ()):
+                self.placement.require_connected()
             # The transpiler's own routing would stray onto dead qubits and edges.
             native = self._unfenced(passes.run(coupling.routed(exact, edges, in_place=in_place)))
             physical = range(native.num_qubits)

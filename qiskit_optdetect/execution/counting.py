@@ -1,7 +1,7 @@
 """From the shots of labelled pubs to a table of counts."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from functools import cached_property
+from dataclasses import replace
 from numbers import Number
 from typing import TypeAlias
 
@@ -12,13 +12,12 @@ from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError, warn
 from qiskit_optdetect.execution import statistics
-from qiskit_optdetect.execution.experiment import Prediction, PubLabel, Readout, read_run
+from qiskit_optdetect.execution.experiment import PubLabel, Readout, read_run
+from qiskit_optdetect.execution.tally import Prediction, Tally
 from qiskit_optdetect.inputs.checks.labels import Headings, matched
 from qiskit_optdetect.inputs.conversion import as_reals
 from qiskit_optdetect.solvers.solved import Solved
-from qiskit_optdetect.strategies.scoring import Kind
 from qiskit_optdetect.synthesis.decoding import decoders
-from qiskit_optdetect.synthesis.decoding.decoders import Decoder
 
 _STREAM_LENGTH = 2**13
 _MAX_STREAMS = 256
@@ -31,68 +30,21 @@ Shots: TypeAlias = BitArray | Mapping[int, int]
 """A pub's shots in their order, or how often each value of the register occurred."""
 
 
-class Tally:
-    """Counts by state and outcome, beside their prediction."""
+class Counting:
+    """Collects the shots of one experiment, pub by pub."""
 
-    def __init__(self, solved: Solved, prediction: Prediction) -> None:
-        self.solved = solved
-        self.prediction = prediction
-        self.counts: Array = np.zeros(prediction.ideal.shape, int)
+    def __init__(self, solved: Solved, readout: Readout) -> None:
+        self._solved, self._readout = solved, readout
         self.job_ids: list[str] = []
-        #: What each row stands for.
-        self.item = "state"
         #: For each state, the least share of a pub's shots that has come back.
-        self._arrived = np.ones(len(self.counts))
+        self._arrived = np.ones(len(solved.source))
         self._found: list[tuple[PubLabel, Array]] = []
         self._streams: list[Array] = []
         self._first_of_pair: Array | None = None
 
-    @property
-    def shots(self) -> int:
-        """How often each state was sent, at least."""
-        return int(self.counts.sum(axis=1).min())
-
-    @property
-    def observed(self) -> Array:
-        """The counts as a confusion matrix."""
-        observed: Array = self.counts / self.counts.sum(axis=1, keepdims=True)
-        return observed
-
-    @property
-    def expected(self) -> Array:
-        """The confusion matrix that the counts should show."""
-        return self.prediction.ideal if self.prediction.noisy is None else self.prediction.noisy
-
-    @cached_property
-    def p_value(self) -> float:
-        """The chance of counts at least this far from the `expected` ones."""
-        counts, earlier = self.counts, self.prediction.earlier_counts
-        if earlier is not None:
-            return statistics.two_sample_p_value(counts, earlier, self.weights("success")[0])
-        if self.prediction.draws is not None:
-            # The prediction's own scatter adds to that of the shots, as if they were fewer.
-            counts = np.rint(counts / (1 + counts.sum(axis=1).max() / self.prediction.draws))
-        return statistics.p_value(counts.astype(int), self.expected, self.weights("success")[0])
-
-    def weights(self, kind: Kind, state: int | None = None) -> Array:
-        """The weights of one kind of answer, for `statistics`: overall, or for one state."""
-        priors = self.solved.source.priors
-        if state is not None:
-            priors = np.eye(1, len(priors), state)[0]
-        return self.solved.scoring.weights(kind, priors)[None]
-
-    def columns(self) -> dict[str, Array]:
-        """The confusion matrices to show side by side."""
-        prediction = self.prediction
-        if prediction.noisy is not None:
-            name = "with noise" if prediction.earlier_counts is None else "when tuned"
-            return {"ideal": prediction.ideal, name: prediction.noisy, "observed": self.observed}
-        name = "ideal" if prediction.is_noise_unpredicted else "predicted"
-        return {name: prediction.ideal, "observed": self.observed}
-
-    def add(self, label: PubLabel, shots: Shots, readout: Readout) -> None:
+    def add(self, label: PubLabel, shots: Shots) -> None:
         """Count one pub. They have to come in their order."""
-        decoder = readout.decoder
+        decoder = self._readout.decoder
         if isinstance(shots, BitArray):
             bits = decoders.bits_of_array(shots).reshape(-1, decoder.num_bits)
             repeats = np.ones(len(bits), int)
@@ -104,17 +56,25 @@ class Tally:
             raise InvalidInputError(f"Pub {label.position} has no shots. Run it again.")
         share = min(self._arrived[label.state], repeats.sum() / label.shots)
         self._arrived[label.state] = share
-        if label.state in readout.mixing:
-            self._add_one_of_a_pair(label, bits.repeat(repeats, axis=0), readout)
+        if label.state in self._readout.mixing:
+            self._add_one_of_a_pair(label, bits.repeat(repeats, axis=0))
         else:
-            self._add_shots(label, bits, repeats, decoder)
+            self._add_shots(label, bits, repeats)
 
-    def finish(self) -> None:
-        """Make the table of counts, once all pubs are in. Warn of anything odd about them."""
+    def tally(self, item: str) -> Tally:
+        """The record of the run, once all pubs are in."""
+        self._warn_of_oddities()
+        readout = self._readout
+        counts = np.zeros(readout.prediction.ideal.shape, int)
         for label, found in self._found:
             # Some providers sort their shots, so the surplus is left out at random.
             rng = np.random.default_rng([label.position, *found])
-            self.counts[label.state] += rng.multivariate_hypergeometric(found, self._used(label))
+            counts[label.state] += rng.multivariate_hypergeometric(found, self._used(label))
+        tally = _tally_of(self._solved, counts, readout.prediction, item)
+        job_ids = tuple(dict.fromkeys(self.job_ids))
+        return replace(tally, backend=readout.backend, layout=readout.layout, job_ids=job_ids)
+
+    def _warn_of_oddities(self) -> None:
         if self._arrived.min() < _EXPECTED_SHARE:
             warn(
                 f"Only {self._arrived.min():.0%} of the shots of a state came back, and those were "
@@ -135,19 +95,12 @@ class Tally:
         """
         return round(label.shots * float(self._arrived[label.state]))
 
-    def _add_shots(self, label: PubLabel, bits: Array, repeats: Array, decoder: Decoder) -> None:
-        """Take in the shots of one pub.
-
-        Args:
-            label: Says which state was sent.
-            bits: A row for each value of the register.
-            repeats: How often each row has occurred.
-            decoder: Turns the rows into outcomes.
-        """
+    def _add_shots(self, label: PubLabel, bits: Array, repeats: Array) -> None:
+        """Take in one pub, in which each row of `bits` has occurred `repeats` times."""
         rng = np.random.default_rng([label.position, int(repeats @ bits.sum(axis=1, dtype=int))])
-        self._found.append((label, decoder.count(bits, repeats, rng)))
+        self._found.append((label, self._readout.decoder.count(bits, repeats, rng)))
 
-    def _add_one_of_a_pair(self, label: PubLabel, bits: Array, readout: Readout) -> None:
+    def _add_one_of_a_pair(self, label: PubLabel, bits: Array) -> None:
         """Take in one of the two pubs of a product of mixed qubits. See `SecondEigenvectors`.
 
         The first pub is held back until the second comes, and their bits are then mixed.
@@ -159,10 +112,8 @@ class Tally:
             self._first_of_pair = bits
             return
         first, bits = first[: len(bits)], bits[: len(first)]
-        is_second = rng.random(bits.shape, np.float32) < readout.mixing[label.state]
-        self._add_shots(
-            label, np.where(is_second, bits, first), np.ones(len(bits), int), readout.decoder
-        )
+        is_second = rng.random(bits.shape, np.float32) < self._readout.mixing[label.state]
+        self._add_shots(label, np.where(is_second, bits, first), np.ones(len(bits), int))
 
     def _keep_stream(self, bits: Array) -> None:
         """Remember some shots in their order, to test whether the sampler reused its seed."""
@@ -172,15 +123,16 @@ class Tally:
             self._streams.append(stream)
 
 
-class ShotTally(Tally):
-    """A tally that keeps the bits of each shot, because `tune` has yet to decide what they mean."""
+class ShotKeeping(Counting):
+    """Keeps the bits of each shot, because `tune` has yet to decide what they mean."""
 
-    def __init__(self, solved: Solved, prediction: Prediction) -> None:
-        super().__init__(solved, prediction)
-        self._rows: list[list[tuple[PubLabel, Array]]] = [[] for _ in self.counts]
+    def __init__(self, solved: Solved, readout: Readout) -> None:
+        super().__init__(solved, readout)
+        self._rows: list[list[tuple[PubLabel, Array]]] = [[] for _ in self._arrived]
 
     def bits(self) -> Array:
         """As states by shots by bits. The order is random, so any part of them is a fair sample."""
+        self._warn_of_oddities()
         by_state = [
             np.concatenate([rows[: self._used(label)] for label, rows in pubs])
             for pubs in self._rows
@@ -188,7 +140,7 @@ class ShotTally(Tally):
         shots = min(map(len, by_state))
         return np.array([_shuffled(rows, state)[:shots] for state, rows in enumerate(by_state)])
 
-    def _add_shots(self, label: PubLabel, bits: Array, repeats: Array, decoder: Decoder) -> None:
+    def _add_shots(self, label: PubLabel, bits: Array, repeats: Array) -> None:
         """Keep the shots of one pub in a random order, without decoding them."""
         rows = _shuffled(bits.repeat(repeats, axis=0), label.position)
         self._rows[label.state].append((label, rows[: label.shots]))
@@ -201,12 +153,17 @@ def _shuffled(rows: Array, salt: int) -> Array:
     return shuffled
 
 
-def count(solved: Solved, results: object) -> Tally:
+def _tally_of(solved: Solved, counts: Array, prediction: Prediction, item: str) -> Tally:
+    labels, priors, strategy = solved.source.labels, solved.source.priors, solved.strategy
+    return Tally(counts, prediction, labels, priors, solved.scoring, strategy._as_plain(), item)
+
+
+def count(solved: Solved, results: object, item: str) -> Tally:
     """The tally of jobs, of their results, of single pubs' results, or of a table."""
-    if isinstance(results, Mapping):
-        return _from_table(solved, _in_label_order(solved, results))
-    if hasattr(results, "columns") or _is_table(results):
-        return _from_table(solved, results)
+    if isinstance(results, Mapping) or hasattr(results, "columns") or _is_table(results):
+        table = _in_label_order(solved, results) if isinstance(results, Mapping) else results
+        prediction = Prediction(solved.confusion, assumption="no noise")
+        return _tally_of(solved, _checked_table(solved, table), prediction, item)
     foreign = InvalidInputError(
         "job_result does not come from verification_pubs. Pass job.result() of a Sampler V2 "
         "that ran those pubs, with their metadata unchanged, or a table of counts, state by "
@@ -214,10 +171,9 @@ def count(solved: Solved, results: object) -> Tally:
     )
     if not isinstance(results, Iterable) and not hasattr(results, "job_id"):
         raise foreign
-    job_ids: list[str] = []
-    found = list(_pub_results(results if isinstance(results, Iterable) else [results], job_ids))
+    found = list(_pub_results(results if isinstance(results, Iterable) else [results]))
     try:
-        run = read_run(solved, [each.metadata["circuit_metadata"] for each in found])
+        run = read_run(solved, [each.metadata.get("circuit_metadata") for each, _ in found])
     except (AttributeError, KeyError, TypeError) as error:
         raise foreign from error
 
@@ -228,23 +184,23 @@ def count(solved: Solved, results: object) -> Tally:
             "This job predicts other outcomes than this result's POVM. It ran another circuit, or "
             "belongs to a result with other ppt or rank_tol, which its older metadata cannot tell."
         )
-    tally = Tally(solved, prediction)
-    tally.job_ids = job_ids
-    for label, result in sorted(zip(run.labels, found), key=lambda pair: pair[0].position):
-        tally.add(label, result.data[run.readout.register], run.readout)
-    tally.finish()
-    return tally
+    counting = Counting(solved, run.readout)
+    for label, index in run.pubs:
+        result, job_ids = found[index]
+        counting.add(label, result.data[run.readout.register])
+        counting.job_ids += job_ids
+    return counting.tally(item)
 
 
-def _pub_results(items: Iterable[object], job_ids: list[str]) -> Iterator[SamplerPubResult]:
+def _pub_results(items: Iterable[object]) -> Iterator[tuple[SamplerPubResult, list[str]]]:
+    """Each pub's result, with the id of its job if that is known."""
     for item in items:
         if hasattr(item, "job_id") and hasattr(item, "result"):
-            job_ids.append(item.job_id())
-            yield from item.result() or ()
+            yield from ((each, [item.job_id()]) for each in item.result() or ())
         elif isinstance(item, PrimitiveResult):
-            yield from item
+            yield from ((each, []) for each in item)
         else:
-            yield item
+            yield item, []
 
 
 def _is_table(results: object) -> bool:
@@ -276,7 +232,7 @@ def _in_label_order(solved: Solved, counts: Mapping[object, object]) -> list[obj
     return rows
 
 
-def _from_table(solved: Solved, table: object) -> Tally:
+def _checked_table(solved: Solved, table: object) -> Array:
     counts, confusion = as_reals(table, "table"), solved.confusion
     if counts.shape != confusion.shape:
         raise InvalidInputError(
@@ -297,6 +253,4 @@ def _from_table(solved: Solved, table: object) -> Tally:
             f"table has {counts.sum():.3g} shots, and the limit is {_MAX_COUNT:.0e}. Pass raw "
             "counts."
         )
-    tally = Tally(solved, Prediction(confusion, assumption="no noise"))
-    tally.counts = counts.astype(int)
-    return tally
+    return counts.astype(int)

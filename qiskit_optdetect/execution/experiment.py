@@ -7,6 +7,7 @@ docs/contributing/file-formats.md lists the keys of their metadata, which no oth
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from qiskit_optdetect.devices.inputs import Input
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.execution.compact import CompactAer
 from qiskit_optdetect.execution.compiler import joined
+from qiskit_optdetect.execution.tally import Prediction
 from qiskit_optdetect.solvers.solved import Solved
 from qiskit_optdetect.synthesis.decoding import decoders
 from qiskit_optdetect.synthesis.decoding.decoders import Decoder
@@ -32,22 +34,6 @@ _MAX_SHOTS = 200_000_000  # In all: minutes on a simulator, and most of a day on
 Pub = tuple[QuantumCircuit, None, int]
 
 
-class Prediction(NamedTuple):
-    """The confusion matrices that a run should show."""
-
-    ideal: Array
-    #: Under the noise model, if there is one.
-    noisy: Array | None = None
-    #: Whether there is noise that `noisy` could not be computed for.
-    is_noise_unpredicted: bool = False
-    #: If they are no exact sums: from how many random draws of each state they come.
-    draws: int | None = None
-    #: Words for the printed verdict that say which noise was assumed. None in older metadata.
-    assumption: str | None = None
-    #: If `noisy` is no calculation: the earlier counts that it comes from.
-    earlier_counts: Array | None = None
-
-
 class Readout(NamedTuple):
     """How to read the shots of a run, and what to compare them with."""
 
@@ -55,7 +41,10 @@ class Readout(NamedTuple):
     decoder: Decoder
     prediction: Prediction
     #: For each state that is sent as a pair of pubs, the `chances` of its `SecondEigenvectors`.
-    mixing: Mapping[int, Array] = {}
+    mixing: Mapping[int, Array]
+    #: The backend's name and its qubits. Older metadata has neither.
+    backend: str | None
+    layout: tuple[int, ...] | None
 
 
 class PubLabel(NamedTuple):
@@ -74,9 +63,8 @@ class Experiment:
     #: In the backend's own gates and qubits.
     measurement: QuantumCircuit
     readout: Readout
-    #: One for each pub.
-    preparations: list[QuantumCircuit]
-    labels: list[PubLabel]
+    #: The compiled preparations, each with its number of shots.
+    inputs: list[Input]
     shots_per_pub: int
     #: Whether a simulator should use an MPS.
     needs_mps: bool = False
@@ -88,34 +76,22 @@ class Experiment:
     seconds_per_shot: float = 0.0
     #: The vendor's last transpiler stage, if it has one. That has to see each whole circuit.
     last_stage: Callable[[QuantumCircuit], QuantumCircuit] | None = None
+    #: Its place among the experiments that share their jobs.
+    place: int = 0
 
-    @classmethod
-    def of(
-        cls,
-        solved: Solved,
-        measurement: QuantumCircuit,
-        readout: Readout,
-        inputs: list[Input],
-        shots_per_pub: int,
-    ) -> "Experiment":
-        """The experiment that gives each input as many pubs as its shots need.
-
-        Args:
-            solved: The solved problem.
-            measurement: The compiled measurement circuit.
-            readout: How to read its bits, and what to expect.
-            inputs: The compiled preparations, each with its number of shots.
-            shots_per_pub: The shots that every pub asks for.
-        """
-        preparations = []
-        labels: list[PubLabel] = []
-        for each in inputs:
-            for start in range(0, each.shots, shots_per_pub):
-                shots = min(shots_per_pub, each.shots - start)
+    @cached_property
+    def preparations(self) -> list[tuple[PubLabel, QuantumCircuit]]:
+        """The label and the preparation of each pub. An input gets as many as its shots need."""
+        pubs: list[tuple[PubLabel, QuantumCircuit]] = []
+        for each in self.inputs:
+            for start in range(0, each.shots, self.shots_per_pub):
+                shots = min(self.shots_per_pub, each.shots - start)
                 for preparation in each.preparations:
-                    preparations.append(preparation)
-                    labels.append(PubLabel(len(labels), each.state, shots))
-        return cls(solved, measurement, readout, preparations, labels, shots_per_pub)
+                    pubs.append((PubLabel(len(pubs), each.state, shots), preparation))
+        return pubs
+
+    def __len__(self) -> int:
+        return len(self.preparations)
 
     def expecting(self, prediction: Prediction) -> "Experiment":
         """The same pubs, held to another prediction."""
@@ -124,45 +100,42 @@ class Experiment:
     @property
     def device_seconds(self) -> float:
         """Roughly how long all pubs keep one of IBM's devices busy."""
-        return len(self.labels) * self.shots_per_pub * self.seconds_per_shot
+        return len(self) * self.shots_per_pub * self.seconds_per_shot
 
     def pub(self, position: int) -> Pub:
         """The pub in that place."""
-        circuit = joined(self.preparations[position], self.measurement, self.together)
+        label, preparation = self.preparations[position]
+        circuit = joined(preparation, self.measurement, self.together)
         if self.last_stage is not None:
             circuit = self.last_stage(circuit)
-        circuit.metadata = {_KEY: self._stored(self.labels[position])}
+        circuit.metadata = {_KEY: self._stored(label)}
         return circuit, None, self.shots_per_pub
 
     def pubs(self) -> list[Pub]:
         """All pubs, in their order."""
-        return [self.pub(position) for position in range(len(self.labels))]
+        return [self.pub(position) for position in range(len(self))]
 
     def _stored(self, label: PubLabel) -> Plain:
-        register, decoder, prediction, mixing = self.readout
+        register, decoder, prediction, mixing, backend, layout = self.readout
         entries: Plain = {
             "version": decoder.format_version,
             "result": self.solved.fingerprint,
             "problem": self.solved.strict_fingerprint,
+            "experiment": self.place,
             "index": label.position,
             "state": label.state,
             "shots": label.shots,
         }
         if label.position == 0:
             entries["run"] = {
-                "pubs": len(self.labels),
+                "pubs": len(self),
                 "register": register,
-                "ideal": prediction.ideal.tolist(),
-                "noisy": None if prediction.noisy is None else prediction.noisy.tolist(),
-                "unpredicted": prediction.is_noise_unpredicted,
+                "backend": backend,
+                "layout": layout and list(layout),
                 "parities": None,
+                **prediction.stored(),
                 **decoder.stored(),
             }
-            if prediction.draws is not None:
-                entries["run"]["draws"] = prediction.draws
-            entries["run"]["assumption"] = prediction.assumption
-            if prediction.earlier_counts is not None:
-                entries["run"]["earlier_counts"] = prediction.earlier_counts.tolist()
             if mixing:
                 entries["run"]["mixing"] = [[state, mixing[state].tolist()] for state in mixing]
         return entries
@@ -172,44 +145,54 @@ class StoredRun(NamedTuple):
     """What the metadata of a run's pubs says."""
 
     readout: Readout
-    #: In the order in which the metadata was given.
-    labels: list[PubLabel]
+    #: In the order of the run: each pub's label, and its index among all the metadata.
+    pubs: list[tuple[PubLabel, int]]
     #: Whether it is from a release whose fingerprint left out `ppt` and `rank_tol`.
     has_weak_fingerprint: bool
 
 
-def read_run(solved: Solved, circuit_metadata: list[Plain]) -> StoredRun:
-    """Check that the metadata is of all pubs of one run for `solved`.
+def read_run(solved: Solved, circuit_metadata: list[Plain | None]) -> StoredRun:
+    """Pick out the pubs of the one run for `solved`, and check that they are all there.
 
     Raises:
-        InvalidInputError: Pubs are missing, or belong to another result.
+        InvalidInputError: Its pubs are missing or repeated.
         KeyError: It is no metadata of ours.
     """
-    stored = [entries[_KEY] for entries in circuit_metadata]
-    fingerprints = solved.fingerprint, solved.strict_fingerprint
-    for entries in stored:
+    ours = {i: each[_KEY] for i, each in enumerate(circuit_metadata) if each and _KEY in each}
+    if not ours:
+        raise KeyError(_KEY)
+    for entries in ours.values():
         require_version(entries.get("version"), FORMAT_VERSION, "job_result")
-        if (entries["result"], entries.get("problem", fingerprints[1])) != fingerprints:
-            raise InvalidInputError(
-                "job_result belongs to another result. Load the one whose pubs were run."
-            )
-    labels = [PubLabel(entries["index"], entries["state"], entries["shots"]) for entries in stored]
-    run = next((entries["run"] for entries in stored if "run" in entries), None)
-    if run is None or sorted(label.position for label in labels) != list(range(run["pubs"])):
+    wanted = solved.fingerprint, solved.strict_fingerprint
+    own = {
+        i: each
+        for i, each in ours.items()
+        if (each["result"], each.get("problem", wanted[1])) == wanted
+    }
+    if not own:
         raise InvalidInputError(
-            f"job_result has {len(stored)} pubs, with some missing or repeated. "
-            "Pass the result of every pub once."
+            "job_result belongs to another result. Load the one whose pubs were run."
         )
-    ideal = np.array(run["ideal"])
-    noisy = None if run["noisy"] is None else np.array(run["noisy"])
-    earlier = np.array(run["earlier_counts"]) if "earlier_counts" in run else None
-    is_unpredicted = bool(run.get("unpredicted"))
-    prediction = Prediction(
-        ideal, noisy, is_unpredicted, run.get("draws"), run.get("assumption"), earlier
-    )
+    places = sorted({each.get("experiment", 0) for each in own.values()})
+    if len(places) > 1:
+        raise InvalidInputError(
+            f"job_result has {len(places)} runs of this result. Pass only the pubs in whose "
+            f"metadata['circuit_metadata'][{_KEY!r}]['experiment'] is the same one of {places}."
+        )
+    pubs = sorted((PubLabel(x["index"], x["state"], x["shots"]), index) for index, x in own.items())
+    first = own[pubs[0][1]]
+    run = first.get("run")
+    if run is None or [label.position for label, _ in pubs] != list(range(run["pubs"])):
+        raise InvalidInputError(
+            f"job_result has {len(own)} pubs of this result, with some missing or repeated. "
+            "Pass the result of every pub of one run once."
+        )
+    prediction = Prediction.restored(run)
+    decoder = decoders.restored(run, prediction.ideal.shape[1])
     mixing = {state: np.array(chances) for state, chances in run.get("mixing", [])}
-    readout = Readout(run["register"], decoders.restored(run, ideal.shape[1]), prediction, mixing)
-    return StoredRun(readout, labels, "problem" not in stored[0])
+    layout = tuple(run["layout"]) if "layout" in run else None
+    readout = Readout(run["register"], decoder, prediction, mixing, run.get("backend"), layout)
+    return StoredRun(readout, pubs, "problem" not in first)
 
 
 def checked_shots(given: int, solved: Solved) -> int:

@@ -4,13 +4,12 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from itertools import groupby
 from typing import Generic, TypeAlias, TypeVar
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.exceptions import QiskitError
-from qiskit.primitives import BasePrimitiveJob, BitArray
+from qiskit.primitives import BasePrimitiveJob, BaseSamplerV2, BitArray
 from qiskit.providers import JobV1
 from qiskit.result import Result
 
@@ -19,73 +18,40 @@ from qiskit_optdetect.devices.runner import SIMULATED_SHOTS, Runner
 from qiskit_optdetect.devices.vendors import MAX_BROADCASTS, MAX_EXECUTIONS
 from qiskit_optdetect.exceptions import InvalidInputError, OptDetectError
 from qiskit_optdetect.execution.backend_results import counted_values
-from qiskit_optdetect.execution.counting import Shots, Tally
+from qiskit_optdetect.execution.counting import Counting, Shots
 from qiskit_optdetect.execution.experiment import Experiment, Pub
-from qiskit_optdetect.execution.verification import Verification
 
 _SIMULATED_GATES = 200_000  # In one job of a simulator, which holds them all in memory.
+_GOLDEN_RATIO = (1 + 5**0.5) / 2  # Its multiples are spread most evenly between whole numbers.
 
 _Job: TypeAlias = JobV1 | BasePrimitiveJob
 _Batch: TypeAlias = list[tuple[int, int]]
 """For each pub of one job, the number of its experiment and its position in that."""
-_TallyT = TypeVar("_TallyT", bound=Tally)
+_CountingT = TypeVar("_CountingT", bound=Counting)
 _ConclusionT = TypeVar("_ConclusionT")
-
-
-def verify(
-    build: Callable[[Runner], Experiment],
-    runner: Runner,
-    rng: np.random.Generator,
-    item: str = "state",
-) -> Verification:
-    """Run one experiment, and compare its counts with its prediction.
-
-    Args:
-        build: Makes the experiment for a runner.
-        runner: Where the circuits run.
-        rng: Seeds a simulation.
-        item: What the printed table calls the thing that is sent: "state" or "channel".
-    """
-
-    def conclude(tallies: list[Tally]) -> Verification:
-        tallies[0].item = item
-        return Verification(tallies[0])
-
-    return run(lambda each: [build(each)], runner, rng, Tally, conclude)
-
-
-def pubs(experiment: Experiment, runner: Runner) -> list[Pub]:
-    """The pubs of an experiment that the user will run."""
-    runner.announce(experiment.device_seconds)
-    return experiment.pubs()
 
 
 def run(
     build: Callable[[Runner], list[Experiment]],
     runner: Runner,
     rng: np.random.Generator,
-    tally_class: type[_TallyT],
-    conclude: Callable[[list[_TallyT]], _ConclusionT],
+    counting_class: type[_CountingT],
+    conclude: Callable[[list[_CountingT]], _ConclusionT],
 ) -> _ConclusionT:
     """Run every pub. A device gets all jobs at once, and a simulator one after the other.
 
-    Args:
-        build: Makes the experiments for a runner.
-        runner: Where they run.
-        rng: Seeds a simulation.
-        tally_class: What collects the shots of one experiment.
-        conclude: Makes the answer from those tallies.
+    A `counting_class` collects the shots of each experiment, and `conclude` makes the answer.
     """
-    submission = _Submission(build(runner), runner, rng, tally_class, conclude)
+    submission = _Submission(build(runner), runner, rng, counting_class, conclude)
     try:
         return submission.finish()
     except (ValueError, QiskitError) as error:
         # A BackendV2 need not state its limit on shots. Some only name it when they refuse.
-        limit = None if submission.has_jobs else _limit_in(str(error), submission.most_shots)
+        limit = None if submission.has_jobs else _limit_in(str(error), submission.shots_per_pub)
         if limit is None:
             raise
     runner = replace(runner, learned_max_shots=limit)
-    return _Submission(build(runner), runner, rng, tally_class, conclude).finish()
+    return _Submission(build(runner), runner, rng, counting_class, conclude).finish()
 
 
 def _limit_in(message: str, shots: int) -> int | None:
@@ -95,7 +61,7 @@ def _limit_in(message: str, shots: int) -> int | None:
     return max(smaller, default=None) if "shot" in message.lower() else None
 
 
-class _Submission(Generic[_TallyT, _ConclusionT]):
+class _Submission(Generic[_CountingT, _ConclusionT]):
     """The jobs of some experiments. It remembers those that were sent, so that it can resume."""
 
     def __init__(
@@ -103,45 +69,44 @@ class _Submission(Generic[_TallyT, _ConclusionT]):
         experiments: list[Experiment],
         runner: Runner,
         rng: np.random.Generator,
-        tally_class: type[_TallyT],
-        conclude: Callable[[list[_TallyT]], _ConclusionT],
+        counting_class: type[_CountingT],
+        conclude: Callable[[list[_CountingT]], _ConclusionT],
     ) -> None:
-        """Divide the pubs into jobs, without sending any.
-
-        Args:
-            experiments: What to run.
-            runner: Where the circuits run.
-            rng: Seeds a simulation.
-            tally_class: What collects the shots of one experiment.
-            conclude: Makes the answer from those tallies.
-        """
-        self._experiments, self._runner = experiments, runner
-        self._tally_class, self._conclude = tally_class, conclude
+        """Divide the pubs into jobs, without sending any."""
+        # IBM's sampler wants the same number of shots for all pubs of a job.
+        self.shots_per_pub = min(each.shots_per_pub for each in experiments)
+        self._experiments = [
+            each if each.compact else replace(each, shots_per_pub=self.shots_per_pub, place=place)
+            for place, each in enumerate(experiments)
+        ]
+        self._runner = runner
+        self._counting_class, self._conclude = counting_class, conclude
         seed = runner.options.get("seed_simulator")
         self._rng = rng if seed is None else np.random.default_rng(seed)
-        self._batches = _batches(experiments, runner)
+        self._batches = _batches(self._experiments, runner)
         self._job_ids: dict[int, str] = {}
         #: By the number of their batch. One that has failed is taken out, and so sent again.
         self._jobs: dict[int, _Job] = {}
         #: The batches whose jobs have finished, but gave a result that could not be read.
         self._unreadable: set[int] = set()
-        runner.announce(sum(each.device_seconds for each in experiments))
+        #: The shots that a device has returned. A private job gives them only once.
+        self._arrived: dict[int, list[Shots]] = {}
+        runner.announce(sum(each.device_seconds for each in self._experiments))
 
     @property
     def has_jobs(self) -> bool:
         return bool(self._job_ids)
 
-    @property
-    def most_shots(self) -> int:
-        return max(each.shots_per_pub for each in self._experiments)
+    def resume(self, sampler: BaseSamplerV2 | None) -> _ConclusionT:
+        """Carry on after an error. A user's `sampler` sends the jobs that are still due."""
+        self._runner = self._runner.for_resuming(sampler)
+        return self.finish()
 
     def finish(self) -> _ConclusionT:
         """Send the jobs that are still missing, wait for all of them, and conclude."""
-        tallies = [
-            self._tally_class(each.solved, each.readout.prediction) for each in self._experiments
-        ]
-        for experiment, tally in zip(self._experiments, tallies):
-            _run_compactly(experiment, tally, self._rng)
+        countings = [self._counting_class(each.solved, each.readout) for each in self._experiments]
+        for experiment, counting in zip(self._experiments, countings):
+            _run_compactly(experiment, counting, self._rng)
         numbers = list(range(len(self._batches)))
         rounds = [[number] for number in numbers] if self._runner.is_simulator else [numbers]
         try:
@@ -151,11 +116,8 @@ class _Submission(Generic[_TallyT, _ConclusionT]):
                     self._submit(number)
                 for number in together:
                     progress.say(f"job {number + 1} of {len(numbers)}", number / len(numbers))
-                    self._collect(number, tallies)
-            for tally in tallies:
-                tally.job_ids += self._job_ids.values()
-                tally.finish()
-            return self._conclude(tallies)
+                    self._collect(number, countings)
+            return self._conclude(countings)
         except BaseException as error:
             # If we refuse because of what the shots show, resuming would only refuse again.
             if self._job_ids and not isinstance(error, InvalidInputError):
@@ -190,16 +152,19 @@ class _Submission(Generic[_TallyT, _ConclusionT]):
                 self._unreadable.remove(number)
                 self._jobs.pop(number, None)
 
-    def _collect(self, number: int, tallies: list[_TallyT]) -> None:
+    def _collect(self, number: int, countings: list[_CountingT]) -> None:
         for shots, (index, position) in zip(self._fetch(number), self._batches[number]):
-            experiment = self._experiments[index]
-            tallies[index].add(experiment.labels[position], shots, experiment.readout)
+            label, _ = self._experiments[index].preparations[position]
+            countings[index].add(label, shots)
+            countings[index].job_ids.append(self._job_ids[number])
         # A simulator's job holds all its shots, so it is released at once.
         if self._runner.is_simulator:
-            del self._jobs[number]
+            del self._jobs[number], self._arrived[number]
 
     def _fetch(self, number: int) -> list[Shots]:
         """The shots of each pub of one job."""
+        if number in self._arrived:
+            return self._arrived[number]
         job = self._jobs[number]
         registers = [
             self._experiments[index].readout.register for index, _ in self._batches[number]
@@ -214,11 +179,12 @@ class _Submission(Generic[_TallyT, _ConclusionT]):
                 self._unreadable.add(number)
             raise
         self._unreadable.discard(number)
+        self._arrived[number] = shots
         return shots
 
     def _shots(self, result: Result, place: int, register: str) -> Shots:
         try:
-            if self._runner.sampler is None:
+            if hasattr(result, "get_counts"):
                 shots: Shots = counted_values(result, place)
             else:
                 shots = result[place].data[register]
@@ -237,7 +203,7 @@ class _Submission(Generic[_TallyT, _ConclusionT]):
         vars(error)["job_ids"] = job_ids
         if not self._runner.is_simulator:
             vars(error).update(
-                pubs=list(map(self._pubs, self._batches)), resume=_Resume(self.finish)
+                pubs=list(map(self._pubs, self._batches)), resume=_Resume(self.resume)
             )
         submitted = f"Submitted {len(job_ids)} of {len(self._batches)} jobs: {', '.join(job_ids)}."
         text = f"{submitted} {self._how_to_resume()}"
@@ -253,10 +219,10 @@ class _Submission(Generic[_TallyT, _ConclusionT]):
             return "To resume, make the same call again; a simulation costs nothing."
         text = (
             "None was cancelled. To resume, call error.resume(), or at a prompt "
-            "sys.last_value.resume(). That fetches the results again, and sends only the jobs "
+            "sys.last_value.resume(). That keeps the shots so far, and sends only the jobs "
             "that failed or were never sent."
         )
-        if self._tally_class is not Tally:
+        if self._counting_class is not Counting:
             return text
         if self._runner.sampler is not None:
             return f"{text} In another process, pass the jobs to result.analyze."
@@ -269,16 +235,16 @@ class _Submission(Generic[_TallyT, _ConclusionT]):
 class _Resume:
     """An interrupted run's `resume`. Jobs cannot be pickled, so a copy only says what to do."""
 
-    def __init__(self, finish: Callable[[], object] | None = None) -> None:
+    def __init__(self, finish: Callable[[BaseSamplerV2 | None], object] | None = None) -> None:
         self._finish = finish
 
-    def __call__(self) -> object:
+    def __call__(self, sampler: BaseSamplerV2 | None = None) -> object:
         if self._finish is None:
             raise OptDetectError(
                 "resume works only in the process that sent the jobs. Fetch them by "
                 "error.job_ids, and pass them to result.analyze."
             )
-        return self._finish()
+        return self._finish(sampler)
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return _Resume, ()
@@ -292,26 +258,43 @@ def _has_failed(job: _Job) -> bool:
         return False
 
 
-def _run_compactly(experiment: Experiment, tally: Tally, rng: np.random.Generator) -> None:
+def _run_compactly(experiment: Experiment, counting: Counting, rng: np.random.Generator) -> None:
     if experiment.compact is None:
         return
-    pairs = list(zip(experiment.preparations, experiment.labels))
-    for preparation, label in progress.counted(pairs, "running circuit"):
+    for label, preparation in progress.counted(experiment.preparations, "running circuit"):
         shots, job_ids = experiment.compact.run(preparation, label.shots, rng)
-        tally.job_ids += job_ids
-        tally.add(label, shots, experiment.readout)
+        counting.job_ids += job_ids
+        counting.add(label, shots)
 
 
 def _batches(experiments: list[Experiment], runner: Runner) -> list[_Batch]:
-    """The pubs of each job. Experiments share jobs if they ask for the same shots and method."""
-    waiting = [(index, each) for index, each in enumerate(experiments) if each.compact is None]
+    """The pubs of each job. Experiments share jobs unless Aer needs another method for some."""
     batches = []
-    for _, group in groupby(waiting, lambda pair: (pair[1].shots_per_pub, pair[1].needs_mps)):
-        alike = dict(group)
-        size = min(_pubs_per_job(each, runner) for each in alike.values())
-        all_pubs = [(index, label.position) for index in alike for label in alike[index].labels]
-        batches += [all_pubs[start : start + size] for start in range(0, len(all_pubs), size)]
+    for needs_mps in (False, True):
+        sizes = {
+            index: len(each)
+            for index, each in enumerate(experiments)
+            if each.compact is None and each.needs_mps == needs_mps
+        }
+        size = min((_pubs_per_job(experiments[index], runner) for index in sizes), default=1)
+        pubs = _interleaved(sizes)
+        batches += [pubs[start : start + size] for start in range(0, len(pubs), size)]
     return batches
+
+
+def _interleaved(sizes: dict[int, int]) -> _Batch:
+    """The pubs of experiments of those `sizes`, in an order that keeps a drift from a trend.
+
+    Each experiment is spread over the whole run. The experiments take turns in an order that has
+    nothing to do with their numbers, and every other round goes backwards.
+    """
+
+    def time(pub: tuple[int, int]) -> float:
+        index, position = pub
+        turn = (index + 1) * _GOLDEN_RATIO % 1
+        return (position + (1 - turn if position % 2 else turn)) / sizes[index]
+
+    return sorted(((index, pub) for index in sizes for pub in range(sizes[index])), key=time)
 
 
 def _pubs_per_job(experiment: Experiment, runner: Runner) -> int:

@@ -4,8 +4,9 @@ A mixed state is sent as its pure parts, each a randomly drawn number of times. 
 read alone, each qubit's eigenvector is drawn instead.
 """
 
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -15,14 +16,11 @@ from qiskit_optdetect.core.linalg import row_weights
 from qiskit_optdetect.devices.inputs import Input
 from qiskit_optdetect.devices.noise import Noise
 from qiskit_optdetect.devices.runner import Runner
-from qiskit_optdetect.exceptions import InvalidInputError
+from qiskit_optdetect.exceptions import InvalidInputError, warn
 from qiskit_optdetect.execution import survival
 from qiskit_optdetect.execution.compiler import purified
-from qiskit_optdetect.execution.experiment import (
-    Experiment,
-    Prediction,
-    checked_shots,
-)
+from qiskit_optdetect.execution.experiment import Experiment, checked_shots
+from qiskit_optdetect.execution.tally import Prediction
 from qiskit_optdetect.execution.trial import Trial
 from qiskit_optdetect.synthesis import user_circuits
 from qiskit_optdetect.synthesis.family import CircuitRequest
@@ -35,53 +33,65 @@ _MAX_STATEVECTOR_QUBITS = 12  # Beyond them, an MPS is faster.
 _WORTH_PURIFYING = 200_000  # Gates in all pubs.
 
 
-def build(
-    selector: CircuitSelector,
-    circuit: QuantumCircuit | None,
-    shots: int,
-    runner: Runner,
-    rng: np.random.Generator,
-) -> Experiment:
-    """The experiment that prepares each state and measures it.
+@dataclass(frozen=True)
+class StateExperiment:
+    """What `verify` does for states. `circuit` is the user's, or None for the exact one."""
 
-    Args:
-        selector: The solved problem, and the searches for its circuits.
-        circuit: The user's measurement circuit; None for the exact one.
-        shots: How often each state is sent.
-        runner: Where the circuits run.
-        rng: Draws the pure parts of mixed states.
-    """
-    solved = selector.solved
-    shots = checked_shots(shots, solved)
-    site = Site(runner.device)
-    if circuit is None:
-        selector.warn_of_spare_pieces()
-        expectation = _Expectation(
-            selector.build(CircuitRequest(site)), Confusion(solved.confusion)
-        )
-    else:
-        expectation = _expectation(selector, circuit)
-    record, ideal, gates_unmodified = expectation
-    tuning = record.tuning if record.tuning and record.tuning.result == solved.fingerprint else None
-    # A noisy prediction from damaged gates would hide the damage.
-    predicts_noise = gates_unmodified and tuning is None
-    trial, runner, noise, wanted = _prepared(selector, record, shots, runner, rng)
-    experiment = trial.experiment(runner, noise, ideal, wanted, predicts_noise)
-    if tuning is not None:
-        measured = tuning.counts / tuning.counts.sum(axis=1, keepdims=True)
-        assumption = f"that {tuning.on} runs them and has not drifted"
-        return experiment.expecting(
-            Prediction(ideal.matrix, measured, assumption=assumption, earlier_counts=tuning.counts)
-        )
-    # A simulation shows the loss in its own table, but time on a device should not be wasted.
-    if circuit is None and noise is not None and not runner.is_simulator:
-        noisy = survival.or_estimate(
-            trial, noise, ideal.matrix, experiment.readout.prediction.noisy
-        )
-        survival.warn_of_noise(trial, ideal.matrix, *noisy)
-    elif circuit is None and runner.is_deferred:  # Pubs for a fake may go to the real device.
-        survival.assessed(selector, record, site)
-    return experiment
+    selector: CircuitSelector
+    circuit: QuantumCircuit | None = None
+    item: ClassVar[str] = "state"
+
+    def own_qubits(self, site: Site) -> tuple[tuple[int, ...], bool]:
+        """The qubits that it takes by itself, and whether the user's circuit was made for them."""
+        record = self._expectation(site).record
+        layout = self.selector.family_of(record).place(record, site).layout
+        return layout, self.circuit is not None and layout == record.layout
+
+    def build(self, shots: int, runner: Runner, site: Site, rng: np.random.Generator) -> Experiment:
+        """The experiment that prepares each state `shots` times and measures it."""
+        selector, solved = self.selector, self.selector.solved
+        shots = checked_shots(shots, solved)
+        record, ideal, gates_unmodified = self._expectation(site)
+        is_tuned = record.tuning and record.tuning.result == solved.fingerprint
+        tuning = record.tuning if is_tuned else None
+        # A noisy prediction from damaged gates would hide the damage.
+        predicts_noise = gates_unmodified and tuning is None
+        trial, runner, noise, wanted = _prepared(selector, record, shots, runner, site, rng)
+        experiment = trial.experiment(runner, noise, ideal, wanted, predicts_noise)
+        is_transpiled = self.circuit is not None and self.circuit.layout is not None
+        is_moved = site.layout is None and experiment.readout.layout != record.layout
+        if is_transpiled and is_moved and runner.device.couplers is not None:
+            warn(
+                f"circuit was transpiled for the qubits {list(record.layout or ())}, which do not "
+                f"work together on {runner.name}. It is moved; pass layout= to choose where."
+            )
+        if tuning is not None:
+            measured = tuning.counts / tuning.counts.sum(axis=1, keepdims=True)
+            assumption = f"that {tuning.on} runs them and has not drifted"
+            return experiment.expecting(
+                Prediction(ideal.matrix, measured, False, None, assumption, tuning.counts)
+            )
+
+        # A simulation shows the loss in its own table, but time on a device should not be wasted.
+        if self.circuit is None and noise is not None and not runner.is_simulator:
+            noisy = experiment.readout.prediction.noisy
+            survival.warn_of_noise(
+                trial, ideal.matrix, *survival.or_estimate(trial, noise, ideal.matrix, noisy)
+            )
+        elif self.circuit is None and runner.is_deferred:  # A fake's pubs may go to the device.
+            survival.assessed(selector, record, site)
+        return experiment
+
+    def _expectation(self, site: Site) -> "_Expectation":
+        if self.circuit is not None:
+            return self._of_users_circuit
+        self.selector.warn_of_spare_pieces()
+        record = self.selector.build(CircuitRequest(site))
+        return _Expectation(record, Confusion(self.selector.solved.confusion))
+
+    @cached_property
+    def _of_users_circuit(self) -> "_Expectation":
+        return _expectation(self.selector, self.circuit)
 
 
 def unpredicted(
@@ -89,18 +99,11 @@ def unpredicted(
     record: MeasurementCircuit,
     shots: int,
     runner: Runner,
+    site: Site,
     rng: np.random.Generator,
 ) -> Experiment:
-    """The same experiment for one of our own circuits, without the time for a noisy prediction.
-
-    Args:
-        selector: The solved problem, and the searches for its circuits.
-        record: The measurement circuit.
-        shots: How often each state is sent.
-        runner: Where the circuits run.
-        rng: Draws the pure parts of mixed states.
-    """
-    trial, runner, noise, wanted = _prepared(selector, record, shots, runner, rng)
+    """The same experiment for one of our own circuits, without the time for a noisy prediction."""
+    trial, runner, noise, wanted = _prepared(selector, record, shots, runner, site, rng)
     optimum = Confusion(selector.solved.confusion)
     return trial.experiment(runner, noise, optimum, wanted, predicts_noise=False)
 
@@ -120,24 +123,17 @@ def _prepared(
     record: MeasurementCircuit,
     shots: int,
     runner: Runner,
+    site: Site,
     rng: np.random.Generator,
 ) -> _Prepared:
-    """Compile the measurement, and choose how each state is prepared.
-
-    Args:
-        selector: The solved problem, and the searches for its circuits.
-        record: The measurement circuit.
-        shots: How often each state is sent.
-        runner: Where the circuits run.
-        rng: Draws the pure parts of mixed states.
-    """
+    """Compile the measurement, and choose how each state is prepared."""
     solved = selector.solved
     is_large = record.circuit.num_qubits > _MAX_STATEVECTOR_QUBITS
     if is_large and (
         selector.representations.marginals is not None or selector.representations.prefers_mps
     ):
         runner = runner.with_mps()
-    trial = Trial.of(selector, record, Site(runner.device), runner.uses_mps)
+    trial = Trial.of(selector, record, site, runner.uses_mps)
     noise = runner.noise(trial.compiler.qubits)
 
     wanted = shots
@@ -147,7 +143,9 @@ def _prepared(
         blocks = enumerate(solved.source.states.blocks())
         inputs = [Input(purified(block, record), state, shots) for state, block in blocks]
     else:
-        wanted = -(-shots // int(solved.source.states.ranks.max()))
+        # Pubs that the user runs may join those of other results, and IBM wants equal shots.
+        if not runner.is_deferred:
+            wanted = -(-shots // int(solved.source.states.ranks.max()))
         inputs = _pure_parts(trial, runner, noise is not None, shots, wanted, rng)
     runner.warn_if_altered([own for own in solved.source.circuits if own is not None])
     return _Prepared(replace(trial, inputs=inputs), runner, noise, wanted)

@@ -33,6 +33,27 @@ def interval(weights: Array, counts: Array) -> tuple[float, float]:
     return float(min(lows)), float(min(highs))
 
 
+def ratio_interval(is_right: Array, priors: Array, counts: Array) -> tuple[float, float]:
+    """A 95% interval for the chance that one answer is right.
+
+    `is_right` marks the states for which it is right, and `counts` has a row for each state: how
+    often it got that answer, and how often another. The chance is a ratio of two figures. As in
+    Fieller's method, it may be c if the interval for "right − c · given" contains 0.
+    """
+    given = priors * counts[:, 0] / counts.sum(axis=1)
+    if not given.any():
+        return 0.0, 1.0
+
+    def end(chance: float, side: int) -> float:
+        figure = np.outer(priors * (is_right - chance), [1, 0])
+        return interval(figure[None], counts)[side]
+
+    observed = float(given @ is_right / given.sum())
+    low = 0.0 if end(0, 0) <= 0 else scipy.optimize.brentq(end, 0, observed, args=0)
+    high = 1.0 if end(1, 1) >= 0 else scipy.optimize.brentq(end, observed, 1, args=1)
+    return low, high
+
+
 def _wald_interval(figure: Array, counts: Array, z: float) -> tuple[float, float]:
     spread = np.ptp(figure, axis=1)
     shares = spread**2 / max((spread**2).sum(), tolerances.NEVER)

@@ -17,10 +17,11 @@ from qiskit_optdetect.devices.runner import Runner
 from qiskit_optdetect.execution import compact
 from qiskit_optdetect.execution.compact import CompactAer
 from qiskit_optdetect.execution.compiler import Compiler
-from qiskit_optdetect.execution.experiment import Experiment, Prediction, Readout
+from qiskit_optdetect.execution.experiment import Experiment, Readout
+from qiskit_optdetect.execution.tally import Prediction
 from qiskit_optdetect.solvers.solved import Solved
 from qiskit_optdetect.synthesis.family import Family
-from qiskit_optdetect.synthesis.layout.placement import Site
+from qiskit_optdetect.synthesis.layout.placement import Placement, Site
 from qiskit_optdetect.synthesis.record import Confusion, MeasurementCircuit
 from qiskit_optdetect.synthesis.selection import CircuitSelector
 
@@ -75,8 +76,13 @@ class Trial:
 
         With `short`, time is spent on saving the preparations' gates.
         """
-        inputs = self.family.inputs(self.record, self.compiler.placement, short)
+        placement = self.compiler.placement
+        is_direct = placement.connects(self.record.num_system_qubits)
+        wanted = placement if is_direct else Placement(placement.width, None)
+        inputs = self.family.inputs(self.record, wanted, short)
         circuits = [circuit for each in inputs for circuit in each.preparations]
+        if not is_direct:  # Any gates between the system's qubits are routed through the ancillas.
+            circuits = [QuantumCircuit(placement.width).compose(each) for each in circuits]
         compiled = iter(self.compiler.compiled(circuits, in_place=True))
         inputs = [
             each.with_preparations([next(compiled) for _ in each.preparations]) for each in inputs
@@ -137,10 +143,14 @@ class Trial:
             )
         prediction = prediction._replace(assumption=assumption)
         mixing = {each.state: each.second.chances for each in self.inputs if each.second}
-        register = self.record.circuit.cregs[0].name
-        readout = Readout(register, self.record.decoder, prediction, mixing)
-        return replace(
-            Experiment.of(self.solved, measurement, readout, trial.inputs, shots_per_pub),
+        register, layout = self.record.circuit.cregs[0].name, self.compiler.placement.layout
+        readout = Readout(register, self.record.decoder, prediction, mixing, runner.name, layout)
+        return Experiment(
+            self.solved,
+            measurement,
+            readout,
+            trial.inputs,
+            shots_per_pub,
             needs_mps=self.compiler.for_mps,
             compact=aer,
             together=self.compiler.qubits if self.compiler.device.has_durations else (),

@@ -16,7 +16,7 @@ from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.devices.runner import Runner
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.execution import choice, jobs, learning, state_experiment
-from qiskit_optdetect.execution.counting import ShotTally
+from qiskit_optdetect.execution.counting import ShotKeeping
 from qiskit_optdetect.execution.experiment import Experiment, checked_shots
 from qiskit_optdetect.strategies.scoring import Form
 from qiskit_optdetect.synthesis.decoding import confidence
@@ -34,18 +34,11 @@ _CHOOSING_SHARE_UNDER_CONSTRAINTS = 1 / 3
 
 
 def tuned(
-    selector: CircuitSelector, shots: int, runner: Runner, rng: np.random.Generator
+    selector: CircuitSelector, shots: int, runner: Runner, site: Site, rng: np.random.Generator
 ) -> QuantumCircuit:
-    """The best circuit on a device. See `DiscriminationResult.tune`.
-
-    Args:
-        selector: The solved problem, and the searches for its circuits.
-        shots: How often each state is sent to each candidate.
-        runner: Where the circuits run.
-        rng: Seeds a simulation.
-    """
+    """The best circuit on a device. See `DiscriminationResult.tune`."""
     shots = whole_number(checked_shots(shots, selector.solved), "shots", 2)
-    records = _candidates(selector, runner, shots)
+    records = _candidates(selector, runner, site, shots)
     num_bits = sum(record.decoder.num_bits for record in records)
     require_memory(
         2 * shots * len(selector.solved.source) * num_bits, "Keeping these shots", "Use fewer."
@@ -53,17 +46,18 @@ def tuned(
 
     def build(runner: Runner) -> list[Experiment]:
         experiments = [
-            state_experiment.unpredicted(selector, record, shots, runner, rng) for record in records
+            state_experiment.unpredicted(selector, record, shots, runner, site, rng)
+            for record in records
         ]
         _announce(experiments, runner)
         return experiments
 
-    def conclude(tallies: list[ShotTally]) -> QuantumCircuit:
-        bits = [tally.bits() for tally in tallies]
+    def conclude(countings: list[ShotKeeping]) -> QuantumCircuit:
+        bits = [each.bits() for each in countings]
         record = _chosen(selector, records, bits, runner.device.name)
         return selector.exported(record)
 
-    return jobs.run(build, runner, rng, ShotTally, conclude)
+    return jobs.run(build, runner, rng, ShotKeeping, conclude)
 
 
 def _choosing_shots(selector: CircuitSelector, shots: int) -> int:
@@ -73,12 +67,14 @@ def _choosing_shots(selector: CircuitSelector, shots: int) -> int:
     return max(1, int(share * shots))
 
 
-def _candidates(selector: CircuitSelector, runner: Runner, shots: int) -> list[MeasurementCircuit]:
+def _candidates(
+    selector: CircuitSelector, runner: Runner, site: Site, shots: int
+) -> list[MeasurementCircuit]:
     """The circuits that "noise_aware" would compare, from the shortest to the exact one.
 
     If there are too many, only a dozen are kept.
     """
-    representations, site = selector.representations, Site(runner.device)
+    representations = selector.representations
     choice.require_linear(selector, site, "tune")
     if representations.is_wide and representations.marginals is None:
         raise InvalidInputError(
@@ -107,7 +103,7 @@ def _candidates(selector: CircuitSelector, runner: Runner, shots: int) -> list[M
 
 def _announce(experiments: list[Experiment], runner: Runner) -> None:
     """Say what the batch takes. Where shots cost nothing, that is only logged."""
-    total = sum(len(each.labels) * each.shots_per_pub for each in experiments)
+    total = sum(len(each) * each.shots_per_pub for each in experiments)
     logging.getLogger("qiskit_optdetect").log(
         logging.INFO if runner.is_simulator else logging.WARNING,
         f"tune runs {total:,} shots on {runner.device.name}, for {len(experiments)} candidates.",

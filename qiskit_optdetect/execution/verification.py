@@ -2,13 +2,28 @@
 
 from __future__ import annotations
 
+import json
+import os
 from dataclasses import dataclass
+from typing import Literal, cast, get_args, overload
 
-from qiskit_optdetect.core import tolerances
+import numpy as np
+
+from qiskit_optdetect.core.formats import Plain
 from qiskit_optdetect.core.linalg import Array, read_only
-from qiskit_optdetect.execution.counting import Tally
-from qiskit_optdetect.execution.statistics import estimate, interval
-from qiskit_optdetect.reporting import summaries
+from qiskit_optdetect.exceptions import InvalidInputError
+from qiskit_optdetect.execution import statistics
+from qiskit_optdetect.execution.statistics import estimate
+from qiskit_optdetect.execution.tally import Tally
+from qiskit_optdetect.reporting import stored_runs, summaries
+from qiskit_optdetect.strategies.scoring import Kind
+
+_FIGURES = (
+    *("layout", "job_ids", "shots", "counts", "p_value", "consistent"),
+    *("success_rate", "confidence_interval", "error_rate", "inconclusive_rate"),
+    *("objective_value", "objective_interval"),
+    *("ideal", "noisy", "predicted", "predicted_objective", "predicted_confusion_matrix"),
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,12 +66,12 @@ class Verification:
     @property
     def job_ids(self) -> tuple[str, ...]:
         """The jobs that the counts came from; empty if `analyze` got only their results."""
-        return tuple(self._tally.job_ids)
+        return self._tally.job_ids
 
     @property
     def confidence_interval(self) -> tuple[float, float]:
         """A 95% interval for the success probability."""
-        return interval(self._tally.weights("success"), self._tally.counts)
+        return self.interval("success")
 
     @property
     def ideal(self) -> float:
@@ -80,17 +95,17 @@ class Verification:
     @property
     def objective_value(self) -> float:
         """The strategy's own figure of merit, as observed."""
-        return estimate(self._tally.solved.scoring.merit_weights(), self._tally.observed)
+        return estimate(self._tally.scoring.merit_weights(), self._tally.observed)
 
     @property
     def objective_interval(self) -> tuple[float, float]:
         """A 95% interval for `objective_value`."""
-        return interval(self._tally.solved.scoring.merit_weights(), self._tally.counts)
+        return self.interval("objective")
 
     @property
     def predicted_objective(self) -> float:
         """What `objective_value` should be, with noise as in `predicted`."""
-        return estimate(self._tally.solved.scoring.merit_weights(), self._tally.expected)
+        return estimate(self._tally.scoring.merit_weights(), self._tally.expected)
 
     @property
     def p_value(self) -> float:
@@ -100,7 +115,121 @@ class Verification:
     @property
     def consistent(self) -> bool:
         """Whether `p_value` is at least 0.001."""
-        return self.p_value >= tolerances.SIGNIFICANCE
+        return self._tally.is_consistent
+
+    @property
+    def layout(self) -> tuple[int, ...] | None:
+        """The device's qubit for each qubit of the circuit; None for counts from a lab."""
+        return self._tally.layout
+
+    @property
+    def predicted_confusion_matrix(self) -> Array:
+        """The P(j|i) that the counts were held to, with noise as in `predicted`."""
+        return read_only(self._tally.expected)
+
+    @property
+    def confidences(self) -> Array:
+        """For each conclusive outcome, how often it was right; NaN if it never occurred."""
+        return read_only(self._tally.scoring.confidences(self._tally.priors, self._tally.observed))
+
+    @overload
+    def interval(self, name: Kind | Literal["objective"]) -> tuple[float, float]: ...
+
+    @overload
+    def interval(self, name: Literal["confidences"]) -> Array: ...
+
+    def interval(self, name: str) -> tuple[float, float] | Array:
+        """The 95% interval for an observed figure, as its lower and its upper end.
+
+        Args:
+            name: "success", "error", "inconclusive" or "objective". For "confidences" the result
+                is an array with a row for each conclusive outcome.
+
+        Raises:
+            InvalidInputError: There is no such figure.
+
+        Example:
+            >>> run = OptimalDiscrimination(["0", "+"]).solve().analyze([[850, 150], [140, 860]])
+            >>> [round(end, 2) for end in run.interval("error")]
+            [0.13, 0.16]
+        """
+        tally, counts = self._tally, self._tally.counts
+        if name == "objective":
+            return statistics.interval(tally.scoring.merit_weights(), counts)
+        if name in get_args(Kind):
+            return statistics.interval(tally.weights(cast(Kind, name)), counts)
+        if name != "confidences":
+            raise InvalidInputError(
+                f"name is {name!r}. Use 'success', 'error', 'inconclusive', 'objective' or "
+                "'confidences'."
+            )
+        is_right = tally.scoring.weights("success", np.ones(len(counts)))
+        intervals = []
+        for outcome in range(len(tally.scoring.outcomes)):
+            given = counts[:, outcome]
+            table = np.column_stack([given, counts.sum(axis=1) - given])
+            intervals.append(statistics.ratio_interval(is_right[:, outcome], tally.priors, table))
+        return read_only(np.array(intervals))
+
+    def to_dict(self) -> Plain:
+        """The whole record as plain values, for JSON and pandas.
+
+        The keys are the attributes' names, and also give the strategy, the labels, the backend,
+        each interval and each predicted figure. A confidence that is NaN becomes None.
+
+        Example:
+            >>> OptimalDiscrimination(["0", "1"]).solve().verify(100).to_dict()["error_rate"]
+            0.0
+        """
+        tally = self._tally
+        record = {
+            **tally.strategy,
+            "labels": tally.labels,
+            "outcome_labels": tally.scoring.outcome_labels(),
+            "priors": tally.priors,
+            "backend": tally.backend,
+            **{name: getattr(self, name) for name in _FIGURES},
+            "confidences": [None if np.isnan(each) else each for each in self.confidences.tolist()],
+            "confidences_interval": self.interval("confidences"),
+            "ideal_confusion_matrix": tally.prediction.ideal,
+            "assumption": tally.prediction.assumption,
+        }
+        for kind in get_args(Kind)[1:]:
+            record[f"{kind}_interval"] = self.interval(kind)
+            record[f"predicted_{kind}"] = estimate(tally.weights(kind), tally.expected)
+        plain: Plain = json.loads(json.dumps(record, default=np.ndarray.tolist))
+        return plain
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the record to a JSON file that every later release can read without the result.
+
+        Args:
+            path: The name of the file. No suffix is added.
+
+        Raises:
+            InvalidInputError: The file cannot be written. One that was there stays whole.
+
+        Example:
+            >>> OptimalDiscrimination(["0", "+"]).solve().verify(shots=100).save("run.json")
+        """
+        stored_runs.save(path, self._tally)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Verification:
+        """Read what `save` wrote.
+
+        Args:
+            path: The name of a file that `save` wrote.
+
+        Raises:
+            InvalidInputError: The file is missing, foreign, damaged or from a newer release.
+
+        Example:
+            >>> OptimalDiscrimination(["0", "+"]).solve().verify(shots=100).save("run.json")
+            >>> Verification.load("run.json").shots
+            100
+        """
+        return cls(stored_runs.load(path))
 
     def __repr__(self) -> str:
         return summaries.of_run(self._tally).text()

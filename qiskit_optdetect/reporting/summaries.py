@@ -1,6 +1,7 @@
 """What a result and a run show when they are printed."""
 
 import json
+import textwrap
 from typing import get_args
 
 import numpy as np
@@ -10,10 +11,10 @@ from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.formats import Plain
 from qiskit_optdetect.core.linalg import bits_for
 from qiskit_optdetect.execution import statistics
-from qiskit_optdetect.execution.counting import Tally
+from qiskit_optdetect.execution.tally import Tally
 from qiskit_optdetect.model.source import Source
 from qiskit_optdetect.reporting import elements
-from qiskit_optdetect.reporting.tables import MAX_ROWS, Rows, Summary, number, shortened
+from qiskit_optdetect.reporting.tables import MAX_ROWS, Rows, Summary, number, printable, shortened
 from qiskit_optdetect.solvers.channels.bounds import ProbeBound
 from qiskit_optdetect.solvers.channels.solved import SolvedChannels
 from qiskit_optdetect.solvers.solved import Solved
@@ -70,7 +71,7 @@ def of_result(solved: Solved) -> Summary:
     overall.append(["certified gap", f"{solved.gap:.1e}"])
     columns = {"prior": source.priors, "success": solved.successes}
     if scoring.inconclusive and scoring.correct is None:
-        columns["confidence"] = solved.confidences
+        columns["confidence"] = scoring.confidences(source.priors, solved.confusion)
     if isinstance(solved.strategy, Minimax):
         columns["least favourable prior"] = solved.solution.prices.mixture.round(6)
     states: Rows = [["state", *columns]]
@@ -139,8 +140,7 @@ def as_plain(solved: Solved) -> Plain:
     lower, upper = solved.bounds
     small = len(solved.source) <= _MAX_TABULATED
     return {
-        "strategy": type(solved.strategy).__name__,
-        **json.loads(json.dumps(solved.strategy._parameters())),
+        **solved.strategy._as_plain(),
         "solver": solved.solution.solver,
         "num_states": len(solved.source),
         "labels": list(solved.source.labels),
@@ -182,7 +182,7 @@ def _named(strategy: Strategy) -> str:
 
 def of_run(tally: Tally) -> Summary:
     """Each figure as predicted and as observed."""
-    scoring, labels = tally.solved.scoring, tally.solved.source.labels
+    scoring, labels = tally.scoring, tally.labels
     figures = [("success probability", tally.weights("success"))]
     if scoring.name is not None:
         figures.append((scoring.name, scoring.merit_weights()))
@@ -198,7 +198,7 @@ def of_run(tally: Tally) -> Summary:
         values = np.round([statistics.estimate(weights, each) for each in columns.values()], 12)
         low, high = statistics.interval(weights, tally.counts)
         table.append([name, *(number(x, 4) for x in values), f"{low:.4f} to {high:.4f}"])
-    verdict = "consistent" if tally.p_value >= tolerances.SIGNIFICANCE else "NOT consistent"
+    verdict = "consistent" if tally.is_consistent else "NOT consistent"
     prediction = tally.prediction
     basis = "the prediction" if prediction.noisy is None else "the noise model"
     if prediction.earlier_counts is not None:
@@ -214,13 +214,17 @@ def of_run(tally: Tally) -> Summary:
     shots = f"{tally.shots:,} to {most:,}" if most > tally.shots else f"{most:,}"
     tables = [shortened(table, total), _promises(tally)]
     title = f"{shots} shots for each {tally.item}: {verdict}"
-    return Summary(title, [rows for rows in tables if len(rows) > 1])
+    notes = []
+    if tally.layout is not None:
+        where = f"Run on {printable(str(tally.backend))}, with the qubits {list(tally.layout)}"
+        notes = textwrap.wrap(where, 100)
+    return Summary(title, [rows for rows in tables if len(rows) > 1], notes=notes)
 
 
 def _promises(tally: Tally) -> Rows:
     """Each constraint of the strategy, beside what was observed."""
     rows: Rows = [["constraint", "demanded", "observed", "95% interval", ""]]
-    for promise in tally.solved.scoring.promises(tally.solved.source.priors):
+    for promise in tally.scoring.promises(tally.priors):
         observed = statistics.estimate(promise.weights[None], tally.observed)
         low, high = statistics.interval(promise.weights[None], tally.counts)
         is_broken = promise.bound < low or (promise.exact and promise.bound > high)

@@ -194,14 +194,6 @@ class Solved:
         return self.scoring.objective(self.confusion)
 
     @property
-    def confidences(self) -> Array:
-        """For each conclusive outcome, the probability that it is right; NaN if it never occurs."""
-        right = (self.scoring.weights("success", self.source.priors) * self.confusion).sum(axis=0)
-        occurs = self.source.priors @ self.confusion
-        ratios: Array = right / np.where(occurs > tolerances.NEVER, occurs, np.nan)
-        return ratios[: len(self.scoring.outcomes)]
-
-    @property
     def unresolved_failure(self) -> float | None:
         """The probability of a failure, if it is so small that the gap hides the true minimum.
 

@@ -1,5 +1,6 @@
 """What a strategy supplies: weights on the confusion matrix, and where operators may lie."""
 
+import json
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from enum import Enum, auto
@@ -9,6 +10,7 @@ from typing import Literal
 import numpy as np
 
 from qiskit_optdetect.core import tolerances
+from qiskit_optdetect.core.formats import Plain
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs.checks.labels import Headings, matched, order_of, unless_counting
@@ -158,6 +160,13 @@ class Scoring(Objective):
         weights: Array = priors[:, None] * shares[kind]
         return weights
 
+    def confidences(self, priors: Array, confusion: Array) -> Array:
+        """For each conclusive outcome, the probability that it is right; NaN if it never occurs."""
+        right = (self.weights("success", priors) * confusion).sum(axis=0)
+        occurs = priors @ confusion
+        ratios: Array = right / np.where(occurs > tolerances.NEVER, occurs, np.nan)
+        return ratios[: len(self.outcomes)]
+
     def objective(self, confusion: Array) -> float:
         """The strategy's own figure of merit, for that confusion matrix."""
         return float(np.tensordot(self.merit_weights(), confusion).min())
@@ -233,6 +242,10 @@ class Strategy(ABC):
     def _parameters(self) -> dict[str, object]:
         """The criterion's arguments. `extension` is left out if it is 1, as older files have it."""
         return {name: x for name, x in vars(self).items() if (name, x) != ("extension", 1)}
+
+    def _as_plain(self) -> Plain:
+        """The criterion's name and arguments, as values that JSON can hold."""
+        return {"strategy": type(self).__name__, **json.loads(json.dumps(self._parameters()))}
 
     def _matched(self, labels: tuple[str, ...]) -> "Strategy":
         """Put any table of this criterion that names the states into the order of `labels`."""

@@ -153,27 +153,26 @@ class Family:
         The qubits then need not be connected, and can be simulated separately. On a few qubits that
         would save nothing, so only wide states count.
         """
-        representations = self.representations
-        if (
-            not representations.is_wide
-            or record.two_qubit_gates
-            or not representations.solved.source.states.is_pure
-        ):
-            return False
-        return representations.marginals is not None and not coupling.used_edges(record.circuit)
+        return self.representations.is_wide and self._needs_no_edge(record)
 
     def place(self, record: MeasurementCircuit, site: Site) -> Placement:
         """The qubits for a finished circuit: its recorded ones if they suit the device."""
         width, system = record.circuit.num_qubits, record.num_system_qubits
-        recorded = site.recorded(record.layout)
+        chosen, recorded = site.chosen(width), site.recorded(record.layout)
+        if chosen is not None:
+            return chosen
         if self.is_qubit_by_qubit(record):
             return recorded or site.alone(width, record.rounds)
-        if recorded is not None:
-            edges = recorded.sparse_edges
-            if edges is None or all(coupling.is_connected(edges, n) for n in (system, width)):
-                return recorded
+        if recorded is not None and (recorded.connects(width) or self._needs_no_edge(record)):
+            return recorded
         gates = record.two_qubit_gates + system
         return site.connected(width, gates, path=self.is_narrow, rounds=record.rounds)
+
+    def _needs_no_edge(self, record: MeasurementCircuit) -> bool:
+        representations = self.representations
+        if record.two_qubit_gates or not representations.solved.source.states.is_pure:
+            return False
+        return representations.marginals is not None and not coupling.used_edges(record.circuit)
 
     def inputs(self, record: MeasurementCircuit, placement: Placement, short: bool) -> list[Input]:
         """The circuits that prepare the states. With `short`, a search saves gates in them."""

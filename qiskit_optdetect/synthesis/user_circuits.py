@@ -109,16 +109,19 @@ def on_original_qubits(
             f"circuit has {len(starts)} qubits, but the states have {num_system_qubits}. Give it "
             "that many, and then its ancillas."
         )
-    narrow, _ = circuits.narrowed(circuit, starts, "circuit")
+    narrow, new_index = circuits.narrowed(circuit, starts, "circuit")
+    layout = None if circuit.layout is None else tuple(new_index)
     if all(step.bit < 0 for step in simulation.flattened(simulation.steps(narrow))):
         raise InvalidInputError(
             "circuit measures nothing. Measure the qubits that give the outcome."
         )
     if own is not None:
-        return replace(own, circuit=narrow, layout=None)
+        return replace(own, circuit=narrow, layout=layout)
     outcomes = _table(metadata.users_table(circuit) if table is None else table, narrow.num_clbits)
     decoder = TableDecoder(outcomes, int(outcomes.max()) + 1)
-    return MeasurementCircuit(narrow, decoder, num_system_qubits, "given", exact=False)
+    return MeasurementCircuit(
+        narrow, decoder, num_system_qubits, "given", exact=False, layout=layout
+    )
 
 
 def _system_qubits(circuit: QuantumCircuit) -> int:

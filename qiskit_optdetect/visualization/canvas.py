@@ -6,7 +6,7 @@ from typing import Any
 
 from qiskit_optdetect.channels import AnyResult, ChannelResult
 from qiskit_optdetect.exceptions import InvalidInputError, OptDetectError
-from qiskit_optdetect.execution.counting import Tally
+from qiskit_optdetect.execution.tally import Tally
 from qiskit_optdetect.execution.verification import Verification
 from qiskit_optdetect.inputs.checks.mistakes import BLOCH
 from qiskit_optdetect.reporting.tables import printable

@@ -55,8 +55,8 @@ def plot_verification(verification: Verification, *, ax: "Axes | None" = None) -
         >>> figure = plot_verification(run)
     """
     tally = tally_of(verification)
-    labels = tally.solved.source.labels
-    kinds = list(_KINDS)[: 3 if tally.solved.scoring.inconclusive else 1]
+    labels = tally.labels
+    kinds = list(_KINDS)[: 3 if tally.scoring.inconclusive else 1]
     width = 0.8 / len(kinds)
     with canvas(
         ax,
@@ -125,13 +125,14 @@ def plot_confusion_matrix(
     """
     if isinstance(source, Verification):
         tally = tally_of(source)
-        matrix, solved, meaning = tally.observed, tally.solved, "observed frequency"
-        item = tally.item
+        matrix, meaning, item = tally.observed, "observed frequency", tally.item
+        labels, outcomes = tally.labels, tally.scoring.outcome_labels()
     else:
         solved, matrix, meaning = of_states(source)._solved, source.confusion_matrix, "probability"
         item = "channel" if isinstance(source, ChannelResult) else "state"
-    side, room = min(8, 3 + 0.33 * max(matrix.shape)), room_for(solved.scoring.outcome_labels())
-    with canvas(ax, (side + 1 + room_for(solved.source.labels), side + 0.75 * room)) as axes:
+        labels, outcomes = solved.source.labels, solved.scoring.outcome_labels()
+    side, room = min(8, 3 + 0.33 * max(matrix.shape)), room_for(outcomes)
+    with canvas(ax, (side + 1 + room_for(labels), side + 0.75 * room)) as axes:
         from matplotlib import colormaps
         from matplotlib.colors import ListedColormap, LogNorm
 
@@ -145,8 +146,8 @@ def plot_confusion_matrix(
         axes.set(xlabel="outcome", ylabel=_ROWS[item])
         bar = axes.figure.colorbar(image, ax=axes, format="%g")
         for _ in range(2):  # Each of these takes room from the others.
-            label_ticks(axes.xaxis, solved.scoring.outcome_labels())
-            label_ticks(axes.yaxis, solved.source.labels)
+            label_ticks(axes.xaxis, outcomes)
+            label_ticks(axes.yaxis, labels)
             bar.set_label(_wrapped(meaning, axes, "(log; white is 0)"))
         if max(matrix.shape) <= _MAX_ANNOTATED:
             _annotate(axes, matrix, norm(shown) > 0.6)

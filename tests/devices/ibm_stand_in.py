@@ -19,6 +19,7 @@ class Client:
 
     def __init__(self, fake, faulty_qubit=None):
         self.programs, self.faults = [], {}
+        self.submissions, self.reads = [], []
         self._instance = "instance"
         self._properties = json.loads(json.dumps(fake.properties().to_dict(), default=str))
         if faulty_qubit is not None:
@@ -35,11 +36,21 @@ class Client:
     def cloud_usage(self):
         return {}
 
-    def program_run(self, params, backend_name, **_):
+    def program_run(self, params, backend_name, **details):
         if self.faults.get(len(self.programs)) == "refused":
             raise ConnectionError("connection dropped")
         self.programs.append(params)
+        self.submissions.append(details)
         return {"id": f"job-{len(self.programs) - 1}", "backend": backend_name}
+
+    def create_session(self, *_, **__):
+        return {"id": "batch"}
+
+    def close_session(self, _):
+        pass
+
+    def session_details(self, _):
+        return {"state": "active", "accepting_jobs": self.faults.get("batch") != "expired"}
 
     def job_get(self, job_id, **_):
         fault = self.faults.get(int(job_id[4:]))
@@ -54,7 +65,9 @@ class Client:
 
     def job_results(self, job_id):
         number = int(job_id[4:])
-        if self.faults.get(number) in ("empty", "failed"):
+        is_gone = self.submissions[number].get("private") and number in self.reads
+        self.reads.append(number)
+        if is_gone or self.faults.get(number) in ("empty", "failed"):
             return ""
         program, data = self.program(number), []
         for seed, item in enumerate(program.items):
@@ -83,6 +96,7 @@ def connect(faulty_qubit=None, fake=None):
     service = object.__new__(QiskitRuntimeService)  # Its constructor would log in.
     service._channel, service._api_clients = "ibm_quantum_platform", {"instance": client}
     backend = IBMBackend(fake.configuration(), service, client, instance="instance")
+    service._active_api_client = client
     service.backend = lambda name: backend
     return (
         backend,

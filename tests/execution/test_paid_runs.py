@@ -13,10 +13,17 @@ from qiskit.primitives import StatevectorSampler
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_aer import AerSimulator
 from qiskit_aer.primitives import SamplerV2 as AerSampler
-from qiskit_ibm_runtime import SamplerV2
+from qiskit_ibm_runtime import Batch, SamplerV2
 from qiskit_ibm_runtime.fake_provider import FakeBoston, FakeFez
 
-from qiskit_optdetect import Ensemble, InvalidInputError, OptDetectError, OptDetectWarning, library
+from qiskit_optdetect import (
+    Ensemble,
+    InvalidInputError,
+    OptDetectError,
+    OptDetectWarning,
+    library,
+    verify_all,
+)
 from qiskit_optdetect.execution import jobs
 from tests.devices.ibm_stand_in import connect
 from tests.reference import random_problem, solve
@@ -64,9 +71,10 @@ def test_a_job_that_is_one_shot_short_is_used(result):
 
 def test_far_fewer_shots_warn_and_keep_a_mixture_in_proportion():
     pubs = [(circuit, None, 3000) for circuit, _, _ in MIXED.verification_pubs(100_000, seed=1)]
-    with pytest.warns(OptDetectWarning, match="Only 6% of the shots"):
+    with pytest.warns(OptDetectWarning, match="Only [34]% of the shots"):
         run = MIXED.analyze(AerSampler().run(pubs).result())
-    assert run.shots == pytest.approx(6000, abs=3)
+    largest = max(np.linalg.eigvalsh(state.data)[-1] for state in MIXED.ensemble.states)
+    assert run.shots == pytest.approx(3000 / largest, rel=0.01)
     assert run.p_value > 1e-6
 
 
@@ -120,11 +128,14 @@ def test_options_that_rule_out_dynamic_circuits(options):
     assert not any("if_else" in pub[0].count_ops() for pubs in caught.value.pubs for pub in pubs)
 
 
-def test_the_samplers_own_limit_on_time_splits_the_jobs():
+@pytest.mark.parametrize(
+    "options", [{"max_execution_time": 20}, {"environment": {"max_execution_time": 20}}], ids=str
+)
+def test_the_samplers_own_limit_on_time_splits_the_jobs(options):
     backend, client, _ = connect()
     client.faults[0] = KeyboardInterrupt()
     with pytest.raises(KeyboardInterrupt):
-        PAIR.verify(100_000, sampler=SamplerV2(backend, {"max_execution_time": 20}))
+        PAIR.verify(100_000, sampler=SamplerV2(backend, options))
     programs = [client.program(number) for number in range(len(client.programs))]
     shots = [len(program.items) * program.shots for program in programs]
     assert sum(shots) == 200_000
@@ -143,3 +154,58 @@ def test_a_mid_circuit_measurement_exports_as_the_manual_says():
     circuit = solve(library.symmetric(9, [1, 2j])).to_circuit("dynamic", backend=backend)
     measure_2 = qasm3.DefcalInstruction("measure_2", 0, 1, types.Bool())
     assert qasm3.dumps(circuit, implicit_defcals={"measure_2": measure_2}).count("= measure_2") == 2
+
+
+@pytest.mark.parametrize("call", ["verify", "tune"])
+@pytest.mark.parametrize("ending", ["closed", "expired", "own sampler"])
+def test_a_job_that_fails_in_a_batch_is_sent_again_outside_it(call, ending, monkeypatch):
+    monkeypatch.setattr(jobs, "MAX_EXECUTIONS", 100)
+    backend, client, _ = connect()
+    client.faults.update({1: "failed", "batch": ending})
+    batch = Batch(backend)
+    sampler = SamplerV2(batch, {"environment": {"job_tags": ["mine"], "private": True}})
+    with pytest.raises(Exception, match="resume") as caught:
+        getattr(PAIR, call)(100, sampler=sampler)
+    if ending != "expired":
+        batch.close()
+    other = SamplerV2(backend, {"environment": {"job_tags": ["other"]}})
+    assert caught.value.resume(other if ending == "own sampler" else None) is not None
+    *first, again = client.submissions
+    assert [each["session_id"] for each in first] == ["batch"] * {"verify": 2, "tune": 4}[call]
+    assert again["session_id"] is None
+    assert again["job_tags"] == ["other" if ending == "own sampler" else "mine"]
+    assert client.reads.count(0) == 1
+
+
+def test_a_sampler_that_would_change_the_experiment_cannot_resume_it():
+    backend, client, _ = connect()
+    client.faults[0] = "failed"
+    with pytest.raises(Exception, match="resume") as caught:
+        verify_all([PAIR, MIXED], 100, backend=backend)
+    twirling = SamplerV2(backend, {"twirling": {"enable_measure": True}})
+    for sampler, message in ((AerSampler(), "runs on aer"), (twirling, "same options")):
+        with pytest.raises(InvalidInputError, match=message):
+            caught.value.resume(sampler=sampler)
+    assert [run.job_ids for run in caught.value.resume()] == [("job-1",)] * 2
+
+
+def test_pubs_of_several_results_share_a_job():
+    backend, client, fetch = connect()
+    results = [PAIR, MIXED, TRINE]
+    pubs = [pub for result in results for pub in result.verification_pubs(400, backend=backend)]
+    own = pubs[0][0].copy()
+    own.metadata = {}
+    SamplerV2(backend).run([(own, None, 400), *pubs[::-1]])
+    verify_all(results, 400, backend=backend)
+    assert len(client.programs) == 2
+    for job in ("job-0", "job-1"):
+        for result in results:
+            run = result.analyze([fetch(job)])
+            assert (run.shots, run.job_ids) == (400, (job,))
+            assert run.success_rate == pytest.approx(result.success_probability, abs=0.1)
+            assert f"Run on {backend.name}, with the qubits {list(run.layout)}" in str(run)
+    with pytest.raises(InvalidInputError, match="another result"):
+        solve(["0", "1"]).analyze([fetch("job-0")])
+    verify_all([PAIR, PAIR], 10, backend=backend)
+    with pytest.raises(InvalidInputError, match="2 runs of this result"):
+        PAIR.analyze([fetch("job-2")])

@@ -3,6 +3,7 @@
 import io
 import json
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -14,8 +15,7 @@ from scipy.stats import binom
 
 from qiskit_optdetect import Ensemble, InvalidInputError, decode_counts, library
 from qiskit_optdetect.cli import main
-from qiskit_optdetect.execution.counting import Tally
-from qiskit_optdetect.execution.experiment import Prediction
+from qiskit_optdetect.execution.tally import Prediction
 from qiskit_optdetect.strategies import BayesCost, Exclusion, Unambiguous
 from qiskit_optdetect.synthesis.gate_free import prediction
 from tests.reference import solve
@@ -81,13 +81,12 @@ def test_drawn_figures_agree_with_the_exact_sum(monkeypatch):
 
 
 def test_the_scatter_of_a_drawn_prediction_is_no_mismatch():
-    solved, rng = solve(["0", "+"])._solved, np.random.default_rng(1)
-    drawn = np.array([rng.multinomial(10_000, row) / 10_000 for row in solved.confusion])
-    counts = np.array([rng.multinomial(10**7, row) for row in solved.confusion])
+    result, rng = solve(["0", "+"]), np.random.default_rng(1)
+    drawn = np.array([rng.multinomial(10_000, row) / 10_000 for row in result.confusion_matrix])
+    counts = np.array([rng.multinomial(10**7, row) for row in result.confusion_matrix])
     p_values = []
     for draws in (None, 10_000):
-        tally = Tally(solved, Prediction(drawn, draws=draws))
-        tally.counts = counts
+        tally = replace(result.analyze(counts)._tally, prediction=Prediction(drawn, draws=draws))
         p_values.append(tally.p_value)
     assert p_values[0] < 1e-6 < 0.01 < p_values[1]
 

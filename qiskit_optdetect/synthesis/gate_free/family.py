@@ -36,10 +36,11 @@ class GateFree(Family):
         if errors is None:
             yield site.placed(self._without_noise, placement)
             return
-        # The most telling qubits go where the readout is best.
-        spreads = circuits.bloch_vectors(representations.marginals).var(axis=1).sum(axis=1)
-        ranks = np.argsort(np.argsort(-np.round(spreads / tolerances.ALIKE), kind="stable"))
-        layout = tuple(placement.layout[rank] for rank in ranks)
+        layout = placement.layout
+        if site.layout is None:  # The most telling qubits go where the readout is best.
+            spreads = circuits.bloch_vectors(representations.marginals).var(axis=1).sum(axis=1)
+            ranks = np.argsort(np.argsort(-np.round(spreads / tolerances.ALIKE), kind="stable"))
+            layout = tuple(layout[rank] for rank in ranks)
         flips = np.array([errors.flips(qubit) for qubit in layout])
         record = replace(
             circuits.readout(representations.solved, representations.marginals, flips),

@@ -62,15 +62,6 @@ def checked_edges(coupling_map: Iterable[Sequence[int]], width: int) -> Edges:
     return tuple(sorted((a, b) for a, b in pairs if a < b < width))
 
 
-def require_connected(edges: Edges, width: int) -> None:
-    """Refuse a user's `coupling_map` that leaves some of the first `width` qubits apart."""
-    if not is_connected(edges, width):
-        raise InvalidInputError(
-            f"coupling_map does not connect the qubits 0 to {width - 1}, which the circuit uses. "
-            "Add edges among them, or pass backend= to have the qubits chosen."
-        )
-
-
 def routed(
     circuit: QuantumCircuit, edges: Edges | None, *, in_place: bool = False
 ) -> QuantumCircuit:

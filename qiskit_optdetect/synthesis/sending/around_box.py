@@ -135,7 +135,7 @@ def between_barriers(
 
 def _preparation(ket: Array, qubits: list[int], placement: Placement) -> QuantumCircuit:
     edges = coupling.all_edges(len(qubits))
-    if qubits == list(range(len(qubits))):
+    if qubits == list(range(len(qubits))) and placement.connects(len(qubits)):
         edges = coupling.among(placement.edges, len(qubits))
     return _placed(shortest_preparation(ket, edges), qubits, placement)
 

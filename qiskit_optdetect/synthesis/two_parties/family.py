@@ -107,12 +107,12 @@ class TwoParties(Family):
         first, second = (party.qubits for party in self._parties)
         raise InvalidInputError(
             f"The parties have the circuit's qubits {first} and {second}, and each needs edges "
-            "among its own, from its system to its ancillas. Add those, or use another backend."
+            "among its own, from its system to its ancillas. Add those, or use other qubits."
         )
 
     def _placements(self, site: Site) -> Iterator[Placement]:
-        if site.device is None:
-            yield site.as_given(self._width)
+        if site.device is None or site.layout is not None:
+            yield site.chosen(self._width) or site.as_given(self._width)
             return
         gates = sum(party.specs[0].parameter_bound() for party in self._parties)
         physical = site.connected(self._width, gates, path=True, rounds=1).layout
@@ -120,9 +120,7 @@ class TwoParties(Family):
         along_path = [*self._parties[0].qubits[::-1], *self._parties[1].qubits]
         for order in islice(permutations(physical), _MAX_ORDERS):
             placement = site.recorded(tuple(order[place] for place in np.argsort(along_path)))
-            if placement and coupling.is_connected(
-                placement.edges, self.representations.num_qubits
-            ):
+            if placement and placement.connects(self.representations.num_qubits):
                 yield placement
 
     def place(self, record: MeasurementCircuit, site: Site) -> Placement:
