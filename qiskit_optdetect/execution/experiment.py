@@ -159,7 +159,7 @@ def read_run(solved: Solved, circuit_metadata: list[Plain | None]) -> StoredRun:
         KeyError: It is no metadata of ours.
     """
     ours = {i: each[_KEY] for i, each in enumerate(circuit_metadata) if each and _KEY in each}
-    if not ours:
+    if circuit_metadata and not ours:
         raise KeyError(_KEY)
     for entries in ours.values():
         require_version(entries.get("version"), FORMAT_VERSION, "job_result")
@@ -169,7 +169,7 @@ def read_run(solved: Solved, circuit_metadata: list[Plain | None]) -> StoredRun:
         for i, each in ours.items()
         if (each["result"], each.get("problem", wanted[1])) == wanted
     }
-    if not own:
+    if ours and not own:
         raise InvalidInputError(
             "job_result belongs to another result. Load the one whose pubs were run."
         )
@@ -180,7 +180,7 @@ def read_run(solved: Solved, circuit_metadata: list[Plain | None]) -> StoredRun:
             f"metadata['circuit_metadata'][{_KEY!r}]['experiment'] is the same one of {places}."
         )
     pubs = sorted((PubLabel(x["index"], x["state"], x["shots"]), index) for index, x in own.items())
-    first = own[pubs[0][1]]
+    first = own[pubs[0][1]] if pubs else {}
     run = first.get("run")
     if run is None or [label.position for label, _ in pubs] != list(range(run["pubs"])):
         raise InvalidInputError(

@@ -70,7 +70,7 @@ class Client:
         if is_gone or self.faults.get(number) in ("empty", "failed"):
             return ""
         program, data = self.program(number), []
-        for seed, item in enumerate(program.items):
+        for seed, item in enumerate(program.items, len(program.items) * number):
             job = AerSimulator().run(
                 item.circuit, shots=program.shots, memory=True, seed_simulator=seed << 24
             )
