@@ -14,7 +14,6 @@ from benchmarks.report import duration, heading, row
 from benchmarks.solver import ensemble
 from qiskit_optdetect import OptimalDiscrimination
 from qiskit_optdetect.solvers import methods
-from qiskit_optdetect.solvers.blocks import solving
 from qiskit_optdetect.solvers.general import splitting, standard_form
 from qiskit_optdetect.strategies import MinimumError, Unambiguous
 from tests.hard_ensembles import each_error_at_most
@@ -45,8 +44,8 @@ def seconds(make, dim, count, rank, seed):
 
 
 def cell(way, *problem):
-    no_search = patch.object(solving, "_guess_from_multipliers", lambda *_: None)
-    with way(), no_search, patch.object(methods, "METHODS", methods.METHODS[-1:]):
+    rows = [row for row in methods.METHODS if row.name in ("splitting", "interior point")]
+    with way(), patch.object(methods, "METHODS", rows):
         typical = median(seconds(*problem, seed) for seed in range(3))
     return duration(typical) if typical < SECONDS else f"over {SECONDS} s"
 

@@ -14,10 +14,9 @@ from qiskit_optdetect.inputs.conversion import StateLike
 from qiskit_optdetect.result import DiscriminationResult
 from qiskit_optdetect.solvers import caveats
 from qiskit_optdetect.solvers.blocks import solving as blocks
-from qiskit_optdetect.solvers.methods import Options
 from qiskit_optdetect.solvers.progress import reporting
+from qiskit_optdetect.solvers.request import Options
 from qiskit_optdetect.solvers.two_parties import solving as two_parties
-from qiskit_optdetect.strategies import BayesCost, Custom
 from qiskit_optdetect.strategies.names import as_strategy
 from qiskit_optdetect.strategies.scoring import Strategy
 
@@ -58,7 +57,7 @@ class OptimalDiscrimination:
         self._strategy = as_strategy(strategy, self._source.labels)
         self._scoring = self._strategy._for_solving(self._source)
         labels = self._source.labels
-        if len(set(labels)) < len(labels) and not isinstance(self._strategy, BayesCost | Custom):
+        if len(set(labels)) < len(labels) and not self._scoring.has_users_gains:
             warn(
                 f"The {len(labels)} states have only {len(set(labels))} different labels, but each "
                 "state is an answer of its own. To tell the labels apart, as a classifier does, "

@@ -6,7 +6,6 @@ import os
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 from qiskit.quantum_info import DensityMatrix, Statevector
@@ -24,16 +23,14 @@ from qiskit_optdetect.inputs.files.found import Found, Kets
 from qiskit_optdetect.inputs.states.gram import read_gram
 from qiskit_optdetect.inputs.states.sources import (
     bloch_state,
+    read_ensemble,
     read_states,
     with_names,
-    without_noise,
 )
 from qiskit_optdetect.model.source import Source
+from qiskit_optdetect.povm import POVM
 from qiskit_optdetect.reporting import summaries
 from qiskit_optdetect.solvers import information
-
-if TYPE_CHECKING:  # `povm` imports this module.
-    from qiskit_optdetect.povm import POVM
 
 
 class Ensemble:
@@ -78,18 +75,7 @@ class Ensemble:
         project: bool = False,
     ) -> None:
         cleaning = Cleaning.of(normalize, rank_tol, project)
-        priors = aligned(priors, states, labels)
-        labels = aligned(labels, states)
-        repairs = Repairs()
-        if isinstance(states, Ensemble):
-            source: Source = states._source
-            if cleaning.rank_tol is not None:
-                source = without_noise(source, cleaning.rank_tol)
-        else:
-            items, keys = as_named(states, "states")
-            source = read_states(items, cleaning, repairs)
-            labels = keys if labels is None else labels
-        self._source: Source = with_names(source, priors, labels, normalize, repairs)
+        self._source: Source = read_ensemble(states, priors, labels, cleaning)
 
     @classmethod
     def _around(cls, source: Source) -> Ensemble:
@@ -380,8 +366,6 @@ class Ensemble:
             >>> round(Ensemble(["0", "1"]).mutual_information(POVM.from_vectors(["0", "1"])), 6)
             1.0
         """
-        from qiskit_optdetect.povm import POVM
-
         if not isinstance(povm, POVM):
             raise InvalidInputError(
                 f"povm is a {type(povm).__name__}. Pass a POVM, such as result.povm or "
@@ -418,8 +402,6 @@ class Ensemble:
             >>> round(bits, 6), len(povm)
             (0.584963, 3)
         """
-        from qiskit_optdetect.povm import POVM
-
         povm = POVM._around(information.most_informative(self._source))
         return self.mutual_information(povm), povm
 

@@ -24,11 +24,10 @@ from qiskit_optdetect.core.linalg import (
     qubits_for,
     read_only,
 )
-from qiskit_optdetect.ensemble import Ensemble
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs import measurements
 from qiskit_optdetect.inputs.conversion import StateLike, position
-from qiskit_optdetect.inputs.states.sources import read_state
+from qiskit_optdetect.inputs.states.sources import content_of, read_ensemble, read_state
 from qiskit_optdetect.model.measurement import Measurement
 from qiskit_optdetect.reporting import elements, summaries
 from qiskit_optdetect.synthesis import metadata, methods, user_circuits
@@ -257,7 +256,9 @@ class POVM:
             self._measurement.on_whole_space("Dense operators", copies).dense().astype(complex)
         )
 
-    def probabilities(self, state: StateLike | Ensemble, *, within_span: bool = False) -> Array:
+    def probabilities(
+        self, state: StateLike | Iterable[StateLike], *, within_span: bool = False
+    ) -> Array:
         """The probability Tr(ρ Π_i) of each outcome, for any state of the system.
 
         A POVM that was solved for copies takes other copies, and one for coherent states takes
@@ -279,13 +280,11 @@ class POVM:
         """
         if not isinstance(within_span, bool | np.bool_):
             raise InvalidInputError(f"within_span is {within_span!r}. Pass True or False.")
-        measurement = self._measurement
-        if isinstance(state, Ensemble):
-            return measurement.probabilities(state._source.states, state._source.space, within_span)
-        row: Array = measurement.probabilities(*read_state(state, measurement.space), within_span)[
-            0
-        ]
-        return row
+        measurement, source = self._measurement, content_of(state)
+        if source is not None:
+            return measurement.probabilities(source.states, source.space, within_span)
+        states, space = read_state(state, measurement.space)
+        return measurement.probabilities(states, space, within_span).ravel()
 
     def describe(self, circuit: QuantumCircuit) -> str:
         """A drawing of a circuit for this POVM, and the answer for each value of its register.
@@ -423,7 +422,7 @@ class POVM:
         return {"_measurement": self._measurement}  # Not the circuits.
 
 
-def square_root_measurement(ensemble: Ensemble | Iterable[StateLike]) -> POVM:
+def square_root_measurement(ensemble: Iterable[StateLike]) -> POVM:
     """The least-squares or "pretty good" measurement, Π_i = ρ^-½ p_i ρ_i ρ^-½ for ρ = Σ p_i ρ_i.
 
     Args:
@@ -433,7 +432,7 @@ def square_root_measurement(ensemble: Ensemble | Iterable[StateLike]) -> POVM:
         >>> square_root_measurement(["0", "+"]).probabilities("0").round(6)
         array([0.853553, 0.146447])
     """
-    source = Ensemble(ensemble)._source
+    source = read_ensemble(ensemble)
     blocks = source.blocks(source.space.block_groups(source.states, _LEAST_SPLIT_DIM))
     bases, povms = {}, []
     for block, part in enumerate(blocks.parts):

@@ -29,7 +29,6 @@ from qiskit_optdetect.reporting import storage, summaries
 from qiskit_optdetect.reporting.evaluation import Evaluation
 from qiskit_optdetect.solvers.solved import Solved
 from qiskit_optdetect.solvers.two_parties.solved import SolvedForTwoParties
-from qiskit_optdetect.strategies import Minimax
 from qiskit_optdetect.strategies.scoring import Strategy
 from qiskit_optdetect.synthesis import user_circuits
 from qiskit_optdetect.synthesis.box import Box
@@ -139,7 +138,7 @@ class DiscriminationResult:
     def least_favorable_priors(self) -> Array | None:
         """For `Minimax`, the priors under which the best success is lowest; otherwise None."""
         mixture = self._solved.solution.prices.mixture
-        return read_only(mixture) if isinstance(self.strategy, Minimax) else None
+        return read_only(mixture) if self._solved.scoring.gains.is_worst_case else None
 
     @progress.shown("building the circuit")
     def to_circuit(

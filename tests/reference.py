@@ -9,11 +9,22 @@ from qiskit.quantum_info import DensityMatrix, Operator
 from scipy.stats import unitary_group
 
 from qiskit_optdetect import POVM, OptimalDiscrimination, decode_counts
+from qiskit_optdetect.solvers import methods
 from tests.hard_ensembles import density, random_state
+
+ALL_METHODS = methods.METHODS
 
 
 def solve(states, priors=None, *, solver="auto", minimal=False, **options):
     return OptimalDiscrimination(states, priors, **options).solve(solver, minimal=minimal)
+
+
+def only_methods(patch, *names):
+    """Leave only those rows in the solvers' table, beside those without constraints."""
+    wanted = {*names, "minimum error", "block by block"}
+    rows = [row for row in ALL_METHODS if row.name in wanted]
+    assert len(rows) == len(wanted)
+    patch.setattr(methods, "METHODS", rows)
 
 
 def random_problem(dim, count, rank=1, seed=0):

@@ -14,6 +14,7 @@ from qiskit_optdetect import (
     strategies,
 )
 from qiskit_optdetect.reporting import storage
+from qiskit_optdetect.strategies.gains import Gains
 from qiskit_optdetect.strategies.objective import Constraint
 from qiskit_optdetect.strategies.scoring import Form, Scoring
 from tests.reference import born, primal_optimum, random_problem, rotation, solve, success
@@ -88,7 +89,7 @@ class WeightedMargin(strategies.Strategy):
         errors = source.priors[:, None] * np.array([[0, self.weight, 0], [1, 0, 0]])
         gains = source.priors[:, None] * np.eye(2, 3)
         limit = Constraint(errors, self.bound)
-        return Scoring(gains[None], source.labels, inconclusive=True, constraints=(limit,))
+        return Scoring(Gains(gains), source.labels, inconclusive=True, constraints=(limit,))
 
 
 @pytest.mark.parametrize(

@@ -130,7 +130,9 @@ def summary(result: AnyResult, circuit: QuantumCircuit | None, run: Verification
 
 def _baseline(result: DiscriminationResult) -> float:
     """The success of the square-root measurement."""
-    weighted = [each.scaled(result.ensemble.priors) for each in result._solved.problem.all_states]
+    weighted = [
+        each.scaled(result.ensemble.priors) for each in result._solved.problem.sdp.all_states
+    ]
     hits = (each.paired_overlaps(each.with_rows(polar(each.rows))).sum() for each in weighted)
     return float(sum(hits))
 

@@ -56,8 +56,6 @@ FLAT = 1e-9
 NEARLY_COMPLETE = 1e-5
 #: Pieces of a POVM lighter than this are tried for removal; the gap decides whether they go.
 PRUNABLE = 1e-3
-#: Pieces of a mixture of nearly equal POVMs that are lighter than these are dropped, in turn.
-MIXED_PIECES = (1e-4, 1e-7, 1e-10, 1e-14)
 #: A direction that the kept pieces cover with less amplitude than this gets a piece of its own.
 UNCOVERED = 1e-3
 #: Null-space thresholds, tried in turn: a dual optimum is known to between the gap and its root.

@@ -13,7 +13,6 @@ import numpy as np
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.independent_bits import best_answers, regrets_of
 from qiskit_optdetect.core.linalg import Array
-from qiskit_optdetect.strategies.objective import full_gains
 from qiskit_optdetect.strategies.scoring import Form, Scoring
 from qiskit_optdetect.synthesis.decoding import confidence, reading
 from qiskit_optdetect.synthesis.decoding.decoders import (
@@ -47,7 +46,7 @@ def rules(ideal: Rule, bits: Array, scoring: Scoring) -> list[Rule]:
             return [learned]
         return [*promising_rules(scoring, learned.likelihoods[..., 1])]
     if scoring.form is Form.UNCONSTRAINED:
-        return [_table(ideal, bits, full_gains(scoring.gains)[0])]
+        return [_table(ideal, bits, scoring.gains.table)]
     seen = _pattern_counts(ideal, bits).T + 0.5  # No pattern is impossible for being unseen.
     options, _ = reading.promising_gains(scoring, seen)
     tables = [best_answers(seen / seen.sum(axis=0), regrets_of(gains)) for gains in options]

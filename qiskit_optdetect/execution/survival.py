@@ -8,7 +8,7 @@ from qiskit_optdetect.devices import noise, timing
 from qiskit_optdetect.devices.noise import Noise
 from qiskit_optdetect.exceptions import warn
 from qiskit_optdetect.execution.trial import Trial
-from qiskit_optdetect.strategies.objective import Constraint, full_gains
+from qiskit_optdetect.strategies.objective import Constraint
 from qiskit_optdetect.strategies.scoring import Form
 from qiskit_optdetect.synthesis.layout.placement import Site
 from qiskit_optdetect.synthesis.record import MeasurementCircuit
@@ -100,7 +100,7 @@ def warn_of_noise(trial: Trial, ideal: Array, noisy: Array, verb: str) -> None:
             break
 
     success = scoring.weights("success", priors)
-    gains = full_gains(scoring.gains)[0] if scoring.form is Form.UNCONSTRAINED else success
+    gains = scoring.gains.table if scoring.form is Form.UNCONSTRAINED else success
     guess = gains.sum(axis=0).max()
     advantage, kept = np.vdot(gains, ideal) - guess, np.vdot(gains, noisy) - guess
     if advantage <= tolerances.GRADE * trial.solved.significant_range or kept >= advantage / 2:

@@ -142,7 +142,7 @@ def _chosen(
         ideals = [representations.ideal_confusion(record) for record in series]
         gates = [record.two_qubit_gates for record in series]
         best = learning.best_candidate(
-            np.array(counts), representations.gains, np.array(ideals), gates
+            np.array(counts), scoring.gains.table, np.array(ideals), gates
         )
 
     decoder, fresh = trials[best].decoder, bits[best][:, split:]

@@ -95,7 +95,7 @@ class Verification:
     @property
     def objective_value(self) -> float:
         """The strategy's own figure of merit, as observed."""
-        return estimate(self._tally.scoring.merit_weights(), self._tally.observed)
+        return estimate(self._tally.scoring.objective_gains.stack, self._tally.observed)
 
     @property
     def objective_interval(self) -> tuple[float, float]:
@@ -105,7 +105,7 @@ class Verification:
     @property
     def predicted_objective(self) -> float:
         """What `objective_value` should be, with noise as in `predicted`."""
-        return estimate(self._tally.scoring.merit_weights(), self._tally.expected)
+        return estimate(self._tally.scoring.objective_gains.stack, self._tally.expected)
 
     @property
     def p_value(self) -> float:
@@ -155,7 +155,7 @@ class Verification:
         """
         tally, counts = self._tally, self._tally.counts
         if name == "objective":
-            return statistics.interval(tally.scoring.merit_weights(), counts)
+            return statistics.interval(tally.scoring.objective_gains.stack, counts)
         if name in get_args(Kind):
             return statistics.interval(tally.weights(cast(Kind, name)), counts)
         if name != "confidences":

@@ -127,8 +127,8 @@ class Evaluation:
             yield _Check("a forbidden outcome has probability", worst, allowed)
         elif supports is not None:
             problem, priors = self._solved.problem, self._solved.source.priors[:, None]
-            most_confident = [Factors.from_blocks(sdp.all_supports()) for sdp in problem.sdps]
-            best_joint = priors * problem.confusion(most_confident)[:, :-1]
+            most_confident = [Factors.from_blocks(sdp.all_supports()) for sdp in problem.sdp.blocks]
+            best_joint = priors * problem.sdp.confusion(most_confident)[:, :-1]
             highest = best_joint.diagonal() / best_joint.sum(axis=0).clip(tolerances.ERROR_FLOOR)
             joint = priors * confusion[:, :-1]
             excess_errors = (highest * joint.sum(axis=0) - joint.diagonal()).sum()

@@ -12,6 +12,7 @@ from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.execution.tally import Prediction, Tally
 from qiskit_optdetect.reporting.files import write_atomically
+from qiskit_optdetect.strategies.gains import Gains
 from qiskit_optdetect.strategies.objective import Constraint
 from qiskit_optdetect.strategies.scoring import Scoring
 
@@ -34,7 +35,8 @@ def save(path: str | os.PathLike[str], tally: Tally) -> None:
         "inconclusive": scoring.inconclusive,
         "correct": None if scoring.correct is None else _sparse(scoring.correct),
         "objective_name": scoring.name,
-        "objectives": [_sparse(weights) for weights in scoring.merit_weights()],
+        "objective": _sparse(scoring.objective_gains.table),
+        "worst_case": scoring.objective_gains.is_worst_case,
         "constraints": [
             [_sparse(each.weights), float(each.bound), each.exact, each.name]
             for each in scoring.promises(tally.priors)
@@ -84,7 +86,7 @@ def _rebuilt(entries: Plain) -> Tally:
         return np.asarray_chkfinite(weights)
 
     scoring = Scoring(
-        np.stack([dense(each) for each in entries["objectives"]]),
+        Gains(dense(entries["objective"]), bool(entries["worst_case"])),
         tuple(map(str, entries["outcomes"])),
         entries["inconclusive"],
         None if entries["correct"] is None else dense(entries["correct"]) > 0,

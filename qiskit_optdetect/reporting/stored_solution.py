@@ -84,7 +84,7 @@ def restored(
     shared = restored_dual(arrays, "dual")
     if scoring.form is Form.CONIC and not shared.face.interiors.size:
         # Older files lack the operators that the lower bound needs.
-        shared = replace(shared, face=face_of(problem.sdps, lambda *_: None))
+        shared = replace(shared, face=face_of(problem.sdp.blocks, lambda *_: None))
     povms = tuple(map(Factors, lists["povm_rows"], lists["povm_ranks"]))
     duals = tuple(replace(shared, operator=operator) for operator in lists["dual_operator"])
     return problem, Solution(povms, duals, str(header["solver"]))

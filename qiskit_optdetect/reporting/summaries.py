@@ -14,13 +14,12 @@ from qiskit_optdetect.execution import statistics
 from qiskit_optdetect.execution.tally import Tally
 from qiskit_optdetect.model.source import Source
 from qiskit_optdetect.reporting import elements
-from qiskit_optdetect.reporting.tables import MAX_ROWS, Rows, Summary, number, printable, shortened
+from qiskit_optdetect.reporting.tables import MAX_ROWS, Rows, Summary, number, shortened
 from qiskit_optdetect.solvers.channels.bounds import ProbeBound
 from qiskit_optdetect.solvers.channels.solved import SolvedChannels
 from qiskit_optdetect.solvers.solved import Solved
 from qiskit_optdetect.solvers.two_parties.directions import DirectionProof
 from qiskit_optdetect.solvers.two_parties.solved import SolvedForTwoParties
-from qiskit_optdetect.strategies import Minimax
 from qiskit_optdetect.strategies.scoring import Form, Kind, Strategy
 from qiskit_optdetect.synthesis.decoding.decoders import Decoder, MixedDecoder, TableDecoder
 
@@ -72,7 +71,7 @@ def of_result(solved: Solved) -> Summary:
     columns = {"prior": source.priors, "success": solved.successes}
     if scoring.inconclusive and scoring.correct is None:
         columns["confidence"] = scoring.confidences(source.priors, solved.confusion)
-    if isinstance(solved.strategy, Minimax):
+    if scoring.gains.is_worst_case:
         columns["least favourable prior"] = solved.solution.prices.mixture.round(6)
     states: Rows = [["state", *columns]]
     for i, label in enumerate(source.labels[:MAX_ROWS]):
@@ -185,7 +184,7 @@ def of_run(tally: Tally) -> Summary:
     scoring, labels = tally.scoring, tally.labels
     figures = [("success probability", tally.weights("success"))]
     if scoring.name is not None:
-        figures.append((scoring.name, scoring.merit_weights()))
+        figures.append((scoring.name, scoring.objective_gains.stack))
     figures.append(("error probability", tally.weights("error")))
     if scoring.inconclusive:
         figures.append(("inconclusive", tally.weights("inconclusive")))
@@ -212,13 +211,11 @@ def of_run(tally: Tally) -> Summary:
         verdict = "there is no exact noisy prediction at this size, so the ideal one is shown"
     most = int(tally.counts.sum(axis=1).max())
     shots = f"{tally.shots:,} to {most:,}" if most > tally.shots else f"{most:,}"
-    tables = [shortened(table, total), _promises(tally)]
+    where = f"Run on {tally.backend}, with the qubits {list(tally.layout or ())}"
+    place: Rows = [[line] for line in ("", *textwrap.wrap(where, 100)) if tally.layout]
+    tables = [shortened(table, total), place, _promises(tally)]
     title = f"{shots} shots for each {tally.item}: {verdict}"
-    notes = []
-    if tally.layout is not None:
-        where = f"Run on {printable(str(tally.backend))}, with the qubits {list(tally.layout)}"
-        notes = textwrap.wrap(where, 100)
-    return Summary(title, [rows for rows in tables if len(rows) > 1], notes=notes)
+    return Summary(title, [rows for rows in tables if len(rows) > 1])
 
 
 def _promises(tally: Tally) -> Rows:

@@ -35,7 +35,7 @@ def warn_of_supports(solved: Solved) -> None:
     source, supports = solved.source, solved.scoring.supports
     if supports is None:
         return
-    parts, has_full_rank = solved.problem.all_states, solved.problem.blocks.has_full_rank
+    parts, has_full_rank = solved.problem.sdp.all_states, solved.problem.blocks.has_full_rank
     doubt = None if source.rank_tol else supports.doubt(parts, has_full_rank, source.noise)
     if doubt:
         warn(
@@ -62,7 +62,9 @@ def _never_answers(solved: Solved) -> bool:
         return False
     if solved.scoring.form is Form.CONIC:
         return solved.dual_bound <= tolerances.CONIC_WARNING
-    return not any(len(rows) for sdp in solved.problem.sdps for rows in sdp.all_supports()[:-1])
+    return not any(
+        len(rows) for sdp in solved.problem.sdp.blocks for rows in sdp.all_supports()[:-1]
+    )
 
 
 def warn_of_channels(problem: ChannelProblem, solved: SolvedChannels) -> None:

@@ -34,6 +34,7 @@ from qiskit_optdetect.solvers.implied_zeros import implied_zeros, within_kernels
 from qiskit_optdetect.solvers.normalisation import Normalisation
 from qiskit_optdetect.solvers.ppt_face import PPTFace
 from qiskit_optdetect.strategies.cones import Cone
+from qiskit_optdetect.strategies.gains import Gains
 from qiskit_optdetect.strategies.objective import Constraint, Objective, Prices
 from qiskit_optdetect.strategies.scoring import Form, Scoring
 
@@ -85,7 +86,7 @@ class SDP(Objective):
     """The data of the problem, in coordinates on the span of the states."""
 
     states: Factors
-    gains: Array
+    gains: Gains
     form: Form = Form.UNCONSTRAINED
     constraints: tuple[Constraint, ...] = ()
     #: For each outcome, orthonormal rows that span its support.
@@ -128,10 +129,11 @@ class SDP(Objective):
 
     def standardised(self) -> tuple["SDP", Array]:
         """The problem with gains that run from 0 to 1, and the shifts that this took."""
-        if self.has_diagonal_gains:
+        if self.gains.diagonal is not None:
             return self, np.zeros(len(self.states))
-        offsets = self.gains[0].min(axis=1) * (len(self.gains) == 1)
-        return replace(self, gains=(self.gains - offsets[:, None]) / self.scale), offsets
+        offsets = self.gains.table.min(axis=1) * (not self.gains.is_worst_case)
+        table = (self.gains.table - offsets[:, None]) / self.scale
+        return replace(self, gains=Gains(table, self.gains.is_worst_case)), offsets
 
     def destandardised(self, dual: Dual, offsets: Array) -> Dual:
         """A dual point of the `standardised` problem, as one of this."""
@@ -199,24 +201,14 @@ class SDP(Objective):
 
     def value(self, povm: Factors) -> float:
         """The objective, by the Born rule."""
-        if self.has_diagonal_gains:
-            return float(self.gains @ self.states.paired_overlaps(povm))
+        if self.gains.diagonal is not None:
+            return float(self.gains.diagonal @ self.states.paired_overlaps(povm))
         return self.value_of(self.states.overlaps(povm))
 
     def feasible_value(self, povm: Factors) -> float:
         """A value that the optimum is sure to reach: that of `povm`, once it is exactly PPT."""
         value = self.value(povm)
         return min(value, self.value(self.mended(povm))) if self.faces else value
-
-    def merit(self, povm: Factors) -> float:
-        """The value by which solvers rank POVMs.
-
-        Under `ppt` it is the value after the POVM is made exactly PPT. That repair can ruin a good
-        POVM if its face was not proved, so the loss that counts here is limited.
-        """
-        if not self.faces:
-            return self.value(povm)
-        return max(self.feasible_value(povm), self.value(povm) - tolerances.CONIC_WARNING)
 
     def mended(self, povm: Factors) -> Factors:
         """An exact POVM near `povm`, also exactly PPT, whose last outcome takes all that is left.
@@ -233,13 +225,6 @@ class SDP(Objective):
         for operator, support in zip(exact, self.all_supports()):
             blocks.append(root_rows(support @ operator @ dagger(support), tolerances.TIE) @ support)
         return Factors.from_blocks(blocks)
-
-    def primal_fault(self, povm: Factors) -> str | None:
-        """The first condition that `povm` breaks, if any."""
-        fault = self.operator_fault(povm)
-        if fault or not self.constraints:
-            return fault
-        return self.constraint_fault(self.states.overlaps(povm))
 
     def operator_fault(self, povm: Factors) -> str | None:
         """The first condition on the operators themselves that `povm` breaks, if any."""
@@ -275,8 +260,8 @@ class SDP(Objective):
 
     def _cost_of_errors(self, dual: Dual, errors: Array) -> float:
         """How much higher the optimum can be for states that are `errors` away in trace norm."""
-        if self.has_diagonal_gains:
-            return float(self.gains @ errors)
+        if self.gains.diagonal is not None:
+            return float(self.gains.diagonal @ errors)
         # An upper bound on probabilities can have a huge multiplier, so it gets a sharper estimate.
         # A state's amplitudes move by half its error, and so does the root of any probability.
         is_ceiling = np.array([constraint.is_ceiling for constraint in self.constraints], bool)
@@ -309,12 +294,12 @@ class SDP(Objective):
 
     def miss(self, dual: Dual) -> float:
         """How far `dual` is from feasible. For minimum error, only the factors are needed."""
-        if self.form is not Form.UNCONSTRAINED or not self.has_diagonal_gains:
+        if self.form is not Form.UNCONSTRAINED or self.gains.diagonal is None:
             return self.infeasibility(dual)
         lifted = dual.operator + tolerances.SPECTRUM * np.eye(self.states.dim)
         if np.linalg.eigvalsh(lifted)[0] <= 0:
             return np.inf
-        multiple = least_multiples(self.states.scaled(self.gains), lifted).max()
+        multiple = least_multiples(self.states.scaled(self.gains.diagonal), lifted).max()
         return float(max(0, multiple - 1) * lifted.trace().real)
 
     def allowed_miss(self, dual: Dual) -> float:

@@ -5,7 +5,7 @@ The two need not come from the same method, so the best of each is kept separate
 """
 
 from collections.abc import Callable, Iterable
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.solvers.sdp import Dual
 from qiskit_optdetect.strategies.objective import Prices
 
+Povms: TypeAlias = tuple[Factors, ...]
+"""A POVM for each block."""
 AnswerT = TypeVar("AnswerT")
 ProofT = TypeVar("ProofT")
 
@@ -24,7 +26,7 @@ class Solution(NamedTuple):
     """
 
     #: Empty if the method has found a bound, but no feasible POVM.
-    povms: tuple[Factors, ...]
+    povms: Povms
     #: Each block has its own operator X. The prices and the face are the same in all blocks.
     duals: tuple[Dual, ...]
     #: "native", or the name of the CVXPY solver that found the POVM.
@@ -33,18 +35,9 @@ class Solution(NamedTuple):
     gap: float = np.inf
 
     @classmethod
-    def of(
-        cls, povm: Factors, dual: Dual, solver: str = "native", gap: float = np.inf
-    ) -> "Solution":
-        """The solution of a problem that has one block.
-
-        Args:
-            povm: Its POVM.
-            dual: Its dual point.
-            solver: Who found the POVM.
-            gap: Their gap, if it is known.
-        """
-        return cls((povm,), (dual,), solver, gap)
+    def of(cls, povm: Factors, dual: Dual, gap: float = np.inf) -> "Solution":
+        """The solution of a problem that has one block."""
+        return cls((povm,), (dual,), gap=gap)
 
     @property
     def povm(self) -> Factors:
@@ -90,7 +83,7 @@ class BestSoFar(Generic[AnswerT, ProofT]):
 
 def best_solution(
     solutions: Iterable[Solution],
-    value: Callable[[tuple[Factors, ...]], float],
+    value: Callable[[Povms], float],
     bound: Callable[[Solution], float],
     aim: float,
 ) -> Solution | None:

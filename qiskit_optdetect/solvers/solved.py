@@ -19,7 +19,6 @@ from qiskit_optdetect.solvers.min_error import small_errors
 from qiskit_optdetect.solvers.sdp import dual_fault
 from qiskit_optdetect.solvers.solution import Solution
 from qiskit_optdetect.strategies import Custom
-from qiskit_optdetect.strategies.objective import full_gains
 from qiskit_optdetect.strategies.scoring import Form, Kind, Scoring, Strategy
 
 
@@ -62,25 +61,25 @@ class Solved:
     @cached_property
     def primal_value(self) -> float:
         """The POVM's value in the SDP."""
-        return self.problem.value(self.solution.povms)
+        return self.problem.sdp.value(self.solution.povms)
 
     @cached_property
     def feasible_value(self) -> float:
         """A lower bound on the optimum: the POVM's value, once it is made exactly PPT."""
         if self.scoring.form is not Form.CONIC:
             return self.primal_value
-        (sdp,), (povm,) = self.problem.sdps, self.solution.povms
+        (sdp,), (povm,) = self.problem.sdp.blocks, self.solution.povms
         return sdp.on_face(self.solution.dual.face).feasible_value(povm)
 
     @cached_property
     def dual_bound(self) -> float:
         """The value that no POVM exceeds, as the dual point proves."""
-        bound, scoring = self.problem.bound(self.solution), self.scoring
+        bound, scoring = self.problem.sdp.bound(self.solution, self.problem.errors), self.scoring
         bound += sum(dual.hidden_by_rounding(scoring) for dual in self.solution.duals)
         if scoring.rounding > tolerances.GAP * self.significant_range:
             # Here even the infeasibility that the check forgives as rounding could change the
             # answer, so the bound includes it.
-            for sdp, dual in zip(self.problem.sdps, self.solution.duals):
+            for sdp, dual in zip(self.problem.sdp.blocks, self.solution.duals):
                 noise = tolerances.TIE * scoring.scale * sdp.states.traces().max()
                 bound += sdp.states.dim * (
                     max(0, sdp.on_face(dual.face).infeasibility(dual)) + noise
@@ -161,20 +160,20 @@ class Solved:
     @cached_property
     def confusion(self) -> Array:
         """P(j|i), as states by outcomes."""
-        return self.problem.confusion(self.solution.povms)
+        return self.problem.sdp.confusion(self.solution.povms)
 
     @cached_property
     def successes(self) -> Array:
         """For each state, the probability of a right answer."""
         if self.scoring.correct is None:
-            return self.problem.diagonal(self.solution.povms)
+            return self.problem.sdp.diagonal(self.solution.povms)
         successes: Array = (self.scoring.correct * self.confusion).sum(axis=1)
         return successes
 
     def probability(self, kind: Kind) -> float:
         """How often the answer is of that kind. A tiny one keeps its leading digits."""
         priors = self.source.priors
-        if not self.scoring.has_diagonal_gains:
+        if self.scoring.gains.diagonal is None:
             probability = float(np.vdot(self.scoring.weights(kind, priors), self.confusion))
         else:  # There may be far too many states for a table.
             probability = {"success": self.primal_value, "error": 1 - self.primal_value}.get(
@@ -182,13 +181,13 @@ class Solved:
             )
             if kind == "error" and probability < tolerances.SMALL_ERROR:
                 probability = float(
-                    priors @ self.problem.diagonal(self.solution.povms, crossed=True)
+                    priors @ self.problem.sdp.diagonal(self.solution.povms, crossed=True)
                 )
         return min(1.0, probability) if probability >= tolerances.ERROR_FLOOR else 0.0
 
     @property
     def objective(self) -> float:
-        """The strategy's own figure of merit."""
+        """The strategy's own objective."""
         if self.scoring.name is None:
             return self.probability("success")
         return self.scoring.objective(self.confusion)
@@ -201,9 +200,9 @@ class Solved:
         result is None if the figure is resolved, or if the strategy has no constraints.
         """
         scoring = self.scoring
-        if not (scoring.inconclusive or scoring.constraints) or scoring.num_objectives > 1:
+        if not (scoring.inconclusive or scoring.constraints) or len(scoring.gains) > 1:
             return None
-        (gains,) = full_gains(scoring.gains)
+        gains = scoring.gains.table
         failure = float(np.vdot(gains.max(axis=1, keepdims=True) - gains, self.confusion))
         resolved = 100 * max(self.gap, tolerances.TIE * scoring.scale)
         return failure if tolerances.ERROR_FLOOR <= failure < resolved else None
@@ -217,7 +216,7 @@ class Solved:
         if not 0 < error < 100 * max(self.gap, tolerances.TIE):
             return False
         problem, scoring = self.problem, self.scoring
-        is_minimum_error = scoring.form is Form.UNCONSTRAINED and scoring.has_diagonal_gains
+        is_minimum_error = scoring.form is Form.UNCONSTRAINED and scoring.gains.diagonal is not None
         has_digits = (
             error >= tolerances.RESOLVED_ERROR and problem.errors.max() < 100 * tolerances.FOCK
         )
@@ -232,7 +231,11 @@ class Solved:
         digest = hashlib.sha256(type(self.strategy).__name__.encode())
         bounds = np.array([constraint.bound for constraint in self.scoring.constraints])
         states = self.source.space.defining(self.source.states)
-        for array in (states.rows, self.source.priors, self.scoring.gains, bounds):
+        # Jobs of earlier releases carry this hash, so the gains enter in the shape that they had.
+        gains = self.scoring.gains
+        entries = gains.stack if self.scoring.form is Form.MINIMAX else gains.diagonal
+        entries = gains.table if entries is None else entries
+        for array in (states.rows, self.source.priors, entries, bounds):
             digest.update(array.tobytes())
         digest.update(self.source.space.fingerprint())
         if isinstance(self.strategy, Custom):  # The others' weights follow from the priors.
@@ -258,7 +261,7 @@ class Solved:
         fault = (
             self.source.fault()
             or problem.fault()
-            or problem.primal_fault(solution.povms)
+            or problem.sdp.primal_fault(solution.povms)
             or fresh._proof_fault()
         )
         if fault:
@@ -277,11 +280,11 @@ class Solved:
 
     def _proof_fault(self) -> str | None:
         """Why the dual point is not feasible; None if it is."""
-        return dual_fault(self.problem.sdps, self.solution.duals)
+        return dual_fault(self.problem.sdp.blocks, self.solution.duals)
 
     def _proved_bound(self) -> float:
         """The bound that the dual point gives, if it is feasible."""
-        return self.problem.bound(self.solution)
+        return self.problem.sdp.bound(self.solution, self.problem.errors)
 
     def _allowed_excess(self) -> float:
         """How far a POVM may exceed the bound because it meets its constraints only to rounding."""

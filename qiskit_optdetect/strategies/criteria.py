@@ -14,6 +14,7 @@ from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs.conversion import as_reals
 from qiskit_optdetect.model.source import Source
 from qiskit_optdetect.strategies.cones import ppt_cones
+from qiskit_optdetect.strategies.gains import Gains
 from qiskit_optdetect.strategies.objective import Constraint
 from qiskit_optdetect.strategies.parties import Parties, checked_subsystems, require_party
 from qiskit_optdetect.strategies.scoring import Scoring, Strategy, Weights, in_label_order
@@ -57,7 +58,7 @@ class MinimumError(_StrategyWithPPT):
         return f"MinimumError({', '.join(f'{k}={v!r}' for k, v in self._parameters().items())})"
 
     def _scoring(self, source: Source) -> Scoring:
-        scoring = Scoring(source.priors, source.labels, cones=ppt_cones(self.ppt, source))
+        scoring = Scoring(Gains(source.priors), source.labels, cones=ppt_cones(self.ppt, source))
         if self.ppt is None or self.extension == 1:
             return scoring
         parties = Parties(source.space.dims, tuple(self.ppt), self.extension, is_one_way=False)
@@ -103,7 +104,7 @@ class OneWayLOCC(Strategy):
         parties = Parties(source.space.dims, tuple(self.first), self.extension, is_one_way=True)
         parties.require_size(source)
         cones = ppt_cones(self.first, source)
-        return Scoring(source.priors, source.labels, cones=cones, parties=parties)
+        return Scoring(Gains(source.priors), source.labels, cones=cones, parties=parties)
 
 
 @dataclass(frozen=True)
@@ -152,7 +153,7 @@ class BayesCost(Strategy):
                 "Make some decision cheaper for a state that is sent."
             )
         return Scoring(
-            gains[None],
+            Gains(gains),
             tuple(f"decision {j}" for j in range(costs.shape[1])),
             correct=costs == costs.min(axis=1, keepdims=True),
             name="mean cost",
@@ -271,7 +272,9 @@ class MaximumConfidence(Strategy):
         scoring = _with_inconclusive(source)
         conclusive = np.outer(source.priors, np.arange(len(source) + 1) < len(source))
         supports = MostConfident(source.priors, source.rank_tol)
-        return replace(scoring, gains=conclusive[None], supports=supports, merit=scoring.gains[0])
+        return replace(
+            scoring, gains=Gains(conclusive), supports=supports, reported_gains=scoring.gains
+        )
 
 
 @dataclass(frozen=True)
@@ -287,8 +290,7 @@ class Minimax(Strategy):
     """
 
     def _scoring(self, source: Source) -> Scoring:
-        identity = _identity(source, axes=3)
-        gains = identity[:, :, None] * identity[:, None, :]
+        gains = Gains(_identity(source, axes=3), is_worst_case=True)
         return Scoring(gains, source.labels, name="worst state's success")
 
 
@@ -320,7 +322,7 @@ class NeymanPearson(Strategy):
                 f"NeymanPearson tests state 1 against state 0, but there are {len(source)} "
                 "states. Pass two, mixing the states of one hypothesis if need be."
             )
-        scoring = Scoring(np.diag([0.0, 1.0])[None], source.labels, name="detection probability")
+        scoring = Scoring(Gains(np.diag([0.0, 1.0])), source.labels, name="detection probability")
         limit = Constraint(np.eye(2, k=1), self.false_alarm, name="false-alarm probability")
         return replace(scoring, constraints=(limit,))
 
@@ -359,7 +361,7 @@ class Exclusion(_StrategyWithPPT):
         correct = _wrong(source)[:, : count + self.unambiguous]
         sent = np.eye(count, count + 1, dtype=bool)
         return Scoring(
-            (source.priors[:, None] * correct)[None],
+            Gains(source.priors[:, None] * correct),
             tuple(f"not {label}" for label in source.labels),
             inconclusive=self.unambiguous,
             correct=correct,
@@ -387,4 +389,4 @@ def _wrong(source: Source) -> Array:
 
 def _with_inconclusive(source: Source) -> Scoring:
     gains = np.pad(_identity(source) * source.priors, [(0, 0), (0, 1)])
-    return Scoring(gains[None], source.labels, inconclusive=True)
+    return Scoring(Gains(gains), source.labels, inconclusive=True)

@@ -13,6 +13,7 @@ from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs.conversion import as_list, as_reals
 from qiskit_optdetect.model.source import Source
+from qiskit_optdetect.strategies.gains import Gains
 from qiskit_optdetect.strategies.objective import Constraint
 from qiskit_optdetect.strategies.scoring import Scoring, Strategy, Weights, in_label_order
 
@@ -92,7 +93,7 @@ class Custom(Strategy):
         correct[:, count:] = False
         names_states = count == len(source)
         return Scoring(
-            gains[None],
+            Gains(gains),
             source.labels if names_states else tuple(f"decision {j}" for j in range(count)),
             inconclusive=self.inconclusive,
             correct=None if names_states else correct,

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from qiskit_optdetect.core import tolerances
-from qiskit_optdetect.core.limits import require_memory
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.strategies.cones import Cone
+from qiskit_optdetect.strategies.gains import Gains
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,19 +81,10 @@ class Prices(NamedTuple):
     multipliers: Array = np.zeros(0)
 
 
-def full_gains(gains: Array) -> Array:
-    """`gains` as objectives by states by outcomes, also if only a diagonal was stored."""
-    if gains.ndim > 1:
-        return gains
-    require_memory(32 * len(gains) ** 2, f"A table for {len(gains)} states", "Use fewer states.")
-    return np.diag(gains)[None]
-
-
 class Objective:
-    """Maximise the least of the ⟨gains[a], P⟩ under `constraints` and within `cones`."""
+    """Maximise the least objective of the `gains`, under `constraints` and within `cones`."""
 
-    #: Objectives by states by outcomes; or just a diagonal, which keeps 10,000 states cheap.
-    gains: Array
+    gains: Gains
     constraints: tuple[Constraint, ...]
     cones: tuple[Cone, ...]
 
@@ -108,19 +99,14 @@ class Objective:
         return tolerances.CONIC_GAP if self.cones else tolerances.GAP_FLOOR
 
     @property
-    def num_objectives(self) -> int:
-        """How many there are to take the least of."""
-        return 1 if self.has_diagonal_gains else len(self.gains)
-
-    @property
     def num_outcomes(self) -> int:
         """How many operators the POVM has."""
-        return int(self.gains.shape[-1])
+        return self.gains.num_outcomes
 
     @property
-    def has_diagonal_gains(self) -> bool:
-        """Whether only outcome i gains for state i, and `gains` holds just those numbers."""
-        return self.gains.ndim == 1
+    def couples_blocks(self) -> bool:
+        """Whether the best POVM in one block depends on the POVMs in the others."""
+        return bool(self.constraints) or len(self.gains) > 1
 
     @cached_property
     def stiffness(self) -> Array:
@@ -135,12 +121,10 @@ class Objective:
                 stiffness[index] = constraint.bound**-0.5
         return stiffness
 
-    @cached_property
+    @property
     def scale(self) -> float:
         """How far the objective can vary: 1 for a probability."""
-        if self.has_diagonal_gains or self.num_outcomes == 1:
-            return 1.0
-        return float(np.ptp(self.gains, axis=2).sum(axis=1).max())
+        return self.gains.spread
 
     def significant_range(self, primal_value: float) -> float:
         """The scale on which a shortfall of the objective matters.
@@ -149,9 +133,9 @@ class Objective:
         to avoid. So this scale follows what knowing the state would gain, over the best answer that
         ignores the state or over `primal_value`, whichever is worse.
         """
-        if self.has_diagonal_gains or len(self.gains) > 1:
+        if len(self.gains) > 1:
             return 1.0
-        (gains,) = self.gains
+        gains = self.gains.table
         best_gains = gains.max(axis=1, keepdims=True)
         blind = gains.sum(axis=0).max()
         regrets = best_gains - gains
@@ -162,18 +146,15 @@ class Objective:
     @cached_property
     def rounding(self) -> float:
         """The rounding error to allow in the objective."""
-        return tolerances.ROUNDING * max(self.scale, float(np.abs(self.gains).max()))
+        return tolerances.ROUNDING * max(self.scale, self.gains.largest)
 
-    @property
-    def least_value(self) -> float:
-        """No POVM has a lower value, so a bound below this proves that none is feasible."""
-        if self.has_diagonal_gains:
-            return 0.0
-        return float(self.gains.min(axis=2).sum(axis=1).min())
+    def is_disproved_by(self, bound: float) -> bool:
+        """Whether an upper bound is so low that no POVM can be feasible."""
+        return bound < self.gains.least_value - self.rounding
 
     def value_of(self, confusion: Array) -> float:
         """The objective for that confusion matrix."""
-        return float((full_gains(self.gains).reshape(-1, confusion.size) @ confusion.ravel()).min())
+        return float(self.gains.values(confusion).min())
 
     def constraint_fault(self, confusion: Array) -> str | None:
         """The first constraint that this confusion matrix misses; None if it meets all."""
@@ -185,7 +166,7 @@ class Objective:
 
     def lagrangian(self, prices: Prices) -> Array:
         """The gains less what the constraints cost: μ·gains − λ·weights, as states by outcomes."""
-        gains = np.tensordot(prices.mixture, full_gains(self.gains), axes=1)
+        gains = self.gains.mixed(prices.mixture)
         for multiplier, constraint in zip(prices.multipliers, self.constraints, strict=True):
             gains = gains - multiplier * constraint.weights
         return gains

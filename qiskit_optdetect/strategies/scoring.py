@@ -16,7 +16,8 @@ from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs.checks.labels import Headings, matched, order_of, unless_counting
 from qiskit_optdetect.model.source import Source
 from qiskit_optdetect.strategies.cones import Cone
-from qiskit_optdetect.strategies.objective import Constraint, Objective, full_gains
+from qiskit_optdetect.strategies.gains import Gains
+from qiskit_optdetect.strategies.objective import Constraint, Objective
 from qiskit_optdetect.strategies.parties import Parties
 from qiskit_optdetect.strategies.subspaces import Kernels, MostConfident
 
@@ -44,7 +45,7 @@ class Form(Enum):
 class Scoring(Objective):
     """A strategy's data for one ensemble. See `SDP` for gains, constraints and supports."""
 
-    gains: Array
+    gains: Gains
     #: The name of each conclusive outcome.
     outcomes: tuple[str, ...]
     #: Whether a last outcome means "don't know".
@@ -60,8 +61,8 @@ class Scoring(Objective):
     has_users_gains: bool = False
     #: -1 if the gains are negated costs.
     sign: int = 1
-    #: The weights of `objective_value`, if they are not the gains.
-    merit: Array | None = None
+    #: The gains of `objective_value`, if that is not what is optimised.
+    reported_gains: Gains | None = None
     #: Why the best measurement may never give an answer, for the warning in that case.
     why_inconclusive: str = ""
     #: Who holds which subsystems, if the operators must be more than PPT.
@@ -76,11 +77,12 @@ class Scoring(Objective):
             return Form.CONIC
         if self.supports is not None or len(self.constraints) > 1:
             return Form.GENERAL
-        if self.num_objectives > 1:
-            is_minimax = not self.constraints and _is_each_states_success(self.gains)
+        if len(self.gains) > 1:
+            is_each_success = np.array_equal(self.gains.table, np.eye(self.num_outcomes))
+            is_minimax = is_each_success and not self.constraints
             return Form.MINIMAX if is_minimax else Form.GENERAL
         if self.constraints:
-            return _form_under_one_constraint(full_gains(self.gains)[0], self.constraints[0])
+            return _form_under_one_constraint(self.gains.table, self.constraints[0])
         return Form.UNCONSTRAINED
 
     def with_zeros_as_supports(self, rank_tol: float | None) -> "Scoring":
@@ -168,20 +170,14 @@ class Scoring(Objective):
         return ratios[: len(self.outcomes)]
 
     def objective(self, confusion: Array) -> float:
-        """The strategy's own figure of merit, for that confusion matrix."""
-        return float(np.tensordot(self.merit_weights(), confusion).min())
+        """The strategy's own objective, for that confusion matrix."""
+        return float(self.objective_gains.values(confusion).min())
 
-    def merit_weights(self) -> Array:
-        """The weights that give `objective_value`. Of several figures, the least counts."""
-        return self.sign * full_gains(self.gains) if self.merit is None else self.merit[None]
-
-
-def _is_each_states_success(gains: Array) -> bool:
-    """Whether objective i is P(i|i), for every state i."""
-    count = len(gains)
-    if gains.shape != (count,) * 3 or np.count_nonzero(gains) != count:
-        return False
-    return bool((np.einsum("iii->i", gains) == 1).all())
+    @cached_property
+    def objective_gains(self) -> Gains:
+        """The gains that give `objective_value`."""
+        gains = self.reported_gains or self.gains
+        return gains if self.sign == 1 else Gains(-gains.table)
 
 
 def _form_under_one_constraint(gains: Array, constraint: Constraint) -> Form:

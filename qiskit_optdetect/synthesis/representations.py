@@ -12,7 +12,6 @@ import numpy as np
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.mps import states as mps_states
 from qiskit_optdetect.solvers.solved import Solved
-from qiskit_optdetect.strategies.objective import full_gains
 from qiskit_optdetect.synthesis import methods
 from qiskit_optdetect.synthesis.chain import circuits as chain_circuits
 from qiskit_optdetect.synthesis.exact.analytic import estimated_gates
@@ -89,12 +88,6 @@ class Representations:
         methods.require_size(space.dim, *self.solved.span_size, may_widen)
         measurement = self.solved.measurement
         return Specification.on_span(measurement.factors, measurement.basis, self._inconclusive)
-
-    @property
-    def gains(self) -> Array:
-        """What each answer is worth under a strategy without constraints, as states by outcomes."""
-        gains: Array = full_gains(self.solved.scoring.gains)[0]
-        return gains
 
     def as_optimal(self, record: MeasurementCircuit) -> MeasurementCircuit:
         """An exact circuit, with the figures of the POVM that it equals."""

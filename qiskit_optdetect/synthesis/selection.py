@@ -66,6 +66,11 @@ class CircuitSelector:
 
     def family_of(self, record: MeasurementCircuit) -> Family:
         """The family that a circuit belongs to."""
+        if record.family not in self.families:
+            raise InvalidInputError(
+                f"circuit belongs to the family {record.family!r}, which comes from a newer "
+                "release. Upgrade qiskit-optdetect."
+            )
         return self.families[record.family]
 
     def build(self, request: CircuitRequest) -> MeasurementCircuit:
@@ -139,6 +144,10 @@ class CircuitSelector:
                 shorter += family.alternatives(request, exact)
         if exact is not None and is_within:
             return [*shorter, exact]
+        if not shorter and request.effort.is_dynamic and not self.representations.is_wide:
+            raise InvalidInputError(
+                f"Dynamic circuits cannot be cut to a budget. {self._remedy(exact)}"
+            )
         if not shorter:
             raise InvalidInputError(
                 f"The exact circuit has more than {budget} two-qubit gates. A search for a shorter "

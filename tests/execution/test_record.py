@@ -111,7 +111,7 @@ def test_each_interval_covers_the_truth(strategy, shots, most):
         ({"priors": [0.3, 0.3]}, "damaged"),
         ({"ideal": [[1, 0], [float("nan"), 1]]}, "damaged"),
         ({"ideal": None}, "damaged"),
-        ({"objectives": [[[5, 0, 1.0]]]}, "damaged"),
+        ({"objective": [[5, 0, 1.0]]}, "damaged"),
         ({"item": 3}, "damaged"),
     ],
 )

@@ -15,6 +15,7 @@ from qiskit_optdetect import (
 from qiskit_optdetect.solvers.general import cvxpy_models, null_spaces
 from qiskit_optdetect.solvers.sdp import SDP
 from qiskit_optdetect.strategies import MinimumError, Unambiguous
+from qiskit_optdetect.strategies.gains import Gains
 from tests.reference import assert_valid, born, random_problem, solve
 
 
@@ -33,7 +34,7 @@ def mosek_is_licensed():
 )
 def test_the_null_spaces_give_the_optimum_before_any_polish(ensemble):
     factors = ensemble._source.states.scaled(ensemble.priors)
-    found = cvxpy_models.solve_dual(SDP(factors, np.ones(len(factors))), "CLARABEL")
+    found = cvxpy_models.solve_dual(SDP(factors, Gains(np.ones(len(factors)))), "CLARABEL")
     multipliers, dual = found.povm, found.dual
     recoveries = null_spaces.recoveries(factors, dual.operator, "CLARABEL")
     identity = np.eye(ensemble.dim)

@@ -13,7 +13,7 @@ from qiskit_optdetect.strategies import (
     Unambiguous,
 )
 from tests.hard_ensembles import CRITERIA, criterion_case
-from tests.reference import assert_valid, born, random_problem, solve
+from tests.reference import assert_valid, born, only_methods, random_problem, solve
 
 
 @pytest.mark.slow
@@ -59,10 +59,10 @@ def test_parameters_near_their_limits(ensemble, strategy):
 def test_the_fast_path_and_the_general_method_agree(strategy, size, monkeypatch):
     states, priors = random_problem(*size)
     with monkeypatch.context() as patch:
-        patch.setattr(methods, "METHODS", methods.METHODS[:-1])
+        only_methods(patch, "inactive margin", "Anderson")
         patch.setattr(methods.standard_form, "is_affordable", lambda sdp: False)
         fast = solve(states, priors, strategy=strategy, solver="native")
-    monkeypatch.setattr(methods, "METHODS", methods.METHODS[-1:])
+    only_methods(monkeypatch, "splitting", "interior point")
     slow = solve(states, priors, strategy=strategy, solver="native")
     assert fast.objective_value == pytest.approx(slow.objective_value, abs=1e-9)
     assert fast.povm.ranks == slow.povm.ranks

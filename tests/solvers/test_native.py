@@ -6,6 +6,7 @@ import pytest
 from qiskit_optdetect import Ensemble, library
 from qiskit_optdetect.solvers.general import standard_form
 from qiskit_optdetect.solvers.sdp import SDP
+from qiskit_optdetect.strategies.gains import Gains
 from tests.hard_ensembles import KINDS, independent_gap, random_state
 from tests.reference import assert_valid, primal_optimum, random_problem, solve, success
 
@@ -37,8 +38,8 @@ def test_the_interior_point_method_alone(real):
     states, priors = random_problem(4, 5, 2)
     states = states.real if real else states
     factors = Ensemble(states)._source.states.scaled(priors)
-    sdp = SDP(factors, np.ones(5))
-    found = standard_form.solve(sdp, 1e-11, lambda steps, gap: None)
+    sdp = SDP(factors, Gains(np.ones(5)))
+    found = standard_form.solve([sdp], 1e-11, lambda steps, gap: None)
     povm, dual = found.povm, found.dual
     assert abs(sdp.bound(dual) - sdp.value(povm)) <= 1e-11
     optimum = primal_optimum(states, 5, success(priors))

@@ -8,7 +8,6 @@ from qiskit.quantum_info import DensityMatrix
 from qiskit_optdetect import InvalidInputError, library
 from qiskit_optdetect.core import limits
 from qiskit_optdetect.solvers import methods
-from qiskit_optdetect.solvers.blocks import solving
 from qiskit_optdetect.solvers.general import splitting, standard_form
 from qiskit_optdetect.solvers.general.party_subspaces import PartySubspaces
 from qiskit_optdetect.solvers.min_error import no_regret
@@ -23,7 +22,14 @@ from qiskit_optdetect.strategies import (
     Unambiguous,
 )
 from tests.hard_ensembles import criterion_case, each_error_at_most
-from tests.reference import assert_valid, primal_optimum, random_problem, solve, success
+from tests.reference import (
+    assert_valid,
+    only_methods,
+    primal_optimum,
+    random_problem,
+    solve,
+    success,
+)
 
 CASES = {
     "ppt": ((8, 3, 2), lambda _: MinimumError(ppt=[0])),
@@ -39,8 +45,7 @@ CASES = {
 
 def only_general_methods(patch):
     """On the whole space, with no faster case in front."""
-    patch.setattr(methods, "METHODS", methods.METHODS[-1:])
-    patch.setattr(solving, "_guess_from_multipliers", lambda *_: None)
+    only_methods(patch, "splitting", "interior point")
     patch.setattr(PartySubspaces, "of", lambda _: None)
 
 
@@ -92,7 +97,7 @@ def test_the_search_over_multipliers_alone(size, monkeypatch):
     strategy = each_error_at_most(priors)
     expected = solve(states, priors, strategy=strategy).objective_value
     monkeypatch.setattr(standard_form, "is_affordable", lambda _: False)
-    monkeypatch.setattr(methods, "METHODS", [])
+    only_methods(monkeypatch, "short search")
     result = solve(states, priors, strategy=strategy)
     assert result.objective_value == pytest.approx(expected, abs=1e-9)
     assert_valid(result)
@@ -104,7 +109,7 @@ def test_local_supports_lose_nothing(dims, party, strategy, monkeypatch):
     matrices, priors = random_problem(12, 2)
     states = [DensityMatrix(matrix, dims) for matrix in matrices]
     local = solve(states, priors, strategy=strategy(ppt=party))
-    assert PartySubspaces.of(local._solved.problem.sdps[0]).part.states.dim == 8
+    assert PartySubspaces.of(local._solved.problem.sdp.blocks[0]).part.states.dim == 8
     only_interior_point(monkeypatch)
     whole = solve(states, priors, strategy=strategy(ppt=party))
     assert local.objective_value == pytest.approx(whole.objective_value, abs=3e-7)

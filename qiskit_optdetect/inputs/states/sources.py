@@ -11,12 +11,13 @@ from qiskit_optdetect.core.linalg import Array, unit_rows
 from qiskit_optdetect.exceptions import InvalidInputError, warn
 from qiskit_optdetect.inputs import notation
 from qiskit_optdetect.inputs.checks import mistakes
-from qiskit_optdetect.inputs.checks.labels import checked_labels, default_labels
+from qiskit_optdetect.inputs.checks.labels import aligned, checked_labels, default_labels
 from qiskit_optdetect.inputs.checks.matrices import factored_state
 from qiskit_optdetect.inputs.checks.priors import checked_priors
 from qiskit_optdetect.inputs.checks.repairs import Cleaning, Repairs
 from qiskit_optdetect.inputs.conversion import (
     ChannelAsStateError,
+    as_named,
     as_reals,
     as_recipe,
     as_state_array,
@@ -29,6 +30,28 @@ from qiskit_optdetect.model.source import Source, origin_of
 from qiskit_optdetect.model.spaces import MPSSpace, Space
 from qiskit_optdetect.model.subsystems import default_dims
 from qiskit_optdetect.mps import states as mps
+
+
+def read_ensemble(
+    states: object, priors: object = None, labels: object = None, cleaning: Cleaning | None = None
+) -> Source:
+    """The content of an `Ensemble`, from its arguments. `states` may be an `Ensemble` itself."""
+    cleaning, repairs = cleaning or Cleaning(), Repairs()
+    priors, labels = aligned(priors, states, labels), aligned(labels, states)
+    source = content_of(states)
+    if source is None:
+        items, keys = as_named(states, "states")
+        source = read_states(items, cleaning, repairs)
+        labels = keys if labels is None else labels
+    elif cleaning.rank_tol is not None:
+        source = without_noise(source, cleaning.rank_tol)
+    return with_names(source, priors, labels, cleaning.normalize, repairs)
+
+
+def content_of(item: object) -> Source | None:
+    """The content of an `Ensemble`; None for anything else."""
+    source = getattr(item, "_source", None)
+    return source if isinstance(source, Source) else None
 
 
 def read_states(items: list[object], cleaning: Cleaning, repairs: Repairs) -> Source:

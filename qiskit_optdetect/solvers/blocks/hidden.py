@@ -11,26 +11,53 @@ import numpy as np
 
 from qiskit_optdetect.core import sparsity, tolerances
 from qiskit_optdetect.core.factors import Factors
-from qiskit_optdetect.core.linalg import Array, dagger, thin_rows
-from qiskit_optdetect.model.source import Source
-from qiskit_optdetect.model.spaces import Space
+from qiskit_optdetect.core.linalg import Array, dagger, root_rows, thin_rows, unit_rows
+from qiskit_optdetect.exceptions import InvalidInputError
+from qiskit_optdetect.solvers.blocks.sdp import BlockSDP
+from qiskit_optdetect.solvers.constrained import steering
+from qiskit_optdetect.solvers.request import Solver, SolveRequest
+from qiskit_optdetect.solvers.sdp import SDP, Dual
+from qiskit_optdetect.solvers.solution import Solution
 
+_LEAST_DIM = 32  # In a smaller dimension the whole problem is quick.
 _LARGEST_SHARE = 2 / 3  # If one block has more of the dimensions than this, splitting does not pay.
 
 
-def in_blocks(source: Source, states: Factors) -> tuple[Source, Array, Array] | None:
-    """The states in a basis that shows their blocks; None if they have none worth using.
+def may_save_time(request: SolveRequest) -> bool:
+    """Whether a problem is slow enough in one block to look for hidden ones."""
+    sdp, states = request.sdp.first, request.sdp.first.states
+    is_quick = states.dim < _LEAST_DIM or states.is_pure or sdp.num_outcomes <= 2
+    # Minimum error and its close relatives have iterations that beat the search over blocks.
+    has_own_method = sdp.gains.diagonal is not None or sdp.form in steering.FORMS
+    # On a proper face, a guess could gain the square root of its rounding by leaving the face.
+    is_delicate = request.face.is_proper or sdp.needs_whole_space
+    is_whole = len(request.sdp.blocks) == 1 and not request.is_part
+    return (
+        is_whole and request.options.is_native and not (is_quick or has_own_method or is_delicate)
+    )
 
-    Whatever joins two blocks is rounding, and is left out. So a solution for the new states is
-    only a guess for the real ones.
 
-    Args:
-        source: Gives the priors and the labels.
-        states: Its states, on their span.
+def guess(request: SolveRequest, solver: Solver) -> Solution | None:
+    """The solution in the hidden blocks; None if there are none worth using.
 
-    Returns:
-        The new states, the block of each of their coordinates, and their basis as columns.
+    Whatever joins two blocks is rounding, and is left out. So this is only a guess for the real
+    states.
     """
+    sdp, bases = request.sdp.first, block_bases(request.sdp.first.states)
+    if not bases:
+        return None
+    blocks = BlockSDP([_restricted(sdp, basis) for basis in bases])
+    try:
+        found = solver(SolveRequest(blocks, replace(request.options, tol=request.options.tol / 2)))
+    except InvalidInputError:  # Only the real states can prove that a problem is infeasible.
+        return None
+    parts = [(1.0, povm.with_rows(povm.rows @ basis)) for povm, basis in zip(found.povms, bases)]
+    operators = [dagger(basis) @ dual.operator @ basis for dual, basis in zip(found.duals, bases)]
+    return Solution.of(Factors.mixture(parts), Dual(np.sum(operators, axis=0), found.prices))
+
+
+def block_bases(states: Factors) -> list[Array]:
+    """Orthonormal rows that span each block; empty if splitting does not pay."""
     weights = np.random.default_rng(0).uniform(-1, 1, (2, len(states)))[:, states.owners]
     _, basis = np.linalg.eigh(dagger(states.rows) * weights[0] @ states.rows)
     rows = states.rows @ basis
@@ -38,22 +65,20 @@ def in_blocks(source: Source, states: Factors) -> tuple[Source, Array, Array] | 
     is_joined = second > tolerances.HIDDEN_BLOCK * second.max()
     groups = sparsity.column_groups(is_joined | np.eye(states.dim, dtype=bool))
     if groups is None:
-        return None
+        return []
     # A direction in which the states have almost no weight, such as a high photon number of a
     # thermal state, looks like a block of its own. Splitting off only those would save nothing.
     sizes = np.bincount(groups[is_joined.any(axis=1)])
     if sizes.max() > _LARGEST_SHARE * sizes.sum():
-        return None
-    masks = groups == np.arange(groups.max() + 1)[:, None]
-    factors = []
-    for factor in states.with_rows(rows).blocks():
-        parts = []
-        for mask in masks:
-            part = thin_rows(factor[:, mask], tolerances.SPAN)
-            part = part[np.linalg.norm(part, axis=1) > tolerances.HIDDEN_BLOCK]
-            parts.append(part @ np.eye(states.dim)[mask])
-        factors.append(np.concatenate(parts))
-    shown = replace(
-        source, states=Factors.from_blocks(factors), space=Space((states.dim,)), circuits=()
-    )
-    return shown, groups, basis
+        return []
+    return [dagger(basis[:, groups == group]) for group in range(groups.max() + 1)]
+
+
+def _restricted(sdp: SDP, basis: Array) -> SDP:
+    """The problem in one block. The supports follow from the states, so they split as those do."""
+    factors = [thin_rows(each, tolerances.SPAN) for each in sdp.states.on_basis(basis).blocks()]
+    states = Factors.from_blocks(factors)
+    states = states.kept(np.linalg.norm(states.rows, axis=1) > tolerances.HIDDEN_BLOCK)
+    parts = [support @ dagger(basis) for support in sdp.supports or []]
+    supports = [unit_rows(root_rows(dagger(part) @ part, 0.5)) for part in parts]
+    return replace(sdp, states=states, supports=supports or None)

@@ -5,9 +5,7 @@ range 1. The block's *weight* is the range that its gains had before the rescali
 much the block matters.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
-from itertools import zip_longest
 
 import numpy as np
 
@@ -15,11 +13,11 @@ from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, dagger, positive_part
 from qiskit_optdetect.exceptions import InvalidInputError
-from qiskit_optdetect.solvers import methods
-from qiskit_optdetect.solvers.methods import Options, SolveRequest
+from qiskit_optdetect.solvers.blocks.sdp import BlockSDP
+from qiskit_optdetect.solvers.request import Solver, SolveRequest
 from qiskit_optdetect.solvers.sdp import INFEASIBLE, SDP, Dual
 from qiskit_optdetect.solvers.solution import Solution
-from qiskit_optdetect.strategies.objective import full_gains
+from qiskit_optdetect.strategies.gains import Gains
 from qiskit_optdetect.strategies.scoring import Form
 
 #: Each block is solved to at least this share of its weight, so a tiny total error has three
@@ -27,46 +25,35 @@ from qiskit_optdetect.strategies.scoring import Form
 DIGITS = 1e-3
 
 
-def solve(
-    sdps: list[SDP],
-    gains: Array,
-    tol: float,
-    options: Options,
-    negligible: float = 0.0,
-    starts: Sequence[Factors] = (),
-) -> Solution:
-    """An exact POVM and a feasible X for each block.
+def is_suitable(request: SolveRequest) -> bool:
+    """Whether there are several blocks or skipped rows, and nothing ties the blocks together."""
+    sdp = request.sdp
+    return (len(sdp.blocks) > 1 or sdp.skipped is not None) and not sdp.first.couples_blocks
 
-    Args:
-        sdps: The states and the supports of each block.
-        gains: One objective, as in `SDP`.
-        tol: The gap of all blocks together.
-        options: The solver, and where to report.
-        negligible: A block of at most this weight always gives the same answer.
-        starts: For each block, its optimal POVM for similar gains, if that is known.
+
+def solve(
+    request: SolveRequest, gains: Gains, tol: float, solver: Solver, negligible: float = 0.0
+) -> Solution:
+    """An exact POVM and a feasible X for each block, for the one objective of `gains`.
+
+    `tol` is the gap of all blocks together. A block whose weight is at most `negligible` always
+    gives the same answer.
     """
-    table, share = full_gains(gains)[0], replace(options, tol=tol / len(sdps))
-    povms, operators = zip(
-        *(
-            _solve_block(SolveRequest(sdp, share, start=start), gains, table, negligible)
-            for sdp, start in zip_longest(sdps, starts)
-        )
-    )
+    blocks = request.sdp.blocks
+    share = replace(request.options, tol=tol / len(blocks))
+    found = []
+    for index, block in enumerate(blocks):
+        alone = SolveRequest(BlockSDP([block]), share, starts=request.starts[index : index + 1])
+        found.append(_solve_block(alone, gains, solver, negligible))
+    povms, operators = zip(*found)
     return Solution(povms, tuple(map(Dual, operators)))
 
 
 def _solve_block(
-    request: SolveRequest, gains: Array, table: Array, negligible: float
+    request: SolveRequest, gains: Gains, solver: Solver, negligible: float
 ) -> tuple[Factors, Array]:
-    """The POVM and the dual operator X of one block.
-
-    Args:
-        request: The block, with its share of the gap.
-        gains: One objective, as in `SDP`.
-        table: The same gains, written out as states by outcomes.
-        negligible: Up to this weight, the block always gives the same answer.
-    """
-    sdp, tol = request.sdp, request.options.tol
+    """The POVM and the dual operator X of one block."""
+    sdp, table, tol = request.sdp.first, gains.table, request.options.tol
     states, dim = sdp.states, sdp.states.dim
     sizes = np.array(
         [dim] * sdp.num_outcomes if sdp.supports is None else [*map(len, sdp.supports)]
@@ -88,16 +75,14 @@ def _solve_block(
             return Factors.always(best, sdp.num_outcomes, dim), operator
 
     weight = max(weight, tolerances.NEGLIGIBLE)
-    whole = SDP(
-        states.scaled(1 / traces), (gains * traces if gains.ndim == 1 else weighted[None]) / weight
-    )
+    possible = gains if is_possible.all() else Gains(table[:, is_possible])
+    whole = SDP(states.scaled(1 / traces), possible.weighted(traces / weight))
     if has_subspaces:
         supports = [support for support in sdp.all_supports() if len(support)]
         whole = replace(whole, form=Form.GENERAL, supports=supports)
     options = replace(request.options, tol=min(tol / weight, DIGITS))
-    found = methods.solve(
-        SolveRequest(whole, options, start=request.start if is_free.all() else None)
-    )
+    starts = request.starts if is_free.all() else ()
+    found = solver(SolveRequest(BlockSDP([whole]), options, starts=starts, is_part=True))
     ranks = np.zeros(sdp.num_outcomes, int)
     ranks[is_possible] = found.povm.ranks
     return Factors(found.povm.rows, ranks), weight * found.dual.operator

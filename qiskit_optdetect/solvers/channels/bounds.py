@@ -143,7 +143,8 @@ class AngleBound(ProbeBound):
         (first,), (second,) = channels.kraus
         widest = min(np.pi, channels.uses * unitaries.Eigenphases.of(first, second).arc)
         missing = max(0, widest - unitaries.angle_between(*detector.source.states.rows))
-        return cls(detector.problem.bound(detector.solution, missing / 2))
+        problem = detector.problem
+        return cls(problem.sdp.bound(detector.solution, problem.errors + missing / 2))
 
     def recomputed(self, channels: ChannelSet, detector: Solved) -> float:
         """What the eigenphases prove, from the channels alone."""

@@ -16,6 +16,7 @@ from qiskit_optdetect.inputs.channels.kraus import MAX_GATE_DIM
 from qiskit_optdetect.model.channel_set import ChannelSet
 from qiskit_optdetect.model.scheme import Scheme
 from qiskit_optdetect.model.spaces import Space
+from qiskit_optdetect.solvers.blocks.sdp import BlockSDP
 from qiskit_optdetect.solvers.blocks.solving import solve_whole
 from qiskit_optdetect.solvers.channels import combs, pair, probes, small_reference, unitaries
 from qiskit_optdetect.solvers.channels.bounds import (
@@ -28,10 +29,10 @@ from qiskit_optdetect.solvers.channels.bounds import (
 )
 from qiskit_optdetect.solvers.channels.sdp import ChannelSDP, solve_by_interior_point
 from qiskit_optdetect.solvers.channels.solved import SolvedChannels
-from qiskit_optdetect.solvers.general import choice as general
+from qiskit_optdetect.solvers.general import rough
 from qiskit_optdetect.solvers.general.faces import face_of
-from qiskit_optdetect.solvers.methods import Options
 from qiskit_optdetect.solvers.progress import Report
+from qiskit_optdetect.solvers.request import Options
 from qiskit_optdetect.solvers.sdp import INFEASIBLE, Dual
 from qiskit_optdetect.solvers.solution import BestSoFar, Solution
 from qiskit_optdetect.solvers.solved import Solved
@@ -373,7 +374,7 @@ def _testers_cost(problem: ChannelProblem, size: _ProblemSize) -> _MethodCost | 
         return None
     # The cost counts ten steps, because this method needs many. The constant lets the other methods
     # go first on small matrices.
-    count = problem.scoring.gains.shape[-1]
+    count = problem.scoring.num_outcomes
     return _with_choi(size, 1e8 + 1000 * count * dim**3, 30 * count * dim**2)
 
 
@@ -385,19 +386,20 @@ def _testers(problem: ChannelProblem, report: Report) -> Iterator[Proposal]:
     # gap.
     aim = problem.aim * sdp.scale / (3 if channels.adaptive else 10)
     face = face_of([sdp], report)
-    for found in general.rough_solutions(sdp.on_face(face), aim, report):
-        rough, dual = found.povm, found.dual
+    methods = [rough.by_splitting, rough.by_interior_point]
+    for found in rough.solutions(BlockSDP([sdp.on_face(face)]), methods, aim, report):
+        testers, dual = found.povm, found.dual
         bound = TesterBound.of(channels, sdp, replace(dual, face=face))
-        if bound.value < sdp.least_value - sdp.rounding:
+        if sdp.is_disproved_by(bound.value):
             raise InvalidInputError(INFEASIBLE)
-        total = dagger(rough.rows) @ rough.rows
+        total = dagger(testers.rows) @ testers.rows
         # The operators sum to a comb only roughly. A slightly larger comb contains them all, so a
         # measurement that is at least as good exists for it.
         identity = np.eye(len(total))
         miss = total - sdp.normalisation.free_part(total) - sdp.normalisation.centre * identity
         comb = total + max(float(np.linalg.norm(miss, 2)), tolerances.ROUNDING) * identity
         for scheme in _schemes(channels, comb):
-            guess = None if face.is_proper else _as_detector(channels, scheme, rough, dual)
+            guess = None if face.is_proper else _as_detector(channels, scheme, testers, dual)
             yield Proposal(scheme, bound, guess)
 
 

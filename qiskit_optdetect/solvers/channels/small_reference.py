@@ -19,9 +19,8 @@ from qiskit_optdetect.solvers.anderson_history import AndersonHistory
 from qiskit_optdetect.solvers.blocks.solving import solve_whole
 from qiskit_optdetect.solvers.channels import probes
 from qiskit_optdetect.solvers.channels.solved import SolvedChannels
-from qiskit_optdetect.solvers.methods import Options
+from qiskit_optdetect.solvers.request import Options
 from qiskit_optdetect.solvers.solved import Solved
-from qiskit_optdetect.strategies.objective import full_gains
 
 _RANDOM_STARTS = 10
 _FIRST_ROUNDS, _LAST_ROUNDS = 12, 400  # For every start, and then for the best few.
@@ -68,7 +67,7 @@ class _ProbeSearch:
         self._solved, self._choi = solved, solved.channels.choi()
         scoring = solved.detector.scoring
         self.least_gain = tolerances.SEARCH * scoring.scale
-        (gains,) = full_gains(scoring.gains)
+        gains = scoring.gains.table
         # A constant for each channel changes no choice, and this one makes the form positive.
         self._gains = gains - gains.min(axis=1, keepdims=True)
 

@@ -53,17 +53,19 @@ class _RankOnePoint(NamedTuple):
 
 def is_suitable(sdp: SDP) -> bool:
     """Whether the supports have that form, and nothing else is demanded."""
-    if sdp.form is not Form.GENERAL or sdp.supports is None or sdp.constraints:
+    if sdp.form is not Form.GENERAL or sdp.supports is None or sdp.couples_blocks:
         return False
     *sizes, last = map(len, sdp.supports)
-    return max(sizes, default=0) <= 1 and last == sdp.states.dim and not sdp.gains[..., -1].any()
+    return (
+        max(sizes, default=0) <= 1 and last == sdp.states.dim and not sdp.gains.table[:, -1].any()
+    )
 
 
 def solve(sdp: SDP, tol: float, report: Report) -> Solution:
     """The optimum. If its value is tiny, `tol` is taken relative to that value."""
     dim = sdp.states.dim
     directions = Factors.from_blocks([*sdp.all_supports()[:-1], sdp.states.rows[:0]])
-    gains = (sdp.gains[0] * sdp.states.overlaps(directions)).sum(axis=0)[directions.owners]
+    gains = (sdp.gains.table * sdp.states.overlaps(directions)).sum(axis=0)[directions.owners]
     directions = directions.kept(gains > 0)
     gains = gains[gains > 0]
     if not len(gains):
@@ -78,7 +80,10 @@ def solve(sdp: SDP, tol: float, report: Report) -> Solution:
     dual = point.matrices[1] + _weighted_sum(directions.rows, lacking)
     bound = unit * dual.trace().real
     povms = _exact_povms(directions, point, dual)
-    return first_within(povms, Dual(unit * dual), lambda each: bound - sdp.value(each), tol)
+    candidates = ((povm,) for povm in povms)
+    return first_within(
+        candidates, (Dual(unit * dual),), lambda each: bound - sdp.value(*each), tol
+    )
 
 
 def _weighted_sum(rows: Array, weights: Array) -> Array:

@@ -72,7 +72,7 @@ def within_margin(sdp: SDP, tol: float, report: Report) -> Solution | None:
 
 
 def _weighted_states(sdp: SDP) -> Factors:
-    return sdp.states.scaled(sdp.gains[0].diagonal())
+    return sdp.states.scaled(sdp.gains.table.diagonal())
 
 
 class _SteeredMinimax(SteeredCriterion):

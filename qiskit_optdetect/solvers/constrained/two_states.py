@@ -25,20 +25,14 @@ from qiskit_optdetect.strategies.scoring import Form
 _MAX_STEPS = 100
 
 
-def is_suitable(form: Form, num_states: int) -> bool:
+def is_suitable(sdp: SDP) -> bool:
     """Whether it is one of the two problems."""
-    return form is Form.NEYMAN_PEARSON or (form is Form.MINIMAX and num_states == 2)
+    return sdp.form is Form.NEYMAN_PEARSON or (sdp.form is Form.MINIMAX and len(sdp.states) == 2)
 
 
-def solve(sdp: SDP, blocks: list[Factors], tol: float, report: Report) -> Solution:
-    """The optimum for two states that may be in several blocks, which share one multiplier.
-
-    Args:
-        sdp: The problem on any one block. Only its form and its constraint are used.
-        blocks: The two states in each block.
-        tol: The gap to reach.
-        report: Is told how the gap is closing.
-    """
+def solve(sdps: list[SDP], tol: float, report: Report) -> Solution:
+    """The optimum for two states that may be in several blocks, which share one multiplier."""
+    sdp, blocks = sdps[0], [each.states for each in sdps]
     null_rows = [block.blocks()[0] for block in blocks]
     signals = [block.dense()[1] for block in blocks]
     if sdp.form is Form.NEYMAN_PEARSON:

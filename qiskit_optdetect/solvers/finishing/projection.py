@@ -1,11 +1,12 @@
 """Move nearly feasible rows V onto the constraints, without raising any rank.
 
 The equations are V†V = 1 and the active linear constraints, with each outcome's rows inside its
-support. They are solved by Newton steps of least norm. See "Finishing" in
-docs/explanation/mathematics.md.
+support. The constraints apply to the sum over the blocks, so all blocks take their Newton steps of
+least norm together. See "Finishing" in docs/explanation/mathematics.md.
 """
 
 from collections.abc import Sequence
+from itertools import accumulate
 
 import numpy as np
 import scipy
@@ -13,116 +14,135 @@ import scipy
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, dagger, hermitian_part, polar
-from qiskit_optdetect.solvers.sdp import SDP
+from qiskit_optdetect.solvers.blocks.sdp import BlockSDP
+from qiskit_optdetect.solvers.solution import Povms
+from qiskit_optdetect.strategies.objective import Constraint
 
 _MAX_STEPS = 40
 _PATIENCE = 4  # Steps in which the miss has to halve.
 _MAX_LSQR_STEPS = 300
 
 
-def projected(povm: Factors, sdp: SDP, multipliers: Array | float = 0.0) -> Factors | None:
-    """A feasible POVM near `povm`; None if its ranks allow none.
+def projected(
+    povms: Povms, sdp: BlockSDP, limits: Sequence[Constraint], reach: Array | float = 0.0
+) -> Povms | None:
+    """A feasible POVM near `povms`; None if their ranks allow none.
 
-    If an inequality's entry in `multipliers` exceeds its slack, it is made to hold with equality.
+    The `limits` are the constraints, and any others that should hold too. An inequality whose slack
+    is below its entry in `reach` is made to hold with equality.
     """
-    if len(povm.rows) < povm.dim:
+    if any(len(povm.rows) < povm.dim for povm in povms):
         return None
-    projectors = [dagger(support) @ support for support in sdp.supports or []]
-    if projectors:
-        povm = povm.with_rows(_inside(povm, povm.rows, projectors))
-    states, constraints = sdp.states, sdp.constraints
-    # As constraint by row of the POVM by row of the states.
-    weights = np.reshape(
-        [constraint.weights.T[povm.owners][:, states.owners] for constraint in constraints],
-        (-1, len(povm.rows), len(states.rows)),
-    )
-    bounds = np.array([constraint.bound for constraint in constraints])
-    is_active = np.array([constraint.exact for constraint in constraints], bool)
-    unused_slack = np.minimum(multipliers, tolerances.PRUNABLE * np.abs(bounds))
+    blocks = list(map(_Block, povms, sdp.all_states, (each.supports for each in sdp.blocks)))
+    has_supports = sdp.first.supports is not None
+    shape = len(limits), len(sdp.first.states), sdp.first.num_outcomes
+    weights = np.reshape([each.weights for each in limits], shape)
+    bounds = np.array([each.bound for each in limits])
+    is_active = np.array([each.exact for each in limits], bool)
     # A small bound has to be met to its own digits.
-    allowed = tolerances.SPECTRUM * np.sqrt(np.clip(np.abs(bounds), tolerances.TIE, 1))
+    sizes = np.where(bounds, np.abs(bounds), 1)
+    allowed = tolerances.SPECTRUM * np.sqrt(np.clip(sizes, tolerances.TIE, 1))
 
     misses: list[float] = []
     for _ in range(_MAX_STEPS):
-        if not projectors:
-            povm = povm.with_rows(polar(povm.rows))
-        amplitudes = povm.rows @ dagger(states.rows)
-        excess = np.tensordot(weights, np.abs(amplitudes) ** 2) - bounds
-        is_active |= excess > -unused_slack
-        defect = dagger(povm.rows) @ povm.rows - np.eye(povm.dim)
-        incompleteness = np.abs(defect).max()
+        for block in () if has_supports else blocks:
+            block.rows = polar(block.rows)
+        povms = tuple(block.povm for block in blocks)
+        excess = np.tensordot(weights, sdp.confusion(povms)) - bounds if limits else bounds
+        is_active |= excess > -reach
+        defects = [dagger(povm.rows) @ povm.rows - np.eye(povm.dim) for povm in povms]
+        incompleteness = max(np.abs(defect).max() for defect in defects)
         meets_constraints = (np.abs(excess) <= allowed)[is_active].all()
         if incompleteness > 1 or (incompleteness <= tolerances.SPECTRUM and meets_constraints):
             break
         misses.append(incompleteness + np.abs(excess[is_active]).sum())
         if len(misses) > _PATIENCE and misses[-1] > misses[-1 - _PATIENCE] / 2:
             break
-        # Half the gradient of each active constraint, shaped like the rows.
-        slopes = (weights[is_active] * amplitudes) @ states.rows
-        if projectors:
-            step = _least_step(povm, projectors, slopes, _joined(defect, excess[is_active]))
+        slopes = [block.slopes(weights[is_active]) for block in blocks]
+        if has_supports:
+            step = _least_step(blocks, slopes, defects, excess[is_active])
         else:
-            (step,) = tangent_steps([povm.rows], [slopes], excess[is_active])
-        povm = povm.with_rows(povm.rows - step)
-    return None if sdp.primal_fault(povm) else povm
+            step = _tangent_step(blocks, slopes, excess[is_active])
+        for block, part in zip(blocks, _split(step, [block.rows for block in blocks])):
+            block.rows = block.rows - part
+    return None if sdp.primal_fault(povms) else povms
 
 
-def tangent_steps(rows: Sequence[Array], slopes: Sequence[Array], excess: Array) -> list[Array]:
-    """The shortest steps that meet the constraints and keep V†V = 1, both to first order.
+class _Block:
+    """The rows V of one block, while they move."""
 
-    Args:
-        rows: The isometry V of each block.
-        slopes: For each block, half the gradient of each constraint by V.
-        excess: How far each constraint is above its bound, summed over the blocks.
+    def __init__(self, povm: Factors, states: Factors, supports: list[Array] | None) -> None:
+        self._start, self._states = povm, states
+        self._projectors = [dagger(support) @ support for support in supports or []]
+        self.rows = self.inside(povm.rows.astype(np.result_type(povm.rows, states.rows)))
 
-    Returns:
-        For each block, the step to subtract from V.
-    """
-    tangents = [each - v @ hermitian_part(dagger(v) @ each) for v, each in zip(rows, slopes)]
-    flat = np.hstack([each.reshape(len(excess), v.size) for v, each in zip(rows, tangents)])
-    step = np.linalg.lstsq(2 * flat.view(float), excess, tolerances.ROUNDING)[0].view(flat.dtype)
-    parts = np.split(step, np.cumsum([v.size for v in rows])[:-1])
-    return [part.reshape(v.shape) for v, part in zip(rows, parts)]
+    @property
+    def povm(self) -> Factors:
+        return self._start.with_rows(self.rows)
+
+    def inside(self, rows: Array) -> Array:
+        """Each outcome's share of `rows`, projected on its support."""
+        if not self._projectors:
+            return rows
+        pairs = zip(self._start.with_rows(rows).blocks(), self._projectors)
+        return np.concatenate([block @ projector for block, projector in pairs])
+
+    def slopes(self, weights: Array) -> Array:
+        """Half the gradient by V of each ⟨weights[c], P⟩."""
+        states = self._states
+        by_rows = weights.swapaxes(1, 2)[:, self._start.owners][:, :, states.owners]
+        slopes: Array = (by_rows * (self.rows @ dagger(states.rows))) @ states.rows
+        return slopes
 
 
-def _least_step(povm: Factors, projectors: list[Array], slopes: Array, residual: Array) -> Array:
-    """The shortest step within the supports that removes the residual, to first order.
-
-    Args:
-        povm: The present rows V.
-        projectors: The projector on each outcome's support.
-        slopes: Half the gradient of each active constraint by V.
-        residual: The misses of those constraints and of V†V = 1, as `_joined` gives them.
-    """
-    rows, count = povm.rows, len(slopes)
-
-    def jacobian_times(flat: Array) -> Array:
-        step = _inside(povm, flat.view(rows.dtype).reshape(rows.shape), projectors)
-        half = dagger(rows) @ step
-        return _joined(half + dagger(half), 2 * np.tensordot(slopes, step.conj()).real)
-
-    def transpose_times(flat: Array) -> Array:
-        square = flat[count:].view(rows.dtype).reshape(povm.dim, povm.dim)
-        step = rows @ (square + dagger(square)) + 2 * np.tensordot(flat[:count], slopes, axes=1)
-        return _inside(povm, step, projectors).ravel().view(float)
-
-    shape = len(residual), rows.size * rows.itemsize // 8
-    jacobian = scipy.sparse.linalg.LinearOperator(
-        shape, matvec=jacobian_times, rmatvec=transpose_times, dtype=float
-    )
-    found = scipy.sparse.linalg.lsqr(
-        jacobian, residual, conlim=1 / tolerances.KERNEL, iter_lim=_MAX_LSQR_STEPS
-    )
-    step: Array = found[0].view(rows.dtype).reshape(rows.shape)
+def _tangent_step(blocks: list[_Block], slopes: list[Array], excess: Array) -> Array:
+    """The shortest step that removes the `excess` and keeps V†V = 1, both to first order."""
+    tangents = []
+    for block, each in zip(blocks, slopes):
+        tangent = each - block.rows @ hermitian_part(dagger(block.rows) @ each)
+        tangents.append(tangent.reshape(len(excess), block.rows.size).view(float))
+    step: Array = np.linalg.lstsq(2 * np.hstack(tangents), excess, tolerances.ROUNDING)[0]
     return step
 
 
-def _inside(povm: Factors, rows: Array, projectors: list[Array]) -> Array:
-    """Each outcome's share of `rows`, projected on its support."""
-    blocks = povm.with_rows(rows).blocks()
-    return np.concatenate([block @ projector for block, projector in zip(blocks, projectors)])
+def _least_step(
+    blocks: list[_Block], slopes: list[Array], defects: list[Array], excess: Array
+) -> Array:
+    """The shortest step within the supports that removes the `excess` and each V†V − 1."""
+    all_rows = [block.rows for block in blocks]
+
+    def jacobian_times(flat: Array) -> Array:
+        steps = list(map(_Block.inside, blocks, _split(flat, all_rows)))
+        changes = sum(2 * np.tensordot(each, step.conj()).real for each, step in zip(slopes, steps))
+        halves = [dagger(rows) @ step for rows, step in zip(all_rows, steps)]
+        return _joined([np.asarray(changes), *(half + dagger(half) for half in halves)])
+
+    def transpose_times(flat: Array) -> Array:
+        numbers, *squares = _split(flat, [excess, *defects])
+        steps = []
+        for block, each, square in zip(blocks, slopes, squares):
+            step = block.rows @ (square + dagger(square)) + 2 * np.tensordot(numbers, each, axes=1)
+            steps.append(block.inside(step))
+        return _joined(steps)
+
+    residual = _joined([excess, *defects])
+    shape = len(residual), len(_joined(all_rows))
+    jacobian = scipy.sparse.linalg.LinearOperator(
+        shape, matvec=jacobian_times, rmatvec=transpose_times, dtype=float
+    )
+    step: Array = scipy.sparse.linalg.lsqr(
+        jacobian, residual, conlim=1 / tolerances.KERNEL, iter_lim=_MAX_LSQR_STEPS
+    )[0]
+    return step
 
 
-def _joined(square: Array, numbers: Array) -> Array:
-    """The residuals of the linear constraints and of V†V = 1, as one real vector."""
-    return np.concatenate([numbers, square.ravel().view(float)])
+def _joined(arrays: list[Array]) -> Array:
+    """All real and imaginary parts as one vector."""
+    return np.concatenate([array.ravel().view(float) for array in arrays])
+
+
+def _split(flat: Array, like: list[Array]) -> list[Array]:
+    """Undo `_joined`, for arrays of the same shapes and types as those in `like`."""
+    ends = list(accumulate(array.nbytes // 8 for array in like))
+    parts = (flat[start:end] for start, end in zip([0, *ends], ends))
+    return [part.view(array.dtype).reshape(array.shape) for part, array in zip(parts, like)]

@@ -6,6 +6,7 @@ docs/explanation/mathematics.md.
 """
 
 from collections.abc import Callable, Iterable, Iterator
+from itertools import accumulate
 
 import numpy as np
 
@@ -13,26 +14,32 @@ from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, dagger, is_isometry, polar, row_weights
 from qiskit_optdetect.solvers.sdp import Dual
-from qiskit_optdetect.solvers.solution import Solution
+from qiskit_optdetect.solvers.solution import Povms, Solution
 
 
-def prunings(povm: Factors, *, keep_each: bool = False) -> Iterator[Factors]:
-    """`povm` without its light pieces: first without all of them, then keeping ever more.
+def prunings(povms: Povms, *, keep_each: bool = False) -> Iterator[Povms]:
+    """The POVMs without their light pieces: first without all of them, then keeping ever more.
 
     With `keep_each`, each try is followed by one that spares every outcome's heaviest piece.
     """
-    pieces = povm.orthogonalised()
-    weights = row_weights(pieces.rows)
+    pieces = tuple(povm.orthogonalised() for povm in povms)
+    weights = np.concatenate([row_weights(each.rows) for each in pieces])
+    ends = list(accumulate(len(each.rows) for each in pieces))
+
+    def kept(keep: Array) -> Povms:
+        return pieces if keep.all() else tuple(map(Factors.kept, pieces, np.split(keep, ends[:-1])))
+
     cutoff = tolerances.PRUNABLE * weights.max()
     while True:
         keep = weights > cutoff
-        yield pieces if keep.all() else pieces.kept(keep)
+        yield kept(keep)
         if keep_each:
-            heaviest_of = np.zeros(len(pieces))
-            np.maximum.at(heaviest_of, pieces.owners, weights)
-            spared = ~keep & (weights == heaviest_of[pieces.owners])
+            owners = np.concatenate([each.owners for each in pieces])
+            heaviest_of = np.zeros(len(pieces[0]))
+            np.maximum.at(heaviest_of, owners, weights)
+            spared = ~keep & (weights == heaviest_of[owners])
             if spared.any():
-                yield pieces.kept(keep | spared)
+                yield kept(keep | spared)
         heaviest = weights[~keep].max(initial=0)
         if heaviest <= tolerances.SPECTRUM:
             return
@@ -40,23 +47,20 @@ def prunings(povm: Factors, *, keep_each: bool = False) -> Iterator[Factors]:
 
 
 def first_within(
-    povms: Iterable[Factors], dual: Dual, gap: Callable[[Factors], float], aim: float
+    candidates: Iterable[Povms], duals: tuple[Dual, ...], gap: Callable[[Povms], float], aim: float
 ) -> Solution:
-    """The first POVM whose gap is small enough, or else the first that is about as good as any.
+    """The first candidate whose `gap` is small enough, or else the first about as good as any.
 
-    Args:
-        povms: Feasible POVMs, from the one with the fewest pieces on. There may be none.
-        dual: The feasible dual point that goes into the result.
-        gap: Computes the gap between a POVM and `dual`.
-        aim: The gap that is small enough.
+    The `candidates` are feasible, and come from the one with the fewest pieces on. If there are
+    none, the result has only the `duals`.
     """
     tried = []
-    for povm in povms:
-        tried.append(Solution.of(povm, dual, gap=gap(povm)))
+    for povms in candidates:
+        tried.append(Solution(povms, duals, gap=gap(povms)))
         if tried[-1].gap <= aim:
             return tried[-1]
     if not tried:
-        return Solution((), (dual,))
+        return Solution((), duals)
     least = min(each.gap for each in tried)
     return next(each for each in tried if each.gap <= 2 * least)
 
@@ -70,9 +74,9 @@ def exact_solution(rough: Solution, factors: Factors, tol: float) -> Solution:
         tol: The gap that the result should keep.
     """
     bound = rough.dual.operator.trace().real
-    repairs = (made_complete(pruned, factors) for pruned in prunings(rough.povm))
+    repairs = ((made_complete(pruned, factors),) for (pruned,) in prunings(rough.povms))
     return first_within(
-        repairs, rough.dual, lambda povm: bound - factors.paired_overlaps(povm).sum(), tol
+        repairs, rough.duals, lambda povms: bound - factors.paired_overlaps(*povms).sum(), tol
     )
 
 

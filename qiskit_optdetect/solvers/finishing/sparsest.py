@@ -10,10 +10,10 @@ from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.limits import COMPLEX_BYTES, require_memory
 from qiskit_optdetect.core.linalg import Array, outer_products, row_weights
 from qiskit_optdetect.solvers.blocks.problem import BlockProblem
+from qiskit_optdetect.solvers.blocks.sdp import BlockSDP
 from qiskit_optdetect.solvers.finishing.projection import projected
 from qiskit_optdetect.solvers.sdp import SDP
 from qiskit_optdetect.solvers.solution import Solution
-from qiskit_optdetect.strategies.objective import full_gains
 from qiskit_optdetect.strategies.scoring import Form
 
 _STARTS = 24
@@ -21,21 +21,22 @@ _STARTS = 24
 
 def with_fewest_pieces(problem: BlockProblem, solution: Solution, tol: float) -> Solution:
     """`solution` with sparser POVMs. Its objective may sink as far as `tol` still allows."""
-    scoring, value = problem.scoring, problem.value(solution.povms)
-    gap = problem.bound(solution) - value
+    scoring, whole = problem.scoring, problem.sdp
+    value = whole.value(solution.povms)
+    gap = whole.bound(solution, problem.errors) - value
     spare = max(tol * min(1, scoring.scale) - gap, 0) + scoring.rounding
     if scoring.scale <= 1:  # A probability near 0 or 1 keeps its leading digits too.
         relative = tolerances.SMALL_ERROR * abs(1 - value) + tolerances.SPECTRUM
         spare = min(spare, abs(value) * relative)
 
     povms = []
-    for sdp, povm in zip(problem.sdps, solution.povms):
+    for sdp, povm in zip(whole.blocks, solution.povms):
         if problem.groups is not None and sdp.constraints:  # Each block keeps its own share.
             confusion = sdp.states.overlaps(povm)
             shares = [replace(c, bound=c.bound + c.excess(confusion)) for c in sdp.constraints]
             sdp = replace(sdp, constraints=tuple(shares))
-        povms.append(fewest_pieces(povm, sdp, sdp.value(povm) - spare / len(problem.sdps)))
-    if problem.primal_fault(povms) or problem.value(povms) < value - 2 * spare:
+        povms.append(fewest_pieces(povm, sdp, sdp.value(povm) - spare / len(whole.blocks)))
+    if whole.primal_fault(povms) or whole.value(povms) < value - 2 * spare:
         return solution
     return Solution(tuple(povms), solution.duals, solution.solver)
 
@@ -71,9 +72,9 @@ def fewest_pieces(povm: Factors, sdp: SDP, least_value: float) -> Factors:
             keep = favoured > tolerances.DEPENDENT * favoured.max()
             if keep.sum() < len(povm.rows):
                 sparse = pieces.with_rows(pieces.rows * np.sqrt(favoured)[:, None]).kept(keep)
-                exact = projected(sparse, sdp)
-                if exact is not None and sdp.value(exact) >= least_value:
-                    povm = exact
+                exact = projected((sparse,), BlockSDP([sdp]), sdp.constraints)
+                if exact is not None and sdp.value(*exact) >= least_value:
+                    (povm,) = exact
         if len(povm.rows) == povm.dim:
             break
     return povm
@@ -85,7 +86,7 @@ def _equations(pieces: Factors, sdp: SDP) -> Array:
     if sdp.form is not Form.UNCONSTRAINED:
         each = Factors(pieces.rows, np.ones(len(pieces.rows), int))
         probabilities = sdp.states.overlaps(each)
-        for weights in (*full_gains(sdp.gains), *(c.weights for c in sdp.constraints)):
+        for weights in (*sdp.gains.stack, *(c.weights for c in sdp.constraints)):
             forms.append((weights[:, pieces.owners] * probabilities).sum(axis=0, keepdims=True))
     _, values, right = np.linalg.svd(np.vstack(forms), full_matrices=False)
     independent: Array = right[values > tolerances.DEPENDENT * values[0]]

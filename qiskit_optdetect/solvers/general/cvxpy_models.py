@@ -13,13 +13,15 @@ from qiskit_optdetect.core.linalg import Array, dagger, hermitian_part, root_row
 from qiskit_optdetect.exceptions import InvalidInputError, OptDetectError
 from qiskit_optdetect.solvers.sdp import INFEASIBLE, SDP, Dual
 from qiskit_optdetect.solvers.solution import Solution
-from qiskit_optdetect.strategies.objective import Prices, full_gains
+from qiskit_optdetect.strategies.objective import Prices
 from qiskit_optdetect.strategies.scoring import Form
 
 _REQUEST = tolerances.CONIC_REQUEST
 _SETTINGS: dict[str, dict[str, float]] = {
     "CLARABEL": {"tol_gap_abs": _REQUEST, "tol_gap_rel": _REQUEST, "tol_feas": _REQUEST},
     "SCS": {"eps_abs": _REQUEST, "eps_rel": _REQUEST, "max_iters": 20_000},
+    # MOSEK may stall just short of its own tolerance. The certificate judges such an answer.
+    "MOSEK": {"accept_unknown": True},
 }
 # Without constraints, native steps add the last digits far sooner than SCS does.
 _POLISHED_SETTINGS = {**_SETTINGS, "SCS": {**_SETTINGS["SCS"], "max_iters": 1_500}}
@@ -29,41 +31,49 @@ _SCS_INTERRUPTED = -5  # SCS traps Ctrl-C, and reports it with this status.
 # each block is then solved a dozen times.
 _MAX_BLOCK_ENTRIES, _MAX_COUPLED_ENTRIES = 10_000, 3_000
 _BYTES_PER_ENTRY = 200  # Of CVXPY's sparse matrices and their copies.
+_MOSEK_BYTES = 24  # For each entry of its dense matrix, its factor and a working copy.
 
 
-def require_usable(solver: str, sdp: SDP) -> None:
-    """Refuse a solver that is missing, and a model that is too large for it."""
+def require_usable(solver: str, blocks: list[SDP]) -> None:
+    """Refuse a solver that is missing, a model that is too large, and blocks that take too long."""
     _require_installed(solver)
+    sdp = max(blocks, key=lambda block: block.states.dim)
     dim, outcomes = sdp.states.dim, sdp.num_outcomes
-    entries = 0
-    for size in map(len, sdp.all_supports()):
-        entries += size**2 * (dim**2 if size < dim else 4)  # A support makes a cone's data dense.
-        if solver != "SCS":  # Interior-point solvers add a dense block.
-            entries += size**4
+    sizes = [len(support) for support in sdp.all_supports()]
+    # A support makes a cone's data dense.
+    entries = sum(size**2 * (dim**2 if size < dim else 4) for size in sizes)
+    unknowns = dim**2 * (1 + outcomes * len(sdp.cones)) + len(sdp.gains) + len(sdp.constraints)
     require_memory(
-        _BYTES_PER_ENTRY * (entries + outcomes * len(sdp.states)),
+        _BYTES_PER_ENTRY * (entries + outcomes * len(sdp.states))
+        + _workspace(solver, sizes, unknowns),
         f"A {solver} model with {outcomes} operators of dimension {dim}",
         "Most strategies reach far larger sizes with solver='native'.",
     )
-
-
-def _require_installed(solver: str) -> None:
-    if solver not in _SETTINGS and solver not in cp.installed_solvers():
-        remedy = "Install the 'mosek' extra, or use" if solver == "MOSEK" else "Use"
-        raise InvalidInputError(
-            f"solver {solver!r} is not installed. {remedy} 'auto', 'native', 'CLARABEL' or 'SCS'."
-        )
-
-
-def require_usable_on_blocks(solver: str, blocks: list[SDP], is_coupled: bool) -> None:
-    """Refuse blocks that would take a CVXPY solver more than a few minutes in all."""
-    require_usable(solver, max(blocks, key=lambda sdp: sdp.states.dim))
-    entries = sum(sdp.num_outcomes * sdp.states.dim**2 for sdp in blocks)
-    limit = _MAX_COUPLED_ENTRIES if is_coupled else _MAX_BLOCK_ENTRIES
-    if entries > limit:
+    entries = sum(outcomes * block.states.dim**2 for block in blocks)
+    limit = _MAX_COUPLED_ENTRIES if sdp.couples_blocks else _MAX_BLOCK_ENTRIES
+    if len(blocks) > 1 and entries > limit:
         raise InvalidInputError(
             f"The operators in these {len(blocks)} blocks have {entries:,} entries, and the limit "
             f"for {solver} with this strategy is {limit:,}. Use solver='auto'."
+        )
+
+
+def _workspace(solver: str, sizes: list[int], unknowns: int) -> int:
+    """The bytes of a solver's linear system, for complex cones of those `sizes`."""
+    if solver == "SCS":
+        return 0
+    if solver == "MOSEK":
+        # CVXPY hands it the dual of our model, in which each cone is a matrix variable and each of
+        # our unknowns is one equation. So its one dense matrix has a row for each unknown.
+        return _MOSEK_BYTES * unknowns**2
+    return _BYTES_PER_ENTRY * sum(size**4 for size in sizes)  # A dense block for each cone.
+
+
+def _require_installed(solver: str) -> None:
+    if solver not in ("CLARABEL", "SCS") and solver not in cp.installed_solvers():
+        remedy = "Install the 'mosek' extra, or use" if solver == "MOSEK" else "Use"
+        raise InvalidInputError(
+            f"solver {solver!r} is not installed. {remedy} 'auto', 'native', 'CLARABEL' or 'SCS'."
         )
 
 
@@ -73,7 +83,7 @@ def solve_dual(sdp: SDP, solver: str) -> Solution:
     supports = [np.eye(dim) if len(rows) == dim else rows for rows in sdp.all_supports()]
     real = not any(map(np.iscomplexobj, [sdp.states.rows, *sdp.all_supports()]))
     standard, offsets = sdp.standardised()
-    gains = full_gains(standard.gains)
+    gains = standard.gains.stack
     operator = _hermitian(dim, real)
     mixture = cp.Variable(len(gains), nonneg=True) if len(gains) > 1 else cp.Constant(np.ones(1))
     multipliers = [cp.Variable(nonneg=not constraint.exact) for constraint in sdp.constraints]
@@ -118,7 +128,7 @@ def solve_dual(sdp: SDP, solver: str) -> Solution:
             [np.zeros((dim, dim)) if each.value is None else each.value for each in witnesses]
         ),
     )
-    return Solution.of(Factors.from_blocks(blocks), sdp.destandardised(dual, offsets), solver)
+    return Solution.of(Factors.from_blocks(blocks), sdp.destandardised(dual, offsets))
 
 
 def solve_extension(
@@ -138,15 +148,11 @@ def solve_extension(
     _require_installed(solver)
     real = not weighted.imag.any()
     sizes = [math.isqrt(image.shape[0]) for image in images]
-    if solver != "SCS":  # Interior-point solvers add a dense block for each cone.
-        require_memory(
-            _BYTES_PER_ENTRY
-            * len(weighted)
-            * sum(size**4 for size in sizes)
-            // (16 if real else 1),
-            f"A {solver} model of this extension",
-            "Use solver='SCS'.",
-        )
+    unknowns = weighted.shape[1] ** 2 + len(weighted) * sum(size**2 for size in sizes)
+    # A real matrix has half as many unknowns as a complex one, and its cone is half as wide.
+    saving = (4 if solver == "MOSEK" else 16) if real else 1
+    workspace = _workspace(solver, sizes * len(weighted), unknowns) // saving
+    require_memory(workspace, f"A {solver} model of this extension", "Use solver='SCS'.")
 
     def pulled_back(linear_map: scipy.sparse.csr_array, matrix: cp.Expression) -> cp.Expression:
         size = math.isqrt(linear_map.shape[1])

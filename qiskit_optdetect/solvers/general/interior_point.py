@@ -39,7 +39,7 @@ class StandardForm(Protocol):
         """The left side A(B) of the equations."""
 
     def adjoint(self, y: Array) -> Stacks:
-        """The blocks of Aᵀy. The dual's slack is C − Aᵀy."""
+        """The blocks of Aᵀy. The dual's slack is Aᵀy − C."""
 
     def schur_solver(self, scalings: Stacks) -> LinearSolver:
         """The inverse of y ↦ A(W (Aᵀy) W), for the `scalings` W."""

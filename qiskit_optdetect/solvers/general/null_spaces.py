@@ -18,6 +18,7 @@ from qiskit_optdetect.solvers.min_error.bfgs import ascend
 from qiskit_optdetect.solvers.progress import Report
 from qiskit_optdetect.solvers.sdp import SDP
 from qiskit_optdetect.solvers.solution import Solution, best_solution
+from qiskit_optdetect.strategies.gains import Gains
 
 _POLISHING_STEPS = 300
 
@@ -31,7 +32,7 @@ def solve(factors: Factors, solver: str, tol: float, report: Report) -> Solution
         tol: The gap to reach.
         report: Is told of each polishing step.
     """
-    sdp = SDP(factors, np.ones(len(factors)))
+    sdp = SDP(factors, Gains(np.ones(len(factors))))
     rough = cvxpy_models.solve_dual(sdp, solver)
     starts = chain(recoveries(factors, rough.dual.operator, solver), [rough.povm])
     # Conic solvers stop near 1e-8. The ascent refines the operators but cannot add rank.
@@ -43,7 +44,7 @@ def solve(factors: Factors, solver: str, tol: float, report: Report) -> Solution
         aim=tol / 2,
     )
     assert best is not None
-    return exact_solution(best, factors, tol)._replace(solver=solver)
+    return exact_solution(best, factors, tol)
 
 
 def recoveries(factors: Factors, dual: Array, solver: str) -> Iterator[Factors]:

@@ -23,7 +23,6 @@ from qiskit_optdetect.solvers.general.interior_point import (
 from qiskit_optdetect.solvers.progress import Report
 from qiskit_optdetect.solvers.sdp import SDP, Dual
 from qiskit_optdetect.solvers.solution import Solution
-from qiskit_optdetect.strategies.objective import full_gains
 
 _CORRECTIONS = 3
 
@@ -51,7 +50,7 @@ class _OperatorForm:
     def __init__(self, sdp: SDP) -> None:
         self._sdp = sdp
         #: The C_j.
-        self.gains = sdp.operators(full_gains(sdp.gains)[0])
+        self.gains = sdp.operators(sdp.gains.table)
         self.costs = [np.zeros_like(self.gains) - np.eye(sdp.states.dim) / sdp.num_outcomes] * 2
         self.bounds = -packed(self.gains - self.gains.mean(axis=0))
 

@@ -14,7 +14,7 @@ from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, dagger, eigh
 from qiskit_optdetect.core.packing import packed, unpacked
 from qiskit_optdetect.solvers.sdp import SDP, Dual
-from qiskit_optdetect.strategies.objective import Prices, full_gains
+from qiskit_optdetect.strategies.objective import Prices
 
 
 class VectorLayout(NamedTuple):
@@ -83,7 +83,7 @@ class AffineSet:
         self._centre = sdp.normalisation.centre * np.eye(dim)
         #: Each state, packed, as a row.
         self._states = packed(sdp.states.dense()).reshape(len(sdp.states), -1)
-        gains = full_gains(sdp.gains)
+        gains = sdp.gains.stack
         self._num_objectives = len(gains) if len(gains) > 1 else 0
         #: Constraints by states by outcomes. The objectives come first, as t − objective ≤ 0.
         weights = [*-gains[: self._num_objectives], *(each.weights for each in sdp.constraints)]

@@ -25,9 +25,9 @@ _ROOM = 2  # If d rows are not enough, the search is repeated with this many tim
 def solve(sdp: SDP) -> Solution | None:
     """A POVM that is never wrong under the one objective of `sdp`; None if none is found."""
     states, dim = sdp.states, sdp.states.dim
-    if sdp.has_diagonal_gains or dim <= _SMALL_DIM or sdp.num_outcomes <= 2:
+    if sdp.gains.diagonal is not None or dim <= _SMALL_DIM or sdp.num_outcomes <= 2:
         return None
-    (gains,) = sdp.gains
+    gains = sdp.gains.table
     best = gains.max(axis=1, keepdims=True)
     regrets = (gains < best)[states.owners]
     is_useful = ~regrets.all(axis=0)
@@ -42,7 +42,7 @@ def solve(sdp: SDP) -> Solution | None:
             ranks[is_useful] = found.ranks
             povm = Factors(found.rows, ranks)
             dual = Dual(sdp.operators(best)[0])
-            return None if sdp.primal_fault(povm) else Solution.of(povm, dual)
+            return None if sdp.operator_fault(povm) else Solution.of(povm, dual)
     return None
 
 

@@ -46,22 +46,21 @@ def solve(
     if cvxpy_solver is None:
         found = solver.solve(factors, relative_tol, report, start)
     else:
-        from qiskit_optdetect.solvers.general import cvxpy_models, null_spaces
+        from qiskit_optdetect.solvers.general import null_spaces
 
-        cvxpy_models.require_usable(cvxpy_solver, sdp)
         found = null_spaces.solve(factors, cvxpy_solver, relative_tol, report)
     povm, operator = found.povm, found.dual.operator
-    if sdp.has_diagonal_gains and 1 - operator.trace().real < tolerances.SMALL_ERROR:
+    if sdp.gains.diagonal is not None and 1 - operator.trace().real < tolerances.SMALL_ERROR:
         povm = small_errors.refined(povm, factors)
-    return Solution.of(povm, Dual(total * operator + offset), found.solver)
+    return Solution.of(povm, Dual(total * operator + offset))
 
 
 def reduced(sdp: SDP) -> Reduced:
     """The operators of minimum error for the one objective of `sdp`."""
     states = sdp.states
-    if sdp.has_diagonal_gains:
-        return Reduced(states.scaled(sdp.gains))
-    (gains,) = sdp.gains
+    if sdp.gains.diagonal is not None:
+        return Reduced(states.scaled(sdp.gains.diagonal))
+    gains = sdp.gains.table
     require_memory(
         4 * COMPLEX_BYTES * sum(gains.shape) * states.dim**2,
         "This strategy's dense operators",

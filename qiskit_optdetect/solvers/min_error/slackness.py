@@ -20,7 +20,7 @@ _MAX_STEPS = 40
 
 def second_order_bound(rough: Factors, factors: Factors, tol: float) -> Solution | None:
     """The pruned, exact POVM near `rough` with that bound; None if it is too rough for one."""
-    povm = next(prunings(rough))
+    (povm,) = next(prunings((rough,)))
     defect = dagger(povm.rows) @ povm.rows - np.eye(povm.dim)
     if np.linalg.norm(defect) > tolerances.NEARLY_COMPLETE:
         return None

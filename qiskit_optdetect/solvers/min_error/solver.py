@@ -16,6 +16,7 @@ from qiskit_optdetect.solvers.min_error.bfgs import ascend
 from qiskit_optdetect.solvers.progress import Report
 from qiskit_optdetect.solvers.sdp import SDP, Dual, least_multiples
 from qiskit_optdetect.solvers.solution import Solution
+from qiskit_optdetect.strategies.gains import Gains
 
 _MAX_STEPS = 5000
 _POLISHING_STEPS = 40
@@ -96,14 +97,14 @@ def _search(factors: Factors, tol: float, report: Report, start: Factors | None 
         found = ascend(factors, tol, _WARM_STEPS, report, start, seed=min(tol, _MAX_SEED))
         if found.gap <= tol:
             return found
-    sdp = SDP(factors, np.ones(len(factors)))
-    if not standard_form.is_affordable(sdp):
+    sdp = SDP(factors, Gains(np.ones(len(factors))))
+    if not standard_form.is_affordable([sdp]):
         return ascend(factors, tol, _MAX_STEPS, report)
     # BFGS gets about as long as the interior-point method would take.
     found = ascend(factors, tol, 200 + factors.dim**2, report)
     if found.gap <= tol:
         return found
-    central = standard_form.solve(sdp, tol / 100, report)
+    central = standard_form.solve([sdp], tol / 100, report)
     # A few steps from there bring the ranks down to those of the states, and lose nothing.
     polished = ascend(factors, tol / 4, _POLISHING_STEPS, report, start=central.povm)
     value = factors.paired_overlaps(polished.povm).sum()

@@ -21,6 +21,7 @@ from qiskit_optdetect.solvers.finishing.sparsest import fewest_pieces
 from qiskit_optdetect.solvers.min_error import reduction
 from qiskit_optdetect.solvers.progress import Report
 from qiskit_optdetect.solvers.sdp import SDP
+from qiskit_optdetect.strategies.gains import Gains
 
 _STARTS, _STEPS, _FINISHED_STARTS = 24, 150, 3
 _MOMENTUM = 0.8
@@ -227,7 +228,7 @@ def _best_reply(weighted: Factors, bra: Array, sizes: tuple[int, int]) -> Factor
     blocks = held.blocks()
     states = [thin_rows(blocks[j] / np.sqrt(weights[j]), tolerances.SPAN) for j in occurs]
     basis, on_span, _ = Factors.from_blocks(states).on_span()
-    sdp = SDP(on_span, weights[occurs] / weights.sum())
+    sdp = SDP(on_span, Gains(weights[occurs] / weights.sum()))
     povm = reduction.solve(sdp, None, tolerances.SEARCH, lambda *_: None).povm
     povm = fewest_pieces(povm, sdp, sdp.value(povm) - tolerances.SEARCH)
     povm = Factors.from_rows(povm.rows, occurs[povm.owners], len(weighted))

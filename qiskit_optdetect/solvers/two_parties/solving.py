@@ -11,7 +11,7 @@ from qiskit_optdetect.core.linalg import Array, polar, root_rows
 from qiskit_optdetect.model.source import Source
 from qiskit_optdetect.solvers.blocks.problem import BlockProblem
 from qiskit_optdetect.solvers.blocks.solving import solve_whole
-from qiskit_optdetect.solvers.methods import Options
+from qiskit_optdetect.solvers.request import Options
 from qiskit_optdetect.solvers.sdp import Dual
 from qiskit_optdetect.solvers.solution import Solution
 from qiskit_optdetect.solvers.two_parties import directions, extensions, protocols
@@ -55,7 +55,7 @@ def solve(
         origin, bound = _extended(weighted, parties, options)
         povm = Factors.from_blocks([root_rows(each) for each in origin.marginals(parties)])
     povm = povm.with_rows(polar(povm.rows)[:, np.argsort(parties.order)])
-    solution = Solution.of(povm, Dual(bound.operator), bound.solver)
+    solution = Solution((povm,), (Dual(bound.operator),), bound.solver)
     problem = BlockProblem.of(source, scoring, None)
     return SolvedForTwoParties(problem, strategy, solution, origin, bound.proof)
 

@@ -14,13 +14,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from qiskit_optdetect.core import independent_bits, tolerances
-from qiskit_optdetect.core.formats import Plain
 from qiskit_optdetect.core.linalg import Array
-from qiskit_optdetect.exceptions import OptDetectError
-from qiskit_optdetect.strategies.objective import Prices, full_gains
+from qiskit_optdetect.solvers import mixing
+from qiskit_optdetect.strategies.objective import Prices
 from qiskit_optdetect.strategies.scoring import Form, Scoring
 from qiskit_optdetect.synthesis.decoding.decoders import Decoder, MixedDecoder, Rule, TableDecoder
 
@@ -28,13 +26,6 @@ from qiskit_optdetect.synthesis.decoding.decoders import Decoder, MixedDecoder, 
 # a miss. Unlike a hard constraint, it lets an infeasible program say how near it comes.
 _PENALTY = 1e6
 _MAX_RULES = 40
-# The program always has a solution, but the first method can stall when constraints are nearly
-# parallel. A rougher answer from a later method does no harm, because its merit is computed again.
-_LP_SETTINGS: list[tuple[str, Plain]] = [
-    ("highs", {"primal_feasibility_tolerance": tolerances.EQUALITY / 10, "presolve": False}),
-    ("highs-ipm", {"primal_feasibility_tolerance": tolerances.EQUALITY / 10}),
-    ("highs", {}),
-]
 
 
 class Reading(NamedTuple):
@@ -90,7 +81,7 @@ def best_mixture(
     """
     figures = np.einsum("fij,rij->fr", weights_of(scoring), confusions)
     if margins is not None:
-        figures[scoring.num_objectives :] += margins
+        figures[len(scoring.gains) :] += margins
     merits = [merit_of(scoring, column) for column in figures.T]
     best = int(np.argmax(merits))
     if len(rules) > 1:
@@ -118,12 +109,7 @@ def _fewest_rules(scoring: Scoring, figures: Array) -> tuple[Array, float]:
 def promising_gains(scoring: Scoring, probabilities: Array) -> tuple[list[Array], float]:
     """Gains at several prices, whose best answers mix into the best reading, and its merit.
 
-    This is column generation, which suits millions of patterns. The best mixture of the rules so
-    far gives prices, and the rule that is best at those prices joins them, until it adds nothing.
-
-    Args:
-        scoring: The strategy.
-        probabilities: Q, with a row for each pattern.
+    The rules are generated one by one, which suits millions of patterns.
     """
     weights, answers = weights_of(scoring), np.eye(scoring.num_outcomes)
     probabilities = probabilities / probabilities.sum(axis=0)
@@ -135,27 +121,33 @@ def promising_gains(scoring: Scoring, probabilities: Array) -> tuple[list[Array]
     # The first rules ignore the bits, and always give one answer.
     found = [np.tile(answer, (probabilities.shape[1], 1)) for answer in answers]
     figures = [np.tensordot(weights, confusion) for confusion in found]
-    for step in range(_MAX_RULES):
-        mixed = _best_shares(scoring, np.array(figures).T[:, None])
-        gains = scoring.lagrangian(mixed.prices)
-        new = figures_at(gains)
-        signed_prices = np.concatenate([mixed.prices.mixture, -mixed.prices.multipliers])
-        advantage = signed_prices @ new - (figures @ signed_prices).max()
-        if advantage <= tolerances.WORTH_A_COIN * scoring.scale / 10 and step:
-            break
+
+    def better_at(mixture: mixing.Mixing) -> Array | None:
+        gains = scoring.lagrangian(_in_strategys_units(scoring, mixture.prices))
+        figures.append(figures_at(gains))
+        columns = _normalised(scoring, np.transpose(figures)[:, None])[:, 0]
+        worths = np.append(mixture.prices.mixture, -mixture.prices.multipliers) @ columns
+        is_first = len(found) == len(answers)
+        if worths[-1] - worths[:-1].max() <= tolerances.WORTH_A_COIN / 10 and not is_first:
+            return None
         found.append(gains)
-        figures.append(new)
-    return found, mixed.merit
+        column: Array = columns[:, -1]
+        return column
+
+    columns = list(_normalised(scoring, np.transpose(figures)[:, None])[:, 0].T)
+    is_exact, penalties = _are_exact(scoring), (_PENALTY, _PENALTY)
+    best = mixing.with_generated_candidates(columns, better_at, is_exact, penalties, _MAX_RULES)
+    return found, best.value
 
 
 def weights_of(scoring: Scoring) -> Array:
     """The weights on the confusion matrix of each objective, and then of each constraint."""
-    return np.array([*full_gains(scoring.gains), *(each.weights for each in scoring.constraints)])
+    return np.array([*scoring.gains.stack, *(each.weights for each in scoring.constraints)])
 
 
 def merit_of(scoring: Scoring, figures: Array) -> float:
     """`Reading.merit` for the values `figures` of the `weights_of` that strategy."""
-    objectives, values = np.split(figures, [scoring.num_objectives])
+    objectives, values = np.split(figures, [len(scoring.gains)])
     merit = float(objectives.min()) / scoring.scale
     for constraint, value in zip(scoring.constraints, values):
         excess = value / constraint.bound - 1
@@ -165,51 +157,33 @@ def merit_of(scoring: Scoring, figures: Array) -> float:
 
 
 def _best_shares(scoring: Scoring, figures: Array) -> Reading:
-    """Solve the linear program.
+    """The best shares, if each choice adds its `figures` to each objective and constraint.
 
-    The shots fall into groups, such as the patterns. Each group shares its shots among some
-    choices, such as the answers.
-
-    Args:
-        scoring: The strategy.
-        figures: What each choice adds to each objective and constraint. The axes are those figures,
-            the groups and the choices.
+    The axes are those figures, the groups of shots such as the patterns, and the choices.
     """
-    _, groups, choices = figures.shape
     if scoring.form is Form.UNCONSTRAINED:
-        shares = np.eye(choices)[figures[0].argmax(axis=1)]
+        shares = np.eye(figures.shape[2])[figures[0].argmax(axis=1)]
         return Reading(shares, Prices(), float(figures[0].max(axis=1).sum()) / scoring.scale)
-    # The unknowns are the shares, the least objective, and the miss of each constraint. Each
-    # constraint is divided by its bound, so that a tiny one is held to its own digits.
-    constraints, count = scoring.constraints, scoring.num_objectives
-    bounds = np.array([each.bound for each in constraints])
-    is_exact = np.array([each.exact for each in constraints], bool)
-    objectives = figures[:count].reshape(count, -1) / scoring.scale
-    values = figures[count:].reshape(len(bounds), groups * choices) / bounds[:, None]
-    misses, beside = np.eye(len(bounds)), np.zeros((len(bounds), 1))
-    least = np.hstack([-objectives, np.ones((count, 1)), np.zeros((count, len(bounds)))])
-    at_most = np.hstack([values, beside, -misses])
-    at_least = np.hstack([-values, beside, -misses])[is_exact]
-    ceilings = np.where(is_exact, 1, 1 - tolerances.EQUALITY)  # Rounding must not cross a bound.
-    sums = np.pad(np.eye(groups).repeat(choices, axis=1), [(0, 0), (0, 1 + len(bounds))])
-    program = (
-        np.concatenate([np.zeros(groups * choices), [-1], np.full(len(bounds), _PENALTY)]),
-        np.vstack([least, at_most, at_least]),
-        np.concatenate([np.zeros(count), ceilings, -np.ones(len(at_least))]),
-        sums,
-        np.ones(groups),
-        [(0, None)] * (groups * choices) + [(None, None)] + [(0, None)] * len(bounds),
+    shares, prices, _ = mixing.best_shares(
+        _normalised(scoring, figures), _are_exact(scoring), _PENALTY
     )
-    for method, options in _LP_SETTINGS:
-        solution = scipy.optimize.linprog(*program, method=method, options=options)
-        if solution.success:
-            break
-    else:
-        raise OptDetectError(f"No reading of the bits was found: {solution.message}")
+    merit = merit_of(scoring, np.tensordot(figures, shares))
+    return Reading(shares, _in_strategys_units(scoring, prices), merit)
 
-    shares = solution.x[: groups * choices].reshape(groups, choices).clip(0)
-    shares /= shares.sum(axis=1, keepdims=True)
-    mixture, above, below = np.split(-solution.ineqlin.marginals, [count, count + len(bounds)])
-    above[is_exact] -= below
-    prices = Prices(mixture, above * scoring.scale / bounds)
-    return Reading(shares, prices, merit_of(scoring, np.tensordot(figures, shares)))
+
+def _are_exact(scoring: Scoring) -> Array:
+    return np.array([each.exact for each in scoring.constraints], bool)
+
+
+def _normalised(scoring: Scoring, figures: Array) -> Array:
+    """The figures as `mixing` takes them. A tiny bound is held to its own digits."""
+    objectives, values = np.split(figures, [len(scoring.gains)])
+    bounds = np.array([each.bound for each in scoring.constraints])
+    # Rounding must not cross a bound. Each group of shots takes an equal part of it.
+    ceilings = np.where(_are_exact(scoring), 1, 1 - tolerances.EQUALITY) / figures.shape[1]
+    return np.concatenate([objectives / scoring.scale, (values.T / bounds - ceilings).T])
+
+
+def _in_strategys_units(scoring: Scoring, prices: Prices) -> Prices:
+    bounds = np.array([each.bound for each in scoring.constraints])
+    return Prices(prices.mixture, prices.multipliers * scoring.scale / bounds)

@@ -195,11 +195,11 @@ class _Program:
         self.num_angles = 2 * len(fit.ansatz.unitaries)
 
         # Each row is at most 0 where an objective is above the least, or a constraint is met.
-        count = scoring.num_objectives
+        count = len(scoring.gains)
         weights = [-gains / scoring.scale for gains in reading.weights_of(scoring)[:count]]
         offsets, kinds = [0.0] * count, ["ineq"] * count
         # While a constraint is still missed, an equality counts as two inequalities.
-        is_missed = fit.reading.merit < scoring.least_value / scoring.scale
+        is_missed = fit.reading.merit < scoring.gains.least_value / scoring.scale
         for constraint in scoring.constraints:
             for sign in (1, -1) if constraint.exact and is_missed else (1,):
                 kinds.append("eq" if constraint.exact and not is_missed else "ineq")

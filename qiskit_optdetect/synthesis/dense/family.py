@@ -85,13 +85,8 @@ class Dense(Family):
     def alternatives(
         self, request: CircuitRequest, exact: MeasurementCircuit | None
     ) -> Iterator[MeasurementCircuit]:
-        if self.representations.is_wide or exact is None:
+        if self.representations.is_wide or exact is None or request.effort.is_dynamic:
             return
-        if request.effort.is_dynamic:
-            raise InvalidInputError(
-                "Dynamic circuits cannot be cut to a budget. The exact circuit has "
-                f"{exact.two_qubit_gates} two-qubit gates; allow that many."
-            )
         # Without constraints, the exact circuit is hard to beat with as many gates.
         is_plain = self.representations.solved.scoring.form is Form.UNCONSTRAINED
         most = min(exact.two_qubit_gates - is_plain, budget.MAX_GATES)
@@ -155,7 +150,7 @@ class Dense(Family):
         solved = self.representations.solved
         states, scoring, prices = solved.source.states, solved.scoring, solved.solution.prices
         if scoring.form is Form.UNCONSTRAINED:
-            return BudgetSearch(states, self.representations.gains, width, edges)
+            return BudgetSearch(states, scoring.gains.table, width, edges)
         if shots is not None:
             scoring = confidence.tightened(scoring, shots)
         return ConstrainedSearch(states, scoring, width, edges, prices, expected)

@@ -6,7 +6,6 @@ from qiskit import QuantumCircuit
 from qiskit_optdetect.core import independent_bits, simulation
 from qiskit_optdetect.core.linalg import PAULIS, Array, dagger
 from qiskit_optdetect.solvers.solved import Solved
-from qiskit_optdetect.strategies.objective import full_gains
 from qiskit_optdetect.strategies.scoring import Form, Scoring
 from qiskit_optdetect.synthesis.decoding import reading
 from qiskit_optdetect.synthesis.decoding.decoders import Decoder, LikelihoodDecoder, MixedDecoder
@@ -32,7 +31,7 @@ def readout(solved: Solved, marginals: Array, flips: Array | None = None) -> Mea
     if flips is None:
         flips = np.zeros((size, 2))
     if scoring.form is Form.UNCONSTRAINED:
-        gains = full_gains(scoring.gains)[0]
+        gains = scoring.gains.table
         best = axes.best_axes(bloch, gains, flips)
     else:
         best, gains = _axes_under_constraints(scoring, bloch, flips)
@@ -65,7 +64,7 @@ def promising_rules(scoring: Scoring, chances: Array) -> list[LikelihoodDecoder]
     """Rules to mix, for bits that are 1 with those `chances`. The most promising comes first."""
     likelihoods = _likelihoods(chances)
     if scoring.form is Form.UNCONSTRAINED:
-        return [LikelihoodDecoder(likelihoods, full_gains(scoring.gains)[0])]
+        return [LikelihoodDecoder(likelihoods, scoring.gains.table)]
     options, _ = reading.promising_gains(scoring, _sample(chances, _READING_TERMS)[0])
     return [LikelihoodDecoder(likelihoods, gains) for gains in options[::-1]]
 

@@ -15,10 +15,12 @@ from qiskit_optdetect import (
     square_root_measurement,
 )
 from qiskit_optdetect.core import sparsity
-from qiskit_optdetect.solvers.blocks import coupled, hidden, interior_point, solving
+from qiskit_optdetect.solvers import methods
+from qiskit_optdetect.solvers.blocks import hidden, solving
+from qiskit_optdetect.solvers.general import standard_form
 from qiskit_optdetect.strategies import Custom
 from tests.hard_ensembles import independent_gap, random_state
-from tests.reference import assert_valid, born, solve
+from tests.reference import assert_valid, born, only_methods, solve
 from tests.structured_ensembles import STRATEGIES, state_problems
 
 PRIORS = np.array([0.5, 0.3, 0.2])
@@ -59,11 +61,11 @@ def test_blocks_agree_with_one_matrix(name, route, request, monkeypatch, tmp_pat
 
     request.getfixturevalue("small_blocks")
     if route in ("search", "mixing"):
-        monkeypatch.setattr(interior_point, "is_affordable", lambda _: False)
+        monkeypatch.setattr(standard_form, "is_affordable", lambda blocks: len(blocks) == 1)
     if route == "mixing":
         monkeypatch.setattr("scipy.optimize.minimize", lambda function, start, **_: function(start))
     if route == "interior point":
-        monkeypatch.setattr(coupled, "solve", lambda *_: None)
+        only_methods(monkeypatch, "interior point")
     result = solve(states, priors, strategy=strategy)
 
     assert (num_blocks(whole), num_blocks(result)) == (1, 5)
@@ -156,6 +158,16 @@ def test_the_square_root_measurement_in_blocks():
     np.testing.assert_allclose(found, root @ (PRIORS[:, None, None] * states) @ root, atol=1e-10)
 
 
+def without_whole(row):
+    """A row of the table that no longer takes the problem in dimension 9, unless it splits that."""
+
+    def applies(request):
+        is_whole = request.sdp.first.states.dim == 9
+        return row.applies(request) and (row.name == "hidden blocks" or not is_whole)
+
+    return row._replace(applies=applies)
+
+
 @pytest.mark.parametrize("strategy", ["exclusion", STRATEGIES["Custom, losses"](PRIORS)])
 @pytest.mark.parametrize("leak", [0, 1e-4])
 def test_blocks_that_the_basis_hides(strategy, leak, monkeypatch):
@@ -165,14 +177,13 @@ def test_blocks_that_the_basis_hides(strategy, leak, monkeypatch):
     states[0] = (1 - leak) * states[0] + leak * random_state(np.random.default_rng(1), 9, 2)
     whole = solve(states, PRIORS, strategy=strategy)
 
-    found, in_blocks = [], hidden.in_blocks
-    monkeypatch.setattr(solving, "_LEAST_HIDDEN_DIM", 2)
-    monkeypatch.setattr(hidden, "in_blocks", lambda *a: found.append(in_blocks(*a)) or found[-1])
+    found, block_bases = [], hidden.block_bases
+    monkeypatch.setattr(hidden, "_LEAST_DIM", 2)
+    monkeypatch.setattr(hidden, "block_bases", lambda x: found.append(block_bases(x)) or found[-1])
+    if not leak:  # Then nothing else is left to mend a wrong guess.
+        monkeypatch.setattr(methods, "METHODS", [without_whole(row) for row in methods.METHODS])
     result = solve(states, PRIORS, strategy=strategy)
-    if leak:
-        assert found == [None]
-    else:
-        assert sorted(np.bincount(found[0][1])) == [2, 3, 4]
+    assert sorted(map(len, found[0])) == ([] if leak else [2, 3, 4])
     assert result.objective_value == pytest.approx(whole.objective_value, abs=3e-9)
     assert_valid(result)
 
@@ -188,4 +199,4 @@ def test_hidden_blocks_do_not_lift_a_bound_above_the_optimum_on_a_face():
 
 def test_the_faint_levels_of_thermal_states_are_no_hidden_blocks():
     problem = solve(library.psk(4, 1, thermal_photons=0.1))._solved.problem
-    assert hidden.in_blocks(problem.source, problem.spans[0].states) is None
+    assert hidden.block_bases(problem.spans[0].states) == []

@@ -1,4 +1,4 @@
-"""The interior-point method on all blocks at once, for constraints that the search finds hard.
+"""Several blocks that share their constraints, in the standard form of the interior-point method.
 
 Each block has its own X, and all blocks share the multipliers. So the matrix of a Newton step is
 block-diagonal apart from its last rows and columns. Each X is eliminated within its block, which
@@ -7,66 +7,18 @@ leaves a small system for the multipliers. A step then costs only the sum of the
 
 import numpy as np
 
-from qiskit_optdetect.core import tolerances
-from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, LinearSolver, lu_solver
-from qiskit_optdetect.exceptions import InvalidInputError
-from qiskit_optdetect.solvers.blocks.finishing import feasible_near
-from qiskit_optdetect.solvers.blocks.problem import BlockProblem
-from qiskit_optdetect.solvers.general import standard_form
-from qiskit_optdetect.solvers.general.interior_point import (
-    InteriorPoint,
-    Stacks,
-    follow_central_path,
-)
-from qiskit_optdetect.solvers.general.standard_form import LinearForm
-from qiskit_optdetect.solvers.methods import Options, SolveRequest
-from qiskit_optdetect.solvers.sdp import INFEASIBLE, SDP, Dual
-from qiskit_optdetect.solvers.solution import Solution, best_solution
-from qiskit_optdetect.strategies.objective import Prices
-
-_MAX_ENTRIES = 1.5e8  # Of the blocks' linear systems, which are all held: 1.2 GB, and a minute.
+from qiskit_optdetect.solvers.general.interior_point import InteriorPoint, Stacks
+from qiskit_optdetect.solvers.general.linear_form import LinearForm
+from qiskit_optdetect.solvers.sdp import SDP
+from qiskit_optdetect.solvers.solution import Solution
 
 
-def is_affordable(sdps: list[SDP]) -> bool:
-    """Whether a run fits into the time and the memory that the method has for one matrix."""
-    return sum(sdp.states.dim**4 for sdp in sdps) <= _MAX_ENTRIES
-
-
-def solve(problem: BlockProblem, sdps: list[SDP], options: Options) -> Solution | None:
-    """A feasible POVM and dual point; None if the POVM cannot be made feasible.
-
-    Raises:
-        InvalidInputError: The constraints are proved infeasible.
-    """
-    standard = [sdp.standardised()[0] for sdp in sdps]
-    offsets, aim = sdps[0].standardised()[1], SolveRequest(sdps[0], options).aim
-    form = _SharedForm([LinearForm(sdp, is_first=sdp is standard[0]) for sdp in standard])
-    start = InteriorPoint(standard_form.random_guess(standard[0], form.costs), form.start())
-    floor = standard[0].least_value - tolerances.CONIC_WARNING
-    end = follow_central_path(form, start, aim / sdps[0].scale / 5, options.report, floor)
-    if form.bounds @ end.y < floor:
-        raise InvalidInputError(INFEASIBLE)
-
-    rough: list[Factors] = []
-    duals = []
-    for sdp, part, roots, y in zip(sdps, form.parts, form.split(end.roots), form.unknowns(end.y)):
-        rough.append(part.povm(roots))
-        duals.append(sdp.repaired(sdp.destandardised(part.dual(y), offsets)))
-    # Repairing a block's dual point can only raise a multiplier, and a higher one stays feasible in
-    # the other blocks. So all blocks take the highest.
-    multipliers = np.max([dual.prices.multipliers for dual in duals], axis=0)
-    prices = Prices(duals[0].prices.mixture, multipliers)
-    shared = tuple(Dual(dual.operator, prices) for dual in duals)
-    feasible = (Solution(povms, shared) for povms in feasible_near(problem, rough, prices))
-    return best_solution(feasible, problem.value, problem.bound, aim)
-
-
-class _SharedForm:
+class SharedForm:
     """The standard form of all blocks. The unknowns are each block's X, then the multipliers."""
 
-    def __init__(self, parts: list[LinearForm]) -> None:
-        self.parts = parts
+    def __init__(self, blocks: list[SDP]) -> None:
+        self.parts = parts = [LinearForm(sdp, is_first=sdp is blocks[0]) for sdp in blocks]
         self.costs = [cost for part in parts for cost in part.costs]
         self._ends = np.cumsum([part.size for part in parts])
         self.bounds = self._joined([part.bounds for part in parts])
@@ -77,6 +29,11 @@ class _SharedForm:
         height = max(start[0] for start in starts)
         operators = [height * np.eye(part.sdp.states.dim).ravel() for part in self.parts]
         return np.concatenate([*operators, starts[0][self.parts[0].size :]])
+
+    def solution(self, end: InteriorPoint) -> Solution:
+        """The POVM and the dual point of each block."""
+        povms = map(LinearForm.povm, self.parts, self.split(end.roots))
+        return Solution(tuple(povms), tuple(map(LinearForm.dual, self.parts, self.unknowns(end.y))))
 
     def split(self, blocks: Stacks) -> list[Stacks]:
         """The stacks that belong to each block. The first block also has the slack numbers."""
