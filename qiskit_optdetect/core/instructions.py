@@ -63,10 +63,6 @@ _MAX_POWER_MATRIX = 10  # Qubits. The eigenvectors of a wider gate take minutes.
 def elementary(circuit: QuantumCircuit, name: str = "circuit") -> QuantumCircuit:
     """Rewrite a circuit in elementary instructions. One that has no others is returned as it is.
 
-    Args:
-        circuit: Any circuit whose parameters are bound.
-        name: What an error calls it.
-
     Raises:
         InvalidInputError: An angle is not finite, an instruction has no exact meaning, or its
             matrix is too large.
@@ -153,15 +149,7 @@ def _append_circuit(
     clbits: Sequence[Clbit],
     name: str,
 ) -> None:
-    """Append the elementary form of a circuit.
-
-    Args:
-        result: The circuit that is being built.
-        circuit: What to append.
-        qubits: The qubits of `result` that it acts on.
-        clbits: The bits of `result` that it uses.
-        name: What an error calls the user's circuit.
-    """
+    """Append the elementary form of a circuit."""
     _require_finite_angles(circuit, name)
     result.global_phase += float(circuit.global_phase)
     outer = dict(zip([*circuit.qubits, *circuit.clbits], [*qubits, *clbits]))
@@ -204,15 +192,7 @@ def _append_operation(
     clbits: Sequence[Clbit],
     name: str,
 ) -> None:
-    """Append the elementary form of one operation that is not elementary itself.
-
-    Args:
-        result: The circuit that is being built.
-        operation: What to append.
-        qubits: The qubits of `result` that it acts on.
-        clbits: The bits of `result` that it uses.
-        name: What an error calls the user's circuit.
-    """
+    """Append the elementary form of one operation that is not elementary itself."""
     kraus = _kraus_operators(operation)
     if isinstance(operation, library.PauliEvolutionGate):
         phase, factors = pauli_evolution.commuting_factors(operation)
@@ -281,14 +261,7 @@ def _is_given_by_matrix(operation: Operation) -> bool:
 def _append_matrix(
     result: QuantumCircuit, gate: Instruction, qubits: Sequence[Qubit], name: str
 ) -> None:
-    """Append a gate as its matrix.
-
-    Args:
-        result: The circuit that is being built.
-        gate: What to append.
-        qubits: The qubits of `result` that it acts on.
-        name: What an error calls the user's circuit.
-    """
+    """Append a gate as its matrix."""
     require_memory(
         3 * COMPLEX_BYTES * 4**gate.num_qubits,
         f"The matrix of the gate {gate.name!r} in {name}",
@@ -391,10 +364,8 @@ def _append_phase(circuit: QuantumCircuit, angle: float, qubits: list[int], valu
     """Multiply one basis state by a phase.
 
     Args:
-        circuit: The circuit that the gates are added to.
         angle: The phase, in radians.
         qubits: The qubits of the basis state, from the least significant one on.
-        value: The basis state, as an integer.
     """
     if angle == 0:
         return

@@ -101,14 +101,7 @@ def generator(seed: object) -> np.random.Generator:
 
 
 def real_number(value: object, name: str, low: float, high: float = math.inf) -> float:
-    """Return an argument as a finite float, or refuse it.
-
-    Args:
-        value: What the user passed.
-        name: The argument's name, for the error.
-        low: The least value that is allowed.
-        high: The greatest value that is allowed.
-    """
+    """Return an argument as a finite float, or refuse it."""
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         number = float(value)
         if math.isfinite(number) and low <= number <= high:

@@ -168,7 +168,6 @@ def hidden_by_rounding(dim: int, parts: Iterable[Array], scale: float = 1.0) -> 
     is 0 for entries of an ordinary size, and infinite for NaN.
 
     Args:
-        dim: The dimension of the operators.
         parts: The arrays that the proof consists of.
         scale: The range of the objective, against which an entry counts as huge.
     """

@@ -54,14 +54,7 @@ def steps(circuit: QuantumCircuit, *, with_idle: bool = False) -> list[Step]:
 def _steps(
     circuit: QuantumCircuit, qubits: Sequence[int], bits: Sequence[int], with_idle: bool
 ) -> list[Step]:
-    """The steps of an elementary circuit, or of a block inside one.
-
-    Args:
-        circuit: The circuit or the block.
-        qubits: The number to give to each of its qubits.
-        bits: The number to give to each of its bits.
-        with_idle: Whether to keep barriers and delays.
-    """
+    """The steps of an elementary circuit, or of a block inside one."""
     index = dict(zip([*circuit.qubits, *circuit.clbits], [*qubits, *bits]))
     found = []
     for item in circuit.data if with_idle else instructions.active(circuit):
@@ -78,15 +71,7 @@ def _steps(
 def _conditional(
     branch: IfElseOp, index: dict[object, int], qubits: list[int], bits: list[int], with_idle: bool
 ) -> Conditional:
-    """Turn an "if_else" into a `Conditional`.
-
-    Args:
-        branch: The instruction.
-        index: The number of each qubit and bit of the enclosing circuit.
-        qubits: The numbers of the instruction's qubits.
-        bits: The numbers of its bits.
-        with_idle: Whether to keep barriers and delays.
-    """
+    """Turn an "if_else" into a `Conditional`."""
     subject, value = branch.condition
     read = [index[subject]] if isinstance(subject, Clbit) else [index[bit] for bit in subject]
     mask = sum(1 << bit for bit in read)
@@ -126,14 +111,7 @@ def final_measurements(sequence: list[Step]) -> tuple[list[Step], dict[int, int]
 def walk(
     sequence: list[Step], branches: Branches, act: Action, merge: Callable[[Array, Array], Array]
 ) -> Branches:
-    """Follow every branch through `sequence`.
-
-    Args:
-        sequence: The steps.
-        branches: The state before them.
-        act: Applies any step but a condition.
-        merge: Joins two states that have come to the same register value.
-    """
+    """Follow every branch through `sequence`."""
     for step in sequence:
         test = step.operation
         if isinstance(test, Conditional):
@@ -256,7 +234,6 @@ def measured(circuit: QuantumCircuit, table: Array, inputs: Array, count: int) -
         circuit: Its system qubits come first, and its ancillas start in 0.
         table: The outcome for each value of its register.
         inputs: Orthonormal columns of amplitudes. The POVM is given in their basis.
-        count: The number of outcomes.
     """
     rows, seen = amplitudes(circuit, inputs)
     return Factors.from_rows(rows, table[seen], count)

@@ -27,7 +27,6 @@ class Window(ABC):
         """Apply all steps, and trace out every qubit.
 
         Args:
-            sequence: The steps of the circuit.
             flips: For each classical bit, the bits of the index that it flips when it is 1.
 
         Raises:

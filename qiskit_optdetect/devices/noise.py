@@ -226,9 +226,6 @@ def _relaxation(seconds: float, t1: float, t2: float, excited: float) -> Array |
     """The superoperator of a qubit that waits; None if it does not decay.
 
     Args:
-        seconds: How long it waits.
-        t1: Its relaxation time.
-        t2: Its coherence time.
         excited: The population of 1 to which it relaxes.
     """
     if t1 == t2 == np.inf:

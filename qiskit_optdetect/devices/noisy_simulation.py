@@ -34,14 +34,7 @@ class NoisySimulation:
     def __init__(
         self, noise: Noise, layout: Sequence[int], num_system_qubits: int, inputs: list[Input]
     ) -> None:
-        """Nothing is simulated until a measurement is given.
-
-        Args:
-            noise: The device's errors.
-            layout: The physical qubits of the measurement circuit.
-            num_system_qubits: How many of those, from the first on, hold the states.
-            inputs: The compiled preparations.
-        """
+        """Nothing is simulated until a measurement is given."""
         self._noise = noise
         self._layout = layout
         self._system = layout[:num_system_qubits]
@@ -54,9 +47,7 @@ class NoisySimulation:
         """The chance of each index of a table for each state; None if too many qubits are in play.
 
         Args:
-            measurement: A compiled circuit.
             flips: For each of its bits, the bits of the index that it flips when it is 1.
-            num_indices: The size of the table.
         """
         sequence = self._noise.steps(measurement)
         probabilities = np.zeros((self._num_states, num_indices))

@@ -54,12 +54,6 @@ def best_layout(device: Device, width: int, load: Load, *, path: bool) -> tuple[
 
     The first n of them are connected for every n, so the system qubits are connected among
     themselves.
-
-    Args:
-        device: The backend.
-        width: The number of qubits.
-        load: Roughly how many gates and waits they have to go through.
-        path: Whether each qubit should share a coupler with the next, if the device allows that.
     """
     if _is_beyond_its_target(device, width):
         return tuple(range(width))
@@ -174,14 +168,7 @@ def _best_path(costs: dict[int, float], edges: Couplers, width: int) -> tuple[in
 def _longer_paths(
     beams: dict[int, list[_Path]], costs: dict[int, float], edges: Couplers, kept: int
 ) -> dict[int, list[_Path]]:
-    """Extend each path by one qubit in every possible way, and keep the best.
-
-    Args:
-        beams: The paths so far, by the qubit on which they end.
-        costs: The expected errors of each qubit.
-        edges: The expected errors of each coupler.
-        kept: How many paths to keep for each end.
-    """
+    """Extend each path by one qubit in every possible way, and keep the best."""
     grown: dict[int, dict[int, _Path]] = {qubit: {} for qubit in costs}
     for end, paths in beams.items():
         for new, edge_cost in edges.get(end, {}).items():

@@ -238,12 +238,7 @@ class Runner:
         """The shots for each pub. Refuses a run that would take hours or gigabytes.
 
         Args:
-            measurement: The compiled circuit.
-            shots: How often each preparation has to run.
             wanted: The shots for each pub, if one may have that many.
-            width: The qubits in use.
-            is_noisy: Whether there is a noise model or a noise instruction.
-            preparation_size: The gates of the longest preparation.
         """
         sequence, _ = simulation.final_measurements(simulation.steps(measurement))
         branching = ("measure", "reset", "if_else")
@@ -316,9 +311,6 @@ def require_time(num_pubs: int, gates_per_pub: int, width: int, work_per_gate: i
     """Refuse a run that would take hours or gigabytes.
 
     Args:
-        num_pubs: The number of circuits.
-        gates_per_pub: The gates in each.
-        width: The number of qubits, for the message.
         work_per_gate: How many amplitudes a simulator updates for one gate; 0 on a device.
     """
     gates = num_pubs * gates_per_pub

@@ -50,8 +50,6 @@ def with_waits(
     """The steps without barriers, and with a wait wherever a qubit decays.
 
     Args:
-        sequence: Steps that include the barriers and delays.
-        device: Gives the durations.
         kept: The qubits that go on to another circuit, and so wait until the end of this one.
         in_gaps: Whether the gaps count. If not, only delays do, as in a plain run on Aer.
     """

@@ -33,16 +33,7 @@ def whole_circuit(
     site: Site,
     named_gates: bool,
 ) -> QuantumCircuit:
-    """The probe, the user's box and the measurement as one circuit, with its metadata.
-
-    Args:
-        solved: The channels, with their best probe and measurement.
-        selector: Builds the circuit of that measurement.
-        unknown: What the user puts into the box.
-        effort: How hard to search.
-        site: The device or the coupling map that the circuit is for.
-        named_gates: Whether to write each `u` as a textbook's gates.
-    """
+    """The probe, the user's box and the measurement as one circuit, with its metadata."""
     box, num_qubits = boxes.users_box(unknown)
     needed = max(boxes.qubits_of(solved.channels))
     if num_qubits != needed or box.num_clbits:

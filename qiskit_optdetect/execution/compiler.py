@@ -47,7 +47,6 @@ class Compiler:
         None is assumed to start in 0. Their barriers, delays and `id` gates stay.
 
         Args:
-            circuits: What to compile.
             in_place: Whether each qubit has to end where it started.
             gate_by_gate: Whether no two gates may merge or cancel, because they are under test.
         """

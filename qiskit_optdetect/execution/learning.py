@@ -59,10 +59,7 @@ def safe_mixture(
     """The best mixture of the rules `options` whose constraints hold with 95% confidence.
 
     Args:
-        scoring: The strategy.
         options: Rules to mix. The confidence is real only if `bits` had no part in making them.
-        bits: The shots.
-        shots: How many shots of each state the confidence rests on.
 
     Returns:
         The mixture, its observed confusion matrix, and the margin of each constraint.

@@ -170,12 +170,7 @@ def _pure_parts(
     """An input for each pure part of each state, with a randomly drawn share of the shots.
 
     Args:
-        trial: The compiled measurement.
-        runner: Where the circuits run.
-        is_noisy: Whether the run has noise, so that short preparations are worth a search.
-        shots: How often each state is sent.
         wanted: The shots for each pub, if one may have that many.
-        rng: The source of random numbers.
     """
     states = trial.solved.source.states
     weights = [row_weights(block) for block in states.blocks()]

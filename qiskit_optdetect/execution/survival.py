@@ -54,12 +54,6 @@ def or_estimate(
     trial: Trial, errors: Noise, ideal: Array, noisy: Array | None
 ) -> tuple[Array, str]:
     """The noisy confusion matrix, or a rough estimate if there is none, with words that say which.
-
-    Args:
-        trial: The circuit on its device.
-        errors: The device's noise.
-        ideal: The confusion matrix without noise.
-        noisy: The exact one under noise; None if it could not be computed.
     """
     if noisy is None:
         return estimated_confusion(trial, errors, ideal), "roughly estimated"
@@ -81,9 +75,6 @@ def warn_of_noise(trial: Trial, ideal: Array, noisy: Array, verb: str) -> None:
     """Warn if the circuit would clearly break a constraint, or lose over half of its advantage.
 
     Args:
-        trial: The circuit on its device.
-        ideal: Its confusion matrix without noise.
-        noisy: That on the device.
         verb: How well the second is known, as `noisy_confusion` says it.
     """
     scoring, priors = trial.solved.scoring, trial.solved.source.priors

@@ -52,9 +52,6 @@ class Trial:
         """Place a measurement on a device and compile it. The preparations are added by `prepared`.
 
         Args:
-            selector: The solved problem, and the searches for its circuits.
-            record: The measurement circuit.
-            site: The device.
             for_mps: Whether Aer will simulate it as a matrix-product state, for which it knows
                 fewer gates.
         """
@@ -118,11 +115,7 @@ class Trial:
         """The pubs and their prediction. Refuses a run that would take too long.
 
         Args:
-            runner: Where they run.
-            noise: Its noise.
-            ideal: What the measurement is meant to give without noise.
             wanted: The shots for each pub, if one may have that many.
-            predicts_noise: Whether the gates are followed through the noise.
         """
         aer, cost = self._compact(runner, noise)
         trial = self._for_aer(noise) if runner.is_simulator and aer is None else self
@@ -190,9 +183,6 @@ class Trial:
         """The shots for each pub. Refuses a run that would take too much time or memory.
 
         Args:
-            runner: Where the circuits run.
-            noise: The noise of that run, if any.
-            shots: How often each preparation has to run.
             wanted: The shots for each pub, if one may have that many.
         """
         names = self._names()

@@ -116,10 +116,7 @@ def _chosen(
     """The best circuit with its best decoder, and its success in the shots that were held out.
 
     Args:
-        selector: The solved problem, and the searches for its circuits.
-        records: The candidates.
         bits: For each candidate, its shots as an array of states by shots by bits.
-        device: The name of the backend.
     """
     representations, scoring = selector.representations, selector.solved.scoring
     shots = min(seen.shape[1] for seen in bits)

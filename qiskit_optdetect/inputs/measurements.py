@@ -120,15 +120,7 @@ def _arrays(collection: object, labels: object, name: str) -> _Given:
 def _completed(
     blocks: list[Array], given: _Given, repairs: Repairs, name: str, remedy: str
 ) -> Measurement:
-    """The nearest POVM to operators that nearly sum to the identity. Others are refused.
-
-    Args:
-        blocks: The factor of each operator.
-        given: The user's arrays, subsystems and labels.
-        repairs: Collects what was repaired, for one warning.
-        name: What an error calls the operators.
-        remedy: The first part of the advice for a refusal.
-    """
+    """The nearest POVM to operators that nearly sum to the identity. Others are refused."""
     factors = Factors.from_blocks(blocks)
     spectrum = np.linalg.eigvalsh(dagger(factors.rows) @ factors.rows)
     least_precise = min(given.arrays, key=lambda array: array.real.itemsize)

@@ -64,11 +64,6 @@ def levels(items: Sequence[object]) -> int:
 def ket(text: str, name: str, levels: int = 2) -> str | Array | Statevector | None:
     """The label or the amplitudes that `text` spells; None if it is no label and has no ket.
 
-    Args:
-        text: A Qiskit label, one or two polarisations, or a formula with kets.
-        name: What an error calls it.
-        levels: The dimension of each subsystem.
-
     Raises:
         InvalidInputError: It has kets, but is no state.
     """

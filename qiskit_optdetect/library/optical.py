@@ -109,15 +109,7 @@ def qam(
 def _coherent(
     points: Array, amplitude: float, labels: list[str], thermal: float, cutoff: int | None
 ) -> Ensemble:
-    """An ensemble of coherent states, or of displaced thermal states.
-
-    Args:
-        points: The constellation, as complex numbers.
-        amplitude: The factor by which all points are scaled.
-        labels: The names of the states.
-        thermal: The mean number of thermal photons.
-        cutoff: How many Fock levels to keep; None to choose that from the states.
-    """
+    """An ensemble of coherent states, or of displaced thermal states."""
     alphas = points * real_number(amplitude, "amplitude", 0)
     thermal = real_number(thermal, "thermal_photons", 0)
     # Beyond this many levels the photon distribution is below 1e-26.

@@ -33,10 +33,7 @@ def table(states: Factors, space: Space, operators: Factors, operator_space: Spa
     """Tr(ρ_i Π_j), as states by operators.
 
     Args:
-        states: The ρ_i.
-        space: What the coordinates of the states stand for.
         operators: The Π_j, which are 0 outside their own space.
-        operator_space: What the coordinates of the operators stand for.
 
     Raises:
         InvalidInputError: The two spaces belong to different systems.

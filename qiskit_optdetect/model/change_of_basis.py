@@ -144,10 +144,7 @@ def _copies_in(target: Space, single: Space, kets: Array, count: int) -> Array:
     """The coordinates of several copies of each of some kets.
 
     Args:
-        target: The space in which the copies are wanted.
-        single: The space of one copy.
         kets: One copy of each state, as rows of coordinates in `single`.
-        count: The number of copies.
     """
     if count == 1:
         return moved(kets, single, target)

@@ -269,8 +269,6 @@ def of_pure_copies(space: Space, count: int, kets: Array, stand_ins: Array) -> S
     """The space whose coordinates stand for copies of some pure states.
 
     Args:
-        space: The space of one copy.
-        count: The number of copies.
         kets: One copy of each state, as rows of coordinates in `space`.
         stand_ins: Short rows that have the same overlaps as the copies.
     """

@@ -148,11 +148,6 @@ def overlaps_with_blocks(states: Factors, shared: SharedMPS, operators: Factors)
 
     The qubits are coupled one after another. The way in which a spin was reached does not matter to
     the operators, so one density matrix on that spin and the bond holds all ways together.
-
-    Args:
-        states: Says which pure parts belong to each ρ_i.
-        shared: Those parts.
-        operators: The Π_j, in the coordinates of the stand-ins.
     """
     mps, kets = shared
     require_memory(

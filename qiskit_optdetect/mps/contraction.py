@@ -30,9 +30,7 @@ def measured(
     Args:
         circuit: Its first qubits are those of `mps`, and any others start in 0.
         mps: Left-canonical.
-        table: The outcome for each index.
         flips: For each classical bit, the bits of that index that it flips when it is 1.
-        count: The number of outcomes.
 
     Raises:
         TooWideError: Too many qubits or branches are needed at once.

@@ -145,14 +145,7 @@ def load_channels(path: str | os.PathLike[str]) -> SolvedChannels:
 def _loaded(
     name: str, kind: str, newest: int, rebuild: Callable[[Plain, dict[str, Array]], _Record]
 ) -> _Record:
-    """Read a saved result, and check it.
-
-    Args:
-        name: The path of the file.
-        kind: The name of the format that the file must have.
-        newest: The newest version of that format that this release can read.
-        rebuild: Makes the solved problem from the file's header and arrays.
-    """
+    """Read a saved result, and check it."""
     header, arrays = _read(name)
     if header["format"] != kind:
         raise InvalidInputError(

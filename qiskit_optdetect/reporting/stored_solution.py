@@ -52,14 +52,7 @@ def entries(problem: BlockProblem, solution: Solution) -> dict[str, Array]:
 def restored(
     header: Plain, arrays: dict[str, Array], source: Source, scoring: Scoring
 ) -> tuple[BlockProblem, Solution]:
-    """The problem and its solution, from a file of any version. They still need their check.
-
-    Args:
-        header: The JSON header of the file.
-        arrays: The arrays of the file.
-        source: The states, already restored.
-        scoring: The strategy as weights on the confusion matrix.
-    """
+    """The problem and its solution, from a file of any version. They still need their check."""
     cutoff = real_number(header.get("block_cutoff", 0), "block_cutoff", 0)
     groups = arrays.get("block_groups")
     if "block_ranks" in arrays:

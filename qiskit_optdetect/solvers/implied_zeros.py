@@ -30,7 +30,6 @@ def implied_zeros(
 
     Args:
         blocks: For each block of the problem, its states and the support of each outcome.
-        constraints: The linear constraints that the blocks share.
     """
     if not constraints:
         return np.zeros((len(blocks[0][0]), len(blocks[0][1])), bool)

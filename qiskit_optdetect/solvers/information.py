@@ -128,8 +128,6 @@ def _climb(weighted: Factors, priors: Array, start: Array, steps: int) -> tuple[
     Args:
         weighted: The states p_i ρ_i.
         priors: The p_i.
-        start: The isometry to start from.
-        steps: The most steps to take.
     """
     # Dividing by the block's weight makes the search as careful in a light block as in a heavy one.
     weight = float(weighted.traces().sum())
@@ -173,8 +171,6 @@ def _fewest_rows(weighted: Factors, priors: Array, bits: float, rows: Array) -> 
     Args:
         weighted: The states p_i ρ_i.
         priors: The p_i.
-        bits: The information that has to be kept.
-        rows: An isometry that gives that information.
     """
     while len(rows) > weighted.dim:
         lightest = np.argsort(row_weights(rows))[:_TRIED_REMOVALS]

@@ -37,7 +37,6 @@ class PPTFace:
         """The face that some exposers prove. If they prove nothing, it is the whole support.
 
         Args:
-            cone: The partial transpose.
             support: Orthonormal rows for K.
             exposers: The operators Q, in the order in which they narrow the subspaces.
             interior: S.

@@ -92,8 +92,6 @@ def best_solution(
     Args:
         solutions: Feasible solutions, from the cheapest to the dearest. They are computed only as
             they are needed.
-        value: Computes the objective of a solution's POVMs.
-        bound: Computes what a solution's dual point proves.
         aim: No further solution is asked for once the gap is this small.
     """
     best = BestSoFar[Solution, Solution]()

@@ -132,9 +132,6 @@ def _reduced(weights: Array, bound: float, exact: bool, name: str) -> Constraint
 
     Args:
         weights: The user's weights, as states by outcomes.
-        bound: The user's bound.
-        exact: Whether it is an equality.
-        name: What messages call the constraint.
     """
     original = Constraint(weights, bound, exact, f"sum for {name}")
     least = weights.min(axis=1, keepdims=True)

@@ -44,14 +44,7 @@ def as_strategy(given: object, labels: tuple[str, ...]) -> Strategy:
 def named(
     text: str, labels: tuple[str, ...], ppt: Sequence[int] | None = None, source: str = "strategy"
 ) -> Strategy:
-    """The strategy that a name such as "error-margin:0.05" stands for.
-
-    Args:
-        text: The name, with any parameter after a colon.
-        labels: The states' labels, by which the rows of a file of costs are matched.
-        ppt: The subsystems of one party, if the command's `--ppt` was given.
-        source: What an error calls `text`.
-    """
+    """The strategy that a name such as "error-margin:0.05" stands for."""
     name, colon, parameter = text.partition(":")
     name = name.lower().replace("_", "-")
     form = next((form for form in FORMS if form.partition(":")[:2] == (name, colon)), None)

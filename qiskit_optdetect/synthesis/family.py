@@ -137,11 +137,6 @@ class Family:
         self, record: MeasurementCircuit, compiled: QuantumCircuit, states: NoisySimulation
     ) -> MeasurementCircuit | None:
         """One of its `alternatives` with its angles adjusted to the noise; None if it has no way.
-
-        Args:
-            record: The alternative.
-            compiled: Its gates on the device.
-            states: The states as the device prepares them.
         """
         return None
 

@@ -110,10 +110,8 @@ def require_size(dim: int, span: int, rows: int, may_factor: bool = False) -> No
     """Refuse a circuit that would take too long to build, before anything is allocated.
 
     Args:
-        dim: The dimension of the qubits that hold the state.
         span: The dimension of the inputs on which the circuit must be right.
         rows: The sum of the ranks of the POVM's operators.
-        may_factor: Whether the POVM might be a product of smaller ones.
     """
     if may_factor and dim == span and dim * rows <= _MAX_FACTORED_ENTRIES:
         return  # It may yet turn out to be a product, and is quick to look at.
@@ -147,9 +145,6 @@ def synthesize(
     """The first draft in the table that meets `spec`, tidied.
 
     Args:
-        spec: The POVM.
-        effort: How hard to search.
-        edges: The pairs of qubits that may share a gate.
         may_widen: Allow more ancillas than the pieces need.
         may_rewire: Allow reading a qubit into a bit of another index.
         fewer_than: Search only for circuits with fewer two-qubit gates. The result may have more.

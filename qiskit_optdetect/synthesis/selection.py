@@ -109,7 +109,6 @@ class CircuitSelector:
         """Refuse the best of some circuits if it misses a constraint.
 
         Args:
-            confusion: Its confusion matrix.
             circuits: What a message calls those circuits, in the singular.
             remedy: What else the user can do, as the start of a sentence.
             margins: How much larger than in that matrix each constraint's figure may be.

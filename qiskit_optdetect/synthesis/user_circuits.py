@@ -33,11 +33,9 @@ def as_measurement(
     """The POVM that a user's circuit measures on all its inputs. See `POVM.from_circuit`.
 
     Args:
-        circuit: The user's circuit.
         table: The outcome of each value of its register; None to take it from the metadata.
         num_system_qubits: How many of its first qubits hold the state; None to take all but the
             ancillas.
-        labels: The names of the outcomes, if any were given.
     """
     _require_circuit(circuit)
     if num_system_qubits is None:

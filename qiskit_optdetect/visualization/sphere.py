@@ -115,14 +115,7 @@ def _bloch(matrices: Array | list[Array]) -> Array:
 
 
 def _draw_arrow(axes: "Axes3D", view: _View, label: str, arrow: Array) -> Array:
-    """Draw one POVM element, and return the point at which its name belongs.
-
-    Args:
-        axes: Where to draw.
-        view: The camera.
-        label: The outcome's label. The inconclusive outcome is drawn in grey.
-        arrow: The element's Bloch vector.
-    """
+    """Draw one POVM element, and return the point at which its name belongs."""
     length, seen = float(np.linalg.norm(arrow)), view.plane @ arrow
     if label == "inconclusive":
         axes.plot(*np.outer(arrow, [0, 1]), "D--", color=GREY, markevery=[1], ms=6, label=label)
@@ -144,14 +137,7 @@ def _draw_arrow(axes: "Axes3D", view: _View, label: str, arrow: Array) -> Array:
 def _name(
     axes: "Axes3D", view: _View, states: list[tuple[str, Array]], tips: list[tuple[str, Array]]
 ) -> None:
-    """Write the names: those of states outside the sphere, and those of answers by their arrows.
-
-    Args:
-        axes: Where to write.
-        view: The camera.
-        states: The label and the Bloch vector of each state.
-        tips: The label of each answer, and the point at which its name belongs.
-    """
+    """Write the names: those of states outside the sphere, and those of answers by their arrows."""
     marks = [view.plane @ point for _, point in states]
     marks += [share * view.plane @ tip for _, tip in tips for share in np.linspace(0.2, 1, 9)]
     seen = [(name, 1.3 * axis) for name, axis in zip("xyz", np.eye(3))]

@@ -23,16 +23,7 @@ from qiskit_optdetect.model.subsystems import default_dims, require_same_subsyst
 def read_channels(
     given: object, priors: object, labels: object, uses: int, adaptive: bool, project: bool
 ) -> ChannelSet:
-    """Check the arguments of `ChannelDiscrimination`.
-
-    Args:
-        given: The user's list or dict of channels.
-        priors: Their priors, if any were given.
-        labels: Their names, if any were given.
-        uses: How often the box may be used.
-        adaptive: Whether the uses follow one another.
-        project: Whether to replace each estimate by the nearest channel.
-    """
+    """Check the arguments of `ChannelDiscrimination`."""
     is_povm = isinstance(getattr(given, "_measurement", None), Measurement)
     if isinstance(given, Instruction) or hasattr(given, "to_quantumchannel") or is_povm:
         raise InvalidInputError("channels is a single channel. Pass a list of two or more.")

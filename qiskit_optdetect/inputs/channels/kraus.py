@@ -84,10 +84,6 @@ def read_channel(
     """A completely positive, trace-preserving channel with independent Kraus operators.
 
     Args:
-        item: A gate, circuit, label, operator, channel, `QuantumError`, POVM or Kraus list.
-        name: What an error calls it.
-        repairs: Collects what was slightly off.
-        max_dim: The side of the largest gate or Choi matrix to accept.
         project: Take the nearest channel. None where the caller has no such option to offer.
     """
     reader = _ChannelReader(name, repairs, max_dim, project)
@@ -167,14 +163,7 @@ def _is_superoperator(matrix: Array) -> bool:
 
 
 def _check_factor_order(choi: Array, width: int, height: int, name: str) -> None:
-    """Refuse or warn of a Choi matrix whose factors are in Cirq's order, with the output first.
-
-    Args:
-        choi: The matrix.
-        width: The dimension of the input.
-        height: The dimension of the output.
-        name: What an error calls the input.
-    """
+    """Refuse or warn of a Choi matrix whose factors are in Cirq's order, with the output first."""
     traces = (
         choi.reshape((width, height) * 2).trace(axis1=1, axis2=3),
         choi.reshape((height, width) * 2).trace(axis1=0, axis2=2),
@@ -197,8 +186,6 @@ def _trace_preserving(given: Array, name: str, repairs: Repairs, offer: str) -> 
 
     Args:
         given: The K, as operator by output by input.
-        name: What an error calls the input.
-        repairs: Collects what was repaired, for one warning.
         offer: A sentence for the refusal that offers `project=True`, if the caller has that option.
     """
     kraus = in_double_precision(given)
@@ -247,14 +234,7 @@ class _ChannelReader(NamedTuple):
     def nearest(
         self, choi: Array, input_dim: int, inputs: Dims | None, outputs: Dims | None
     ) -> Channel:
-        """The channel nearest to an estimate. One that is far from any channel is refused.
-
-        Args:
-            choi: The estimate's Choi matrix.
-            input_dim: The dimension of its input.
-            inputs: The subsystems of its input, if they are known.
-            outputs: The same for its output.
-        """
+        """The channel nearest to an estimate. One that is far from any channel is refused."""
         self._require_size(len(choi))
         kraus, moved = nearest_kraus(choi, input_dim)
         if (

@@ -62,8 +62,6 @@ def _through_circuit(
     """The state after a circuit, which may hold noise.
 
     Args:
-        state: The state before it.
-        circuit: An elementary circuit.
         num_qubits: How many of its qubits act on the state. Any others were used for routing, and
             start in 0.
         qargs: The subsystems that it acts on; None for all.

@@ -97,15 +97,7 @@ def order_of(names: Sequence[str] | None, labels: Sequence[str], what: str) -> l
 
 
 def matched(table: Array, headings: Headings, rows: Names, columns: Names, what: str) -> Array:
-    """Put a table's rows and columns in the order of the labels.
-
-    Args:
-        table: The user's numbers.
-        headings: The names that the user gave its rows and columns.
-        rows: The labels, in the order that the rows should have.
-        columns: The same for the columns.
-        what: What an error calls the table.
-    """
+    """Put a table's rows and columns in the order of the labels."""
     for axis, (names, labels) in enumerate(zip(headings, (rows, columns))):
         order = order_of(names, labels, what)
         if order is not None:

@@ -34,15 +34,7 @@ class FactoredState(NamedTuple):
 def factored_state(
     array: Array, name: str, cleaning: Cleaning, repairs: Repairs, others: list[Array]
 ) -> FactoredState:
-    """Check and factor a ket or a matrix.
-
-    Args:
-        array: The state.
-        name: What an error calls it.
-        cleaning: What the user allows to be rescaled or dropped.
-        repairs: Collects what was changed, for one warning.
-        others: All the states that were given, which may explain a mistake in this one.
-    """
+    """Check and factor a ket or a matrix."""
 
     def rescaling() -> str:
         return mistakes.rescaling_advice(array, others, cleaning.rescaling)
@@ -58,15 +50,7 @@ def factored_state(
 def _factored_ket(
     ket: Array, name: str, cleaning: Cleaning, repairs: Repairs, rescaling: Callable[[], str]
 ) -> FactoredState:
-    """Check the norm of a ket.
-
-    Args:
-        ket: The amplitudes.
-        name: What an error calls the input.
-        cleaning: Says whether any norm is allowed.
-        repairs: Collects what was repaired, for one warning.
-        rescaling: Works out the advice for a ket whose norm is far from 1.
-    """
+    """Check the norm of a ket."""
     vector = in_double_precision(ket)
     # Unlike NumPy's norm, these neither overflow nor make a temporary copy.
     norm = float(
@@ -114,12 +98,7 @@ def _factored_by_eigenvectors(
     """Check a density matrix, repair what is slightly off, and factor it.
 
     Args:
-        matrix: The state.
         groups: The block of each row, if the matrix has blocks.
-        name: What an error calls the input.
-        cleaning: What the user allows to be rescaled, projected or dropped.
-        repairs: Collects what was repaired, for one warning.
-        rescaling: Works out the advice for a matrix whose trace is far from 1.
     """
     values, vectors = checked_spectrum(matrix, name, None if cleaning.project else repairs, groups)
     trace = values.sum()
@@ -181,10 +160,6 @@ def _note_negative(values: Array, given: Array, name: str, repairs: Repairs, rem
 
     Args:
         values: The eigenvalues, in ascending order.
-        given: The user's matrix.
-        name: What an error calls the input.
-        repairs: Collects what was repaired, for one warning.
-        remedy: The advice for a refusal.
     """
     if values[0] < 0:
         fault = f"{name} has a negative eigenvalue, {values[0]:.2g}"
@@ -213,8 +188,6 @@ def checked_spectrum(
     """The eigenvalues and eigenvectors of a matrix that has to be Hermitian.
 
     Args:
-        matrix: The user's matrix.
-        name: What an error calls the input.
         repairs: Collects what was repaired. With None, the user has asked for the nearest valid
             matrix, so a larger deviation is accepted.
         groups: The block of each row. If given, every eigenvector stays within its block.

@@ -18,11 +18,7 @@ def checked_priors(
     """A probability for each label.
 
     Args:
-        priors: What the user gave: a list, or a mapping from labels.
-        labels: The names of the states or channels.
         normalize: Whether any sum is rescaled to 1. None where the user has no such option.
-        repairs: Collects what was changed, for one warning.
-        item: What an error calls one of the things that are labelled.
     """
     given = as_reals(in_order(priors, labels), "priors")
     if given.shape != (len(labels),):

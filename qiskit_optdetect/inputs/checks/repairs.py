@@ -24,10 +24,7 @@ class Repairs:
         """Record a deviation that will be repaired, or refuse it if it is too large.
 
         Args:
-            size: How far off the input is, on the scale of 1.
             given: The input, whose own precision decides what is only rounding.
-            fault: What is wrong, and with which item.
-            remedy: What to do about a refusal, or a function that works that out.
         """
         if size > tolerances.REPAIRABLE:
             advice = remedy if isinstance(remedy, str) else remedy()

@@ -108,13 +108,7 @@ def count_up(texts: list[str]) -> bool:
 
 
 def require_clear_marks(entries: list[tuple[str, str]], delimiter: str, are_counts: bool) -> None:
-    """Refuse a comma or a point that could mark decimals or thousands.
-
-    Args:
-        entries: Each cell that holds a number, after what a message calls its place.
-        delimiter: A semicolon suggests decimal commas.
-        are_counts: Whether whole numbers are to be expected.
-    """
+    """Refuse a comma or a point that could mark decimals or thousands."""
     entries = [(place, _UNCERTAINTY.sub("", cell)) for place, cell in entries]
     commas, points = ([each for each in entries if mark in each[1]] for mark in ",.")
     marked = commas or points

@@ -167,16 +167,7 @@ def _leaves_unit_kets(values: Array, extras: _Extras) -> bool:
 def _without_extras(
     grid: Grid, extras: _Extras, is_headed: bool, orienter: Orienter, way: str
 ) -> Found:
-    """The kets of a table, with its priors, once its other columns are known.
-
-    Args:
-        grid: The table, with one state in each row.
-        extras: The columns that hold no amplitudes.
-        is_headed: Whether a heading named the priors. If not, they were guessed, which gives a
-            warning.
-        orienter: Has the user's options.
-        way: "rows" or "columns": how the states stood in the file.
-    """
+    """The kets of a table, with its priors, once its other columns are known."""
     kept = extras.amplitude_columns(grid.values.shape[1])
     names = grid.columns and [grid.columns[column] for column in kept]
     found = orienter.listed(replace(grid, values=grid.values[:, kept], columns=names), way)

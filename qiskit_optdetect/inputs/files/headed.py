@@ -64,12 +64,6 @@ def _names_kets(
 
     A list of the six polarisations with their amplitudes has the same headings as a table of
     counts. The numbers tell them apart: under each name there is then a vector of norm 1.
-
-    Args:
-        table: The headings and the rows after them.
-        layout: The layout that those headings suggest.
-        normalize: Whether the user allows kets of any norm.
-        is_incomplete: Whether some of the layout's headings are missing.
     """
     present = layouts.positions(table.header.cells)
     columns = [present[name][0] for name in (*layout.components, layout.total) if name in present]
@@ -86,14 +80,7 @@ def _names_kets(
 
 
 def _read(table: HeadedTable, layout: TableLayout, place: str, delimiter: str) -> Found:
-    """The states of a table, with their names and priors.
-
-    Args:
-        table: Its headings and its records.
-        layout: What its headings say that the numbers are.
-        place: What messages call it.
-        delimiter: The character between its cells.
-    """
+    """The states of a table, with their names and priors."""
     header = table.header
     columns = _measured_columns(header, layout, place)
     prior = headings.prior_column(header.cells, place)
@@ -154,14 +141,7 @@ def _state_records(rows: list[Row], naming: int | None, place: str) -> list[Row]
 def _refuse_further_tables(
     table: HeadedTable, with_numbers: list[Row], layout: TableLayout, place: str
 ) -> None:
-    """Refuse a second row of headings in another order, whose numbers would be misread.
-
-    Args:
-        table: The first headings, and all rows after them.
-        with_numbers: Those rows that hold measured numbers.
-        layout: What the first headings say.
-        place: What messages call the table.
-    """
+    """Refuse a second row of headings in another order, whose numbers would be misread."""
     first = layouts.positions(table.header.cells)
     for row in table.records:
         later = {} if row in with_numbers else layouts.positions(row.cells)
@@ -182,14 +162,7 @@ def _labels(names: list[str]) -> list[str | None]:
 def _name_column(
     header: Row, records: list[Row], used: list[int], is_transposed: bool
 ) -> int | None:
-    """The column that is headed as names, or else the one whose cells look most like names.
-
-    Args:
-        header: The headings.
-        records: The rows that hold numbers.
-        used: The columns of those numbers.
-        is_transposed: Whether the table's columns were rows in the file.
-    """
+    """The column that is headed as names, or else the one whose cells look most like names."""
 
     def merit(column: int) -> tuple[bool, bool, int, bool, int]:
         texts = [row.cell(column) for row in records]
@@ -213,16 +186,7 @@ def _name_column(
 def _require_numbers(
     row: Row, header: Row, columns: list[int], where: str, is_spaced: bool
 ) -> None:
-    """Refuse a record that lacks a number, or whose numbers may stand under the wrong headings.
-
-    Args:
-        row: The record.
-        header: The headings.
-        columns: Where it must have numbers.
-        where: What messages call the record.
-        is_spaced: Whether blanks separate the cells, so that an empty cell would shift the later
-            ones.
-    """
+    """Refuse a record that lacks a number, or whose numbers may stand under the wrong headings."""
     is_too_long = any(value is not None for value in row.values[len(header.cells) :])
     if is_too_long or (is_spaced and len(row.cells) != len(header.cells)):
         raise InvalidInputError(
@@ -240,14 +204,7 @@ def _require_numbers(
 def _unused_columns(
     table: HeadedTable, records: list[Row], needed: list[int], naming: int | None
 ) -> Iterator[str]:
-    """The names of the columns that were not read. Titles and running numbers need no mention.
-
-    Args:
-        table: The headings and all rows.
-        records: The rows that were read as states.
-        needed: The columns of their numbers and priors.
-        naming: The column of their names, if there is one.
-    """
+    """The names of the columns that were not read. Titles and running numbers need no mention."""
     across = "row" if table.is_transposed else "column"
     for column in range(max(len(row.cells) for row in records)):
         heading, texts = table.header.cell(column), [row.cell(column) for row in records]

@@ -79,12 +79,7 @@ class Pair(NamedTuple):
 
 
 def is_aside(name: str, others: Sequence[str]) -> bool:
-    """Whether a name is that of a total, an uncertainty or the like, and not that of a state.
-
-    Args:
-        name: A heading, or the name of a row.
-        others: The names beside it. With "a" among them, "a_err" and "da" are uncertainties.
-    """
+    """Whether a name is that of a total, an uncertainty or the like, and not that of a state."""
     plain, unit = without_unit(name)
     if _ASIDE.fullmatch(plain) or re.fullmatch(f"(?i){_UNCERTAINTY}", unit):
         return True

@@ -138,10 +138,7 @@ def states(layout: TableLayout, values: Array, headings: list[str], places: list
     """A state for each row of `values`.
 
     Args:
-        layout: What the numbers are.
         values: A column for each component, and then one for the total if there is one.
-        headings: The user's heading of each column, which may have a unit.
-        places: What a message calls each row.
     """
     units = [without_unit(heading)[1] for heading in headings]
     rates = [_RATE_OR_POWER.fullmatch(unit) for unit in units]
@@ -190,14 +187,7 @@ def sizes(layout: TableLayout) -> set[int]:
 
 
 def of_array(array: Array, layout: TableLayout, place: str, kets: Kets) -> Found:
-    """The states in an array without headings.
-
-    Args:
-        array: The numbers.
-        layout: What the array's name says that they are.
-        place: What messages call the array.
-        kets: Says whether the states are its rows or its columns, if both would fit.
-    """
+    """The states in an array without headings."""
     matrix = np.atleast_2d(array.squeeze())
     ways = {"rows": matrix, "columns": matrix.T}
     fits = [way for way in ways if matrix.ndim == 2 and ways[way].shape[1] in sizes(layout)]

@@ -24,14 +24,7 @@ class NestedReader:
     """Walks through the values of one file. A `name` is the path to a value, as in `run.psi[2]`."""
 
     def __init__(self, path: Path, kind: str, kets: Kets, normalize: bool) -> None:
-        """Prepare to read one file.
-
-        Args:
-            path: The file, for messages.
-            kind: The usual ending for its format, such as ".json".
-            kets: Whether kets are rows or columns, or "auto".
-            normalize: Whether kets may have any norm.
-        """
+        """Prepare to read one file."""
         self.path = path
         self.kind = kind
         self.kets = kets
@@ -171,14 +164,7 @@ class NestedReader:
         return found
 
     def _doubts_about_key(self, key: str, name: str, found: Found, is_record: bool) -> list[str]:
-        """Warn if numbers were read as amplitudes under a key that may mean something else.
-
-        Args:
-            key: The variable's name. It is harmless if it can be the label of a single state.
-            name: The whole path to the variable.
-            found: The states that were read from it.
-            is_record: Whether the state's name is given beside it, so that the key is no label.
-        """
+        """Warn if numbers were read as amplitudes under a key that may mean something else."""
         arrays = [state for state in found.states if isinstance(state, np.ndarray)]
         if headings.names_states(key) or self.kets != "auto" or not arrays:
             return []

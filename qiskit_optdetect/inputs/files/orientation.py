@@ -38,14 +38,7 @@ class Orienter:
     """Decides whether an array holds kets in rows, kets in columns, or density matrices."""
 
     def __init__(self, place: str, kets: Kets, normalize: bool, file_name: str = "") -> None:
-        """Prepare to read one array.
-
-        Args:
-            place: What messages call the array.
-            kets: Whether kets are rows or columns, or "auto".
-            normalize: Whether kets may have any norm.
-            file_name: The only hint at what the numbers are, if the array has no name of its own.
-        """
+        """Prepare to read one array."""
         self.place = place
         self.file_name = file_name
         self.kets = kets

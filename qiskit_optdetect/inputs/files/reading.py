@@ -50,15 +50,7 @@ def states_in(path: Path, kets: Kets, normalize: bool) -> Found:
 
 
 def states_in_sheet(sheet: Sheet, place: str, kets: Kets, normalize: bool, name: str = "") -> Found:
-    """The states in one table. It holds amplitudes only if no other layout finds its headings.
-
-    Args:
-        sheet: Its cells.
-        place: What messages call it.
-        kets: Anything but "auto" says that it holds amplitudes, and in which direction.
-        normalize: Whether kets may have any norm.
-        name: That of the sheet or the file, which may say what bare numbers are.
-    """
+    """The states in one table. It holds amplitudes only if no other layout finds its headings."""
     _require_known(kets)
     measured = headed.states_in(sheet, place, normalize) if kets == "auto" else None
     orienter = Orienter(place, kets, normalize, name)
@@ -80,14 +72,7 @@ def _holds_states(sheet: Sheet, kets: Kets, normalize: bool) -> bool:
 
 
 def source_of(found: Found, priors: object, labels: object, cleaning: Cleaning) -> Source:
-    """Check the states that were found, and report how they were read.
-
-    Args:
-        found: The states, with any names and priors from the file.
-        priors: The user's priors, which replace those of the file.
-        labels: The user's labels, which replace those of the file.
-        cleaning: What the user allows to be rescaled, projected or dropped.
-    """
+    """Check the states that were found, and report how they were read."""
     repairs = Repairs()
     priors = found.priors if priors is None else priors
     labels = found.labels if labels is None else labels

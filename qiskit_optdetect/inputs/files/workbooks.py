@@ -49,14 +49,7 @@ def sheets(path: Path, data: bytes) -> tuple[dict[str, str], list[str]]:
 
 
 def _cells(sheet: Any, formulas: Any, place: str, is_stale: bool) -> list[list[str]]:
-    """The text of each cell. A formula that was never calculated is refused.
-
-    Args:
-        sheet: The worksheet, with the stored value of each formula.
-        formulas: The same worksheet, with the formulas themselves.
-        place: What messages call it.
-        is_stale: Whether the program that wrote it stores 0 for every formula.
-    """
+    """The text of each cell. A formula that was never calculated is refused."""
     sheet.reset_dimensions()  # Some programs state a wrong size.
     formulas.reset_dimensions()
     table, size = [], 0

@@ -111,15 +111,7 @@ def _dense_source(recipes: list[object], cleaning: Cleaning, repairs: Repairs) -
 def with_names(
     source: Source, priors: object, labels: object, normalize: bool, repairs: Repairs
 ) -> Source:
-    """Give the states their priors and labels, and warn of all repairs that were made.
-
-    Args:
-        source: The states.
-        priors: The user's priors; None to keep those of `source`.
-        labels: The user's labels; None to keep those of `source`.
-        normalize: Whether priors with any sum are rescaled.
-        repairs: Collects what was repaired, for one warning.
-    """
+    """Give the states their priors and labels, and warn of all repairs that were made."""
     if labels is not None:
         source = replace(source, labels=checked_labels(labels, len(source)))
     if priors is not None:
@@ -184,14 +176,7 @@ def _has_real_dim(space: Space, dim: int) -> bool:
 
 
 def bloch_state(given: object, name: str, cleaning: Cleaning, repairs: Repairs) -> Array:
-    """The state (1 + r·σ)/2, as a ket if it is pure.
-
-    Args:
-        given: The user's Bloch vector r.
-        name: What an error calls the input.
-        cleaning: Says whether a vector that is too long may be shortened.
-        repairs: Collects what was repaired, for one warning.
-    """
+    """The state (1 + r·σ)/2, as a ket if it is pure."""
     vector = as_reals(given, name)
     if vector.shape != (3,):
         raise InvalidInputError(

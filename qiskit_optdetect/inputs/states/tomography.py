@@ -39,7 +39,6 @@ def from_counts(settings: Sequence[str], counts: Array, places: Sequence[str]) -
     Args:
         settings: The polarisers for each column, such as "H" or "HD".
         counts: A row for each state.
-        places: What an error calls each state.
     """
     dim = 2 ** len(settings[0])
     bases = np.array([setting.translate(_BASIS_OF) for setting in settings])

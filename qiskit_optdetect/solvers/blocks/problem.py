@@ -52,8 +52,6 @@ class BlockProblem:
         """Find the span of each block.
 
         Args:
-            source: The states.
-            scoring: What is optimised.
             groups: The block of each coordinate, if the states' zeros decide the blocks.
             cutoff: Rows lighter than this are skipped, and their weight enters both bounds.
         """

@@ -47,12 +47,9 @@ class SpanBound:
         """The bound from any Hermitian Y, which is first raised until it is feasible.
 
         Args:
-            channels: The channels, with their priors and their number of uses.
-            sdp: The problem on the span.
             span: Orthonormal rows that span the Choi matrices; None for the whole space.
             discarded: For each Choi matrix, the norm of the part of its factor that the span leaves
                 out.
-            dual: Y, on the span.
         """
         feasible = dual + sdp.infeasibility(dual) * np.eye(len(dual))
         errors = channels.uses * channels.errors + 2 * discarded + discarded**2

@@ -70,10 +70,7 @@ class ChannelProblem:
         """State the problem. Refuse it if it is too large, or if its strategy does not suit.
 
         Args:
-            channels: The channels, with their priors and their number of uses.
-            strategy: The user's criterion.
             probe: The user's own probe, as reference by input; None to find the best.
-            reference_limit: The most reference qubits that the probe may have; None for any number.
         """
         if getattr(strategy, "ppt", None) is not None or isinstance(strategy, OneWayLOCC):
             raise InvalidInputError(
@@ -409,12 +406,6 @@ def _as_detector(
     """Turn the testers into a guess at the measurement; None unless the probe is invertible.
 
     For the probe A, the POVM is A⁻† T A⁻¹ and its dual point is A Y A†.
-
-    Args:
-        channels: The channels, with their priors and their number of uses.
-        scheme: Holds the probe A.
-        testers: The T.
-        dual: Holds Y.
     """
     probe = scheme.probe
     is_square = not channels.adaptive and len(probe) == probe.shape[1]

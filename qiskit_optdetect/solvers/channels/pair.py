@@ -96,9 +96,7 @@ def _newton_step(
     method. That lets an eigenvalue of σ fall a hundredfold in one step.
 
     Args:
-        bias: The present point.
         probed: (A ⊗ 1) K, as reference by output by column.
-        gradient: That of f.
         bound: A little above its largest eigenvalue.
         barrier: μ.
     """

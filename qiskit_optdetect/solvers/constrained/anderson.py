@@ -41,14 +41,7 @@ class _Residual(NamedTuple):
 
 
 def solve(criterion: SteeredCriterion, tol: float, max_steps: int, report: Report) -> Solution:
-    """A nearly feasible POVM and a feasible dual point, with their estimated gap.
-
-    Args:
-        criterion: The operators, and how their prices are steered.
-        tol: The gap to reach.
-        max_steps: After this many steps, the best solution so far is returned.
-        report: Is told how the gap is closing.
-    """
+    """A nearly feasible POVM and a feasible dual point, with their estimated gap."""
     iteration = _SteeredIteration(criterion, tol)
     objective = iteration.objective
     point = iteration.warmed_up()
@@ -135,10 +128,7 @@ class _SteeredIteration:
         """Take one round of accelerated steps.
 
         Args:
-            point: Where the round starts.
             metric: The preconditioner: a factor for each real coordinate of the gradient.
-            length: The most steps to take.
-            stop_below: The round ends early once the squared residual is this small.
         """
         history = AndersonHistory(length, len(metric))
         last: tuple[Array, Array] | None = None

@@ -108,8 +108,6 @@ def _central_path(rows: Array, gains: Array, tol: float, report: Report) -> _Ran
     Args:
         rows: The directions u_i.
         gains: c.
-        tol: The gap to reach.
-        report: Is told how the gap is closing.
     """
     identity = np.eye(rows.shape[1])
     weights = np.full(len(rows), 0.5 / np.linalg.eigvalsh(dagger(rows) @ rows)[-1])

@@ -65,8 +65,6 @@ def _search(
         null_rows: The factor of N in each block.
         limit: b.
         high: A value that λ is sure to be below.
-        tol: The gap to reach.
-        report: Is told how the gap is closing.
     """
     nulls = [dagger(rows) @ rows for rows in null_rows]
     low, multiplier = tolerances.SPECTRUM, 1.0

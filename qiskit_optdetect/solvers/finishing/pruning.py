@@ -69,9 +69,7 @@ def exact_solution(rough: Solution, factors: Factors, tol: float) -> Solution:
     """Make a minimum-error POVM exact, with as few pieces as the gap `tol` allows.
 
     Args:
-        rough: Rows that are nearly a POVM, and a feasible dual point.
         factors: The operators C_i whose Σ Tr(C_i Π_i) is maximised.
-        tol: The gap that the result should keep.
     """
     bound = rough.dual.operator.trace().real
     repairs = ((made_complete(pruned, factors),) for (pruned,) in prunings(rough.povms))

@@ -143,7 +143,6 @@ def solve_extension(
         weighted: The matrices p_j ρ_j.
         marginal: The linear map from X_j to Π_j.
         images: The linear maps from X_j to its partial transposes.
-        solver: The name of a CVXPY solver.
     """
     _require_installed(solver)
     real = not weighted.imag.any()

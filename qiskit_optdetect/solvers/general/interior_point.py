@@ -70,10 +70,6 @@ def follow_central_path(
     """The best point on the way to the optimum. Rounding may end the run before `tol` is reached.
 
     Args:
-        form: The problem.
-        start: A point whose slack is positive.
-        tol: The gap to reach.
-        report: Is told how the gap is closing.
         floor: The run ends if the bound falls below this, which proves the problem infeasible.
     """
     ends = []
@@ -96,11 +92,6 @@ def _run(
     """One run of the method.
 
     Args:
-        form: The problem.
-        start: A point whose slack is positive.
-        tol: The gap to reach.
-        report: Is told how the gap is closing.
-        floor: The run ends if the bound falls below this.
         trusted_step: If the predictor gets less far than this, its second-order term is scaled
             down.
     """

@@ -28,9 +28,6 @@ def solve(factors: Factors, solver: str, tol: float, report: Report) -> Solution
 
     Args:
         factors: The C_i.
-        solver: The name of the CVXPY solver that finds X.
-        tol: The gap to reach.
-        report: Is told of each polishing step.
     """
     sdp = SDP(factors, Gains(np.ones(len(factors))))
     rough = cvxpy_models.solve_dual(sdp, solver)

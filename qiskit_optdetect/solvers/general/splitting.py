@@ -67,10 +67,6 @@ def solve(
     The first comes when the gap is expected to be within `tol`, and the last after `max_steps`.
 
     Args:
-        sdp: The problem.
-        tol: The gap to reach.
-        max_steps: The most steps to take.
-        report: Is told how the gap is closing.
         may_give_up: Whether to stop as soon as the rate of progress shows that the steps will not
             be enough.
     """

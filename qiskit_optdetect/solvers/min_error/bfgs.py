@@ -35,10 +35,6 @@ def ascend(
 
     Args:
         factors: The operators C_i.
-        tol: The gap to reach.
-        max_steps: After this many steps, the best solution so far is returned.
-        report: Is told how the gap is closing.
-        start: A POVM to start from. The default is the square-root measurement.
         seed: A multiple of the identity to add to each operator of `start`. Without it, no
             operator's rank can grow.
     """
@@ -94,10 +90,7 @@ def _bfgs_round(
     """Take one round of BFGS steps, and return the last point.
 
     Args:
-        objective: The function f.
-        point: Where the round starts.
         inverse_curvature: The diagonal of the first estimate of the inverse Hessian.
-        stop_below: The round ends early once the squared gradient is this small.
     """
     hessian = _InverseHessian(inverse_curvature)
     value = point.value

@@ -27,15 +27,7 @@ class Reduced(NamedTuple):
 def solve(
     sdp: SDP, cvxpy_solver: str | None, tol: float, report: Report, start: Factors | None = None
 ) -> Solution:
-    """An exact POVM and a feasible dual point for a problem without constraints.
-
-    Args:
-        sdp: The problem.
-        cvxpy_solver: The solver for the paper's route. With None, the native methods run.
-        tol: The gap to reach.
-        report: Is told how the gap is closing.
-        start: The optimal POVM of a similar problem, from which the native methods may start.
-    """
+    """An exact POVM and a feasible dual point for a problem without constraints."""
     perfect = no_regret.solve(sdp) if cvxpy_solver is None else None
     if perfect is not None:
         return perfect

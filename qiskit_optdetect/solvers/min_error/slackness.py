@@ -55,8 +55,6 @@ def _conjugate_gradients(gram: Array, mask: Array, residual: Array, negligible: 
     Args:
         gram: The overlaps of the POVM's unit rows.
         mask: Marks the pairs of rows that belong to the same outcome.
-        residual: The right-hand side.
-        negligible: The norm of the remaining residual at which to stop.
     """
     solution = np.zeros_like(residual)
     direction = residual

@@ -32,9 +32,6 @@ def solve(factors: Factors, tol: float, report: Report, start: Factors | None = 
 
     Args:
         factors: The operators C_i, whose traces sum to about 1.
-        tol: The gap to reach.
-        report: Is told how the gap is closing.
-        start: The optimal POVM of a similar problem, if one is known.
     """
     if len(factors) <= 2:
         return _helstrom(factors)
@@ -85,9 +82,6 @@ def _search(factors: Factors, tol: float, report: Report, start: Factors | None 
 
     Args:
         factors: The operators C_i.
-        tol: The gap to reach.
-        report: Is told how the gap is closing.
-        start: The optimal POVM of a similar problem, if one is known.
     """
     if newton.is_suitable(factors):
         found = newton.solve(factors, tol, report)

@@ -93,9 +93,6 @@ def best(weighted: Factors, sizes: tuple[int, int], bound: float, report: Report
 
     Args:
         weighted: The p_j ρ_j, with the first party as the slower index.
-        sizes: The dimension of each party.
-        bound: A value that no protocol exceeds. Reaching it ends the search.
-        report: Gets the distance from that bound.
     """
     objective, rng = _ProtocolValue(weighted, sizes), np.random.default_rng(0)
     # From the plainest to the most general: the standard basis, any basis, and any POVM.

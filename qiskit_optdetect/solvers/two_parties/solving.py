@@ -36,14 +36,7 @@ class _TwoPartyBound(NamedTuple):
 def solve(
     source: Source, strategy: Strategy, scoring: Scoring, options: Options
 ) -> SolvedForTwoParties:
-    """The best measurement by two parties that is found, with its upper bound.
-
-    Args:
-        source: The states, with their priors and labels.
-        strategy: The user's criterion.
-        scoring: That criterion as weights on the confusion matrix.
-        options: The solver, the gap to reach, and where to report.
-    """
+    """The best measurement by two parties that is found, with its upper bound."""
     parties = scoring.parties
     assert parties is not None
     weighted = weighted_states(source, parties)
@@ -66,10 +59,7 @@ def _one_way(
     """Search for a protocol. Then try ever dearer bounds, until one is close to its value.
 
     Args:
-        source: The states, with their priors and labels.
         weighted: The p_j ρ_j, with the first party as the slower index.
-        parties: Who holds which subsystems.
-        options: The solver, the gap to reach, and where to report.
     """
 
     def value_of(bound: _TwoPartyBound) -> float:
@@ -97,14 +87,7 @@ def _one_way(
 def _ordinary(
     source: Source, parties: Parties, strategy: MinimumError, options: Options
 ) -> _TwoPartyBound:
-    """The bound from an ordinary problem, written as a proof by an extension of level 1.
-
-    Args:
-        source: The states, with their priors and labels.
-        parties: Who holds which subsystems.
-        strategy: Minimum error over all POVMs, or over the PPT ones.
-        options: The solver, the gap to reach, and where to report.
-    """
+    """The bound from an ordinary problem, written as a proof by an extension of level 1."""
     solved = solve_whole(
         source, strategy, strategy._for_solving(source), replace(options, minimal=False)
     )

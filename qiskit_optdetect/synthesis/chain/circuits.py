@@ -59,10 +59,7 @@ def synthesize(
     """The first chain circuit that passes the check; None if none has few enough gates.
 
     Args:
-        spec: The POVM that the circuit must equal.
-        effort: How hard to search.
         edges: The pairs of qubits that may share a gate; None for all pairs.
-        fewer_than: The circuit must have fewer CX than this.
     """
     for draft in _drafts(spec, effort, edges is not None, fewer_than):
         if not _is_exact(draft, spec):
@@ -107,14 +104,7 @@ def _measured(circuit: QuantumCircuit, decoder: TableDecoder, spec: MPSSpecifica
 def _drafts(
     spec: MPSSpecification, effort: Effort, on_line: bool, fewer_than: float
 ) -> Iterator[ChainDraft]:
-    """Unchecked circuits, from the cheapest on.
-
-    Args:
-        spec: The POVM that the circuit must equal.
-        effort: How hard to search.
-        on_line: Whether gates may join only neighbouring qubits.
-        fewer_than: A circuit that is sure to have this many CX is not built.
-    """
+    """Unchecked circuits, from the cheapest on."""
     yield from qubit_by_qubit.guesses(spec, dynamic=effort.is_dynamic)
     estimate, size = estimated_gates(spec), len(spec.mps)
     has_too_many_ancillas = effort.is_dynamic and spec.num_qubits > size + 1

@@ -20,14 +20,7 @@ _TIGHTEST = 0.2  # However few the shots, a bound is not lowered below this shar
 
 
 def margins(scoring: Scoring, frequencies: Array, shots: int, answers: Array) -> Array:
-    """For each constraint, how much larger than observed its figure may be. 0 for an equality.
-
-    Args:
-        scoring: The strategy.
-        frequencies: The observed confusion matrix.
-        shots: For each state.
-        answers: The outcomes that the reading can give at all.
-    """
+    """For each constraint, how much larger than observed its figure may be. 0 for an equality."""
     found = np.zeros(len(scoring.constraints))
     for index, constraint in enumerate(scoring.constraints):
         if not constraint.exact:
@@ -52,10 +45,7 @@ def _margin(scoring: Scoring, weights: Array, figure: float, shots: int) -> floa
     """The distance from an observed figure to its upper confidence limit.
 
     Args:
-        scoring: The strategy. The risk is shared among its constraints.
-        weights: The constraint's weights on the answers that can occur.
         figure: The observed figure, less the least value that those weights can give.
-        shots: How often each state is sent.
     """
     steps = np.ptp(weights, axis=1)
     largest = steps.max() * np.count_nonzero(steps)

@@ -73,9 +73,6 @@ def best_mixture(
     """The best decoder that draws one of the `rules` for each shot.
 
     Args:
-        scoring: The strategy.
-        rules: Decoders that leave nothing to chance.
-        confusions: The confusion matrix of each.
         margins: As constraints by rules: how much larger than in its confusion matrix a figure
             may really be. The constraints then hold even so.
     """

@@ -37,10 +37,7 @@ class BudgetSearch:
         """Prepare a search that maximises Σ gains[i, j] P(j|i).
 
         Args:
-            states: The states, on all amplitudes.
             gains: What each answer is worth, priors included, as states by outcomes.
-            width: The most qubits that a circuit may have, ancillas included.
-            edges: The pairs of qubits that may share a gate.
         """
         self._num_system = qubits_for(states.dim)
         self._kets = dagger(states.rows).astype(complex)
@@ -130,8 +127,6 @@ class BudgetSearch:
             gains: For each start, what each answer is worth for each ket.
             blur: The chance of each pattern, as a row, when the ideal circuit gives each.
             tables: For each start, the answer to each pattern. If None, the one that gains most.
-            batch: The circuits.
-            starts: The start that each of them has come from.
         """
         payoffs = blur @ self._intensities(batch) @ gains[starts]
         answers = payoffs.argmax(axis=2) if tables is None else tables[starts]

@@ -79,16 +79,7 @@ class ConstrainedSearch(BudgetSearch):
         prices: Prices,
         noise: RoughNoise,
     ) -> None:
-        """Prepare the search.
-
-        Args:
-            states: The states, on all amplitudes.
-            scoring: The strategy, with its constraints.
-            width: The most qubits that a circuit may have, ancillas included.
-            edges: The pairs of qubits that may share a gate.
-            prices: The multipliers of the optimal POVM, around which other prices are tried.
-            noise: The noise that the circuits are designed for.
-        """
+        """Prepare the search."""
         super().__init__(states, scoring.lagrangian(prices), width, edges)
         self._scoring, self._prices, self._noise = scoring, prices, noise
 

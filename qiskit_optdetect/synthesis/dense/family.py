@@ -141,9 +141,6 @@ class Dense(Family):
         """A new search for the best circuits with 0, 1, 2, … gates.
 
         Args:
-            width: The most qubits that a circuit may have, ancillas included.
-            edges: The pairs of qubits that may share a gate.
-            expected: The noise that the circuits are designed for, under constraints.
             shots: The shots for each state that will have to show that the constraints hold, if
                 any.
         """

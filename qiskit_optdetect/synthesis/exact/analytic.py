@@ -61,10 +61,8 @@ def _spread(gates: Gates, inputs: Array, rows: Array, used_qubits: int, ignored:
     """Add gates that take the columns `inputs` to the columns of `rows`.
 
     Args:
-        gates: The sequence that the new gates are added to.
         inputs: Orthonormal columns on the lowest qubits.
         rows: The POVM's isometry, with one row for each pattern.
-        used_qubits: How many of the lowest qubits those patterns need.
         ignored: How many of the lowest qubits will not be read.
     """
     kept = bits_for(len(inputs))
@@ -102,7 +100,6 @@ def expand(
     """Apply an isometry up to a diagonal Δ, and return Δ with the axes fresh and data.
 
     Args:
-        gates: The sequence that the new gates are added to.
         isometry: From the `data` qubits into those and the `fresh` ones.
         data: The qubits that hold the input.
         fresh: Further qubits, which start in 0.
@@ -139,9 +136,7 @@ def branch(gates: Gates, angles: Array, target: int, controls: list[int]) -> Arr
     The result is Δ, with the axes block, target and data.
 
     Args:
-        gates: The sequence that the new gates are added to.
         angles: The angle for each block and each basis state of the data qubits.
-        target: The fresh qubit.
         controls: The data qubits, and then those that number the blocks.
     """
     diagonal = multiplexed(gates, y_rotations(angles), [target], controls)

@@ -47,14 +47,7 @@ def tree(spec: Specification, edges: Edges) -> tuple[QuantumCircuit, Array]:
 
 
 def _append_node(circuit: QuantumCircuit, gates: Gates | None, value: int, bit: int) -> None:
-    """Add the gates of one node of the tree, under the condition that selects it.
-
-    Args:
-        circuit: The circuit that is being built.
-        gates: The node's gates, if it needs any.
-        value: The value that the register has at this node.
-        bit: The bit that is measured after the node.
-    """
+    """Add the gates of one node of the tree, under the condition that selects it."""
     was_one = value >> (bit + 1) & 1
     if gates is None and not was_one:
         return
@@ -82,14 +75,7 @@ def _fork(isometry: Array, ancilla: int) -> tuple[Gates | None, list[Array]]:
 
 
 def _leaf(isometry: Array, ancilla: int, edges: Edges, fit: bool) -> Gates:
-    """The gates of a last node of the tree, after which every qubit is measured.
-
-    Args:
-        isometry: What remains to be applied there.
-        ancilla: The index of the ancilla, which follows the system qubits.
-        edges: The pairs of qubits that may share a gate.
-        fit: Whether to search for a shorter circuit than the analytic one.
-    """
+    """The gates of a last node of the tree, after which every qubit is measured."""
     gates = Gates()
     expand(gates, isometry, list(range(ancilla)), [ancilla])
     if fit and ancilla <= 2:

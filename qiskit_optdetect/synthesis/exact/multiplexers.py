@@ -36,10 +36,7 @@ def multiplexed_phase(
     The usual Gray-code circuit ends in that same CX, so the two cancel and a gate is saved.
 
     Args:
-        gates: The sequence that the new gates are added to.
         angles: φ for each value of the controls.
-        target: The qubit that is turned.
-        controls: The qubits that select the angle.
         mirrored: Whether the CX comes before the rotation, and not after it.
     """
     size = len(angles)
@@ -54,14 +51,7 @@ def multiplexed_phase(
 
 
 def multiplexed(gates: Gates, unitaries: Array, data: list[int], controls: list[int]) -> Array:
-    """Apply a unitary that depends on the controls. Returns Δ, with the axes controls and data.
-
-    Args:
-        gates: The sequence that the new gates are added to.
-        unitaries: One for each value of the controls.
-        data: The qubits that they act on.
-        controls: The qubits that select the unitary.
-    """
+    """Apply a unitary that depends on the controls. Returns Δ, with the axes controls and data."""
     count, size, _ = unitaries.shape
     if size == 1:
         return unitaries[:, 0].conj()
@@ -83,12 +73,6 @@ def _one_qubit(gates: Gates, unitaries: Array, target: int, controls: list[int])
     """`multiplexed` for one data qubit, in 2^c − 1 CZ for c controls.
 
     Up to a diagonal, a choice between two one-qubit gates is one CZ between two one-qubit gates.
-
-    Args:
-        gates: The sequence that the new gates are added to.
-        unitaries: One for each value of the controls.
-        target: The data qubit.
-        controls: The qubits that select the unitary.
     """
     if not controls:
         gates.unitary(target, unitaries[0])

@@ -28,8 +28,6 @@ def shannon(
     Each of the last three arguments can save a multiplexer.
 
     Args:
-        gates: The sequence that the new gates are added to.
-        unitary: What to apply.
         qubits: Where, from the least significant qubit on.
         fresh: Whether the top qubit starts in 0.
         emptied: Whether the top qubit ends in 0.

@@ -17,14 +17,7 @@ _MAX_TWISTS = 4
 
 
 def two_qubit(gates: Gates, unitary: Array, low: int, high: int) -> Array:
-    """Apply a two-qubit unitary up to a diagonal Δ, and return Δ.
-
-    Args:
-        gates: The sequence that the new gates are added to.
-        unitary: What to apply.
-        low: The less significant qubit.
-        high: The more significant qubit.
-    """
+    """Apply a two-qubit unitary up to a diagonal Δ, and return Δ."""
     diagonal = np.ones(4, complex)
     for _ in range(_MAX_TWISTS):
         # Without fidelity=None, Qiskit rounds to a nearby special gate, by as much as 1e-5.

@@ -92,7 +92,6 @@ def diagonal(gates: Gates, phases: Array, qubits: list[int], ignored: int = 0) -
     """Apply a diagonal unitary.
 
     Args:
-        gates: The sequence that the new gates are added to.
         phases: The phase of each basis state, in radians.
         qubits: Where, from the least significant qubit on.
         ignored: The result may be off by a diagonal on this many of the last qubits.

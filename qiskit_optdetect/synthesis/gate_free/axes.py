@@ -81,10 +81,7 @@ def _candidates(
     """Sets of axes: the principal ones, and those that the descent reaches from near them.
 
     Args:
-        search: The risk as a function of the axes.
         ranks: For each group, which principal axis it starts from: 0 for the first.
-        total_steps: The steps that all descents together may take.
-        rng: The source of random numbers.
     """
     main = search.main_axes(ranks)
     yield main
@@ -116,7 +113,6 @@ class _AxisSearch:
             bloch: The Bloch vectors, as qubits by states by 3.
             flips: The chance that 0 is read as 1, and 1 as 0, as qubits by 2.
             regrets: What each answer loses against the best one, as states by outcomes.
-            groups: The group of each qubit.
         """
         _, members, sizes = np.unique(groups, return_index=True, return_counts=True)
         mean_flips = np.stack([np.bincount(groups, column) / sizes for column in flips.T], axis=1)

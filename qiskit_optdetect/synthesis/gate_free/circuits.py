@@ -22,7 +22,6 @@ def readout(solved: Solved, marginals: Array, flips: Array | None = None) -> Mea
     """Read each qubit along its own axis. Under constraints, `best_decoder` has to follow.
 
     Args:
-        solved: The problem.
         marginals: The density matrices, as states by qubits by 2 by 2.
         flips: The chance that 0 is read as 1, and 1 as 0, as qubits by 2. None if it never is.
     """

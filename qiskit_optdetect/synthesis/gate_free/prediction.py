@@ -33,8 +33,6 @@ def confusions(
 
     Args:
         chances: The chance that a bit is 1, as bits by states.
-        rules: Decoders that differ only in their gains.
-        priors: Those of the states.
     """
     believed = rules[0].likelihoods[..., 1]
     members, groups = independent_bits.alike(np.hstack([chances, believed]))

@@ -48,12 +48,8 @@ def tidied(
     """A circuit and its table, with the same outcomes and plainer gates.
 
     Args:
-        circuit: A static circuit of `u` and `cx`.
-        table: The outcome of each pattern.
         occurs: Which patterns occur without noise.
-        error_of: Simulates a circuit with a table, and compares it with the POVM.
         error_before: That for `circuit`. No change may raise it by much.
-        may_rewire: Whether qubits may be read into other bits.
     """
     sequence, bit_of = final_measurements(steps(circuit))
     gates = [
@@ -163,8 +159,6 @@ def _rewired_table(table: Array, patterns: Array, places: dict[int, int], flippe
     """The table for the register after a rewiring.
 
     Args:
-        table: The outcome of each old pattern.
-        patterns: The old patterns that occur without noise.
         places: The new place of each bit that is kept.
         flipped: A mask of the old bits that are inverted.
     """

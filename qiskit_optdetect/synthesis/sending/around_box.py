@@ -49,16 +49,7 @@ class Setup:
         site: Site,
         all_boxes: Sequence[Box],
     ) -> "Setup":
-        """Build the circuits, and place them on the device.
-
-        Args:
-            solved: The channels, with their best probe and measurement.
-            selector: Builds the circuit of that measurement.
-            effort: How hard to search.
-            site: The device or the coupling map that the circuit is for.
-            all_boxes: Every circuit that may go into the box. The qubits are chosen to suit them
-                all.
-        """
+        """Build the circuits, and place them on the device."""
         channels, scheme = solved.channels, solved.scheme
         num_inputs, num_outputs = boxes.qubits_of(channels)
         box_width = max(box.num_qubits for box in all_boxes)
@@ -118,10 +109,7 @@ def between_barriers(
     """All but the measurement. Barriers keep a transpiler from merging the box with the rest.
 
     Args:
-        before: The preparation of the probe.
         rounds: For each turn, the uses of the box that are side by side.
-        steps: What happens between one turn and the next.
-        qubits: The qubits that the barriers cover.
     """
     circuit = before.copy()
     for uses, step in zip_longest(rounds, steps):
@@ -149,14 +137,7 @@ def _placed(gates: QuantumCircuit, qubits: list[int], placement: Placement) -> Q
 def _steps(
     solved: SolvedChannels, slots: list[list[int]], reference: list[int], placement: Placement
 ) -> list[QuantumCircuit]:
-    """The circuits between adaptive uses.
-
-    Args:
-        solved: The channels, with the isometry that each step applies.
-        slots: The qubits of each use.
-        reference: The qubits that hold the memory.
-        placement: Which qubits may share a gate.
-    """
+    """The circuits between adaptive uses."""
     channels = solved.channels
     num_inputs, num_outputs = boxes.qubits_of(channels)
     circuits: list[QuantumCircuit] = []

@@ -21,9 +21,7 @@ def as_pure_parts(
     """An input for each pure part of each state.
 
     Args:
-        forms: The problem.
         edges: The pairs of system qubits that may share a gate; None for all.
-        short: Whether to spend time on fitting the circuits.
     """
     source, size = representations.solved.source, representations.num_qubits
     states, spec = source.states, representations.on_mps if representations.prefers_mps else None

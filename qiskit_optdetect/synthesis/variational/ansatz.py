@@ -42,14 +42,7 @@ class Ansatz:
     def random(
         cls, width: int, edges: Edges, rng: np.random.Generator, *, real: bool = False
     ) -> "Ansatz":
-        """An ansatz with Haar-random one-qubit gates.
-
-        Args:
-            width: The number of qubits.
-            edges: The two qubits of each CZ, in order.
-            rng: The source of random numbers.
-            real: Whether to use only rotations about Y, so that the circuit is real.
-        """
+        """An ansatz with Haar-random one-qubit gates."""
         pairs, count = np.array(edges, int).reshape(-1, 2), width + 2 * len(edges)
         if real:
             return cls(width, pairs, y_rotations(rng.uniform(0, np.pi, count)).astype(complex))

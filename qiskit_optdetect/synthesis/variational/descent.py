@@ -34,9 +34,6 @@ def descend(
     """Lower the cost from each start. Returns where each has ended, and its cost there.
 
     Args:
-        starts: Circuits with equally many qubits and gates.
-        assess: The cost.
-        finished: Says from a circuit's costs so far whether it should stop.
         good_enough: Once a circuit has this cost, all that come after it in `starts` stop.
     """
     batch, count = Ansatz.batch(starts), len(starts)

@@ -56,14 +56,7 @@ def short_fits(spec: Specification, edges: Edges, fewer_than: int) -> Iterator[t
 def full_fits(
     spec: Specification, edges: Edges, fewer_than: int, max_tries: int
 ) -> Iterator[tuple[Gates, Array]]:
-    """Circuits from the parameter bound upwards, with a few random starts at each count.
-
-    Args:
-        spec: The POVM to match.
-        edges: The pairs of qubits that may share a gate.
-        fewer_than: The two-qubit gates of the best circuit so far.
-        max_tries: The most starts, over all counts.
-    """
+    """Circuits from the parameter bound upwards, with a few random starts at each count."""
     rng = np.random.default_rng(1)
     mismatch = _Mismatch(spec)
     table = spec.roomy_table()
@@ -99,12 +92,6 @@ def plainer_fits(
     """Circuits that are easier to read than a known one, and no longer.
 
     Their gates are real if the POVM is, or their register's value is the outcome.
-
-    Args:
-        spec: The POVM that the circuit must equal.
-        edges: The pairs of qubits that may share a gate.
-        count: The number of two-qubit gates of the known circuit.
-        table: The outcome of each of its patterns.
     """
     if spec.table is not None or count > _LARGE:
         return
@@ -158,10 +145,8 @@ class _Mismatch:
         """The exact circuits that the `starts` lead to, with their tables.
 
         Args:
-            starts: Circuits with equally many gates.
             table: The outcome of each pattern, or a row of those for each start. If None, the best
                 is chosen at each step.
-            patience: How many steps a start gets to lower its cost by enough.
             stall: The share of the cost that may remain after those steps.
         """
         tables = table if self._table is None else self._table
@@ -227,7 +212,6 @@ class _Mismatch:
 
         Args:
             slopes: As circuits by patterns by parameters by inputs.
-            tables: The outcome of each pattern, for each circuit.
             joins: Q, for each circuit.
         """
         # Each pattern meets only the rows of its own outcome, padded with zeros to one number.
