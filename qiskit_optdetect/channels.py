@@ -165,7 +165,7 @@ class ChannelResult:
 
     @property
     def objective_value(self) -> float:
-        """The strategy's own figure of merit."""
+        """The strategy's own objective."""
         return self.detector.objective_value
 
     @property

@@ -18,7 +18,7 @@ from qiskit_optdetect.inputs.channels import transmission
 from qiskit_optdetect.inputs.checks.labels import aligned
 from qiskit_optdetect.inputs.checks.repairs import Cleaning, Repairs
 from qiskit_optdetect.inputs.conversion import StateLike, as_named, as_numbers, position
-from qiskit_optdetect.inputs.files import frames, reading
+from qiskit_optdetect.inputs.files import frames, loading
 from qiskit_optdetect.inputs.files.found import Found, Kets
 from qiskit_optdetect.inputs.states.gram import read_gram
 from qiskit_optdetect.inputs.states.sources import (
@@ -63,7 +63,7 @@ class Ensemble:
         array([0.75, 0.25])
     """
 
-    @progress.shown("reading the states")
+    @progress.shown("loading the states")
     def __init__(
         self,
         states: Ensemble | Iterable[StateLike] | Mapping[str, StateLike],
@@ -157,7 +157,7 @@ class Ensemble:
         return cls(typed, priors, labels=names, normalize=normalize, rank_tol=rank_tol)
 
     @classmethod
-    @progress.shown("reading the states")
+    @progress.shown("loading the states")
     def from_file(
         cls,
         path: str | os.PathLike[str],
@@ -200,11 +200,11 @@ class Ensemble:
             raise InvalidInputError(f"path is a {type(path).__name__}. Pass a file's name.")
         cleaning = Cleaning.of(normalize, rank_tol, project)
         found = Found()
-        found.add(reading.states_in(Path(path), kets, normalize), Path(path).stem)
-        return cls._around(reading.source_of(found, priors, labels, cleaning))
+        found.add(loading.states_in(Path(path), kets, normalize), Path(path).stem)
+        return cls._around(loading.source_of(found, priors, labels, cleaning))
 
     @classmethod
-    @progress.shown("reading the states")
+    @progress.shown("loading the states")
     def from_table(
         cls,
         table: object,
@@ -241,11 +241,11 @@ class Ensemble:
             (('up', 'right'), (1, 2))
         """
         cleaning = Cleaning.of(normalize, rank_tol, project)
-        found = reading.states_in_sheet(frames.as_sheet(table), "the table", kets, normalize)
+        found = loading.states_in_sheet(frames.as_sheet(table), "the table", kets, normalize)
         found.labels = [label or str(index) for index, label in enumerate(found.labels)]
         if hasattr(table, "index"):  # Priors or labels may be a Series with the same index.
             priors, labels = (aligned(each, table.index.to_series()) for each in (priors, labels))
-        return cls._around(reading.source_of(found, priors, labels, cleaning))
+        return cls._around(loading.source_of(found, priors, labels, cleaning))
 
     def __getitem__(self, key: int | str) -> Statevector | DensityMatrix:
         """The state of that index or label."""

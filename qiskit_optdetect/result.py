@@ -124,7 +124,7 @@ class DiscriminationResult:
 
     @property
     def objective_value(self) -> float:
-        """The strategy's own figure of merit."""
+        """The strategy's own objective."""
         return self._solved.objective
 
     @property

@@ -16,7 +16,7 @@ from qiskit_optdetect.exceptions import InvalidInputError, warn
 from qiskit_optdetect.inputs import notation
 from qiskit_optdetect.inputs.checks.mistakes import GATE_LABEL
 from qiskit_optdetect.inputs.checks.repairs import Cleaning
-from qiskit_optdetect.inputs.files import layouts, operations, raw, reading, words
+from qiskit_optdetect.inputs.files import layouts, loading, operations, raw, words
 from qiskit_optdetect.inputs.files.found import Found
 from qiskit_optdetect.strategies import names
 
@@ -49,7 +49,7 @@ def read_ensemble(options: Namespace) -> tuple[Ensemble, list[str]]:
             "Each circuit was run from 0, and the states were told apart. To tell the gates "
             "themselves apart, pass --channels."
         )
-    return Ensemble._around(reading.source_of(found, priors, None, cleaning)), found.notes
+    return Ensemble._around(loading.source_of(found, priors, None, cleaning)), found.notes
 
 
 def read_channels(options: Namespace) -> tuple[ChannelDiscrimination, list[str]]:
@@ -120,7 +120,7 @@ def _states_of(word: str, options: Namespace) -> tuple[Found, str]:
             f"amplitudes, a file, or a library name on its own. The names are "
             f"{', '.join(LIBRARY)}."
         )
-    return reading.states_in(path, options.kets, options.normalize), path.stem
+    return loading.states_in(path, options.kets, options.normalize), path.stem
 
 
 def _from_library(word: str) -> Ensemble | None:

@@ -20,8 +20,8 @@ def for_device(circuit: QuantumCircuit, device: Device, layout: Sequence[int]) -
 
     A measurement or a reset that the user has chosen by its name keeps that, if the device has it.
     """
-    readings = [item for item in circuit.data if _kind(item)]
-    if not device.has(MID_CIRCUIT_MEASURE) and all(_name(item) in _PLAIN for item in readings):
+    readouts = [item for item in circuit.data if _kind(item)]
+    if not device.has(MID_CIRCUIT_MEASURE) and all(_name(item) in _PLAIN for item in readouts):
         return circuit
     result = circuit.copy_empty_like()
     for item, is_followed in zip(circuit.data, _are_followed(circuit)):

@@ -73,7 +73,7 @@ class Noise(ABC):
         return (probabilities + probabilities[::-1, ::-1]) / 2 if self.is_twirled else probabilities
 
     def flips(self, qubit: int) -> tuple[float, float]:
-        """The chances that a final reading takes 0 for 1, and 1 for 0."""
+        """The chances that a final readout takes 0 for 1, and 1 for 0."""
         probabilities = self.readout(qubit)
         return float(probabilities[0, 1]), float(probabilities[1, 0])
 

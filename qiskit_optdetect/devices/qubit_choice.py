@@ -100,7 +100,7 @@ def _is_beyond_its_target(device: Device, width: int) -> bool:
 
 
 def _qubit_costs(device: Device, width: int, load: Load) -> dict[int, float]:
-    """For each usable qubit, the expected errors of its pulses, its waits and its reading."""
+    """For each usable qubit, the expected errors of its pulses, its waits and its readout."""
     usable = list(filter(device.is_usable, range(device.target.num_qubits or width)))
     # A two-qubit gate comes with about two sx pulses on each of its qubits.
     pulses = 2 + 4 * load.gates / width + load.pulses
@@ -108,15 +108,15 @@ def _qubit_costs(device: Device, width: int, load: Load) -> dict[int, float]:
     for qubit, rate in _decay_rates(device, usable).items():
         where = (qubit,)
         is_mid_circuit = load.rounds and device.works(MID_CIRCUIT_MEASURE, qubit)
-        reading = MID_CIRCUIT_MEASURE if is_mid_circuit else "measure"
+        readout = MID_CIRCUIT_MEASURE if is_mid_circuit else "measure"
         pulse = device.duration("sx", where)
         # A calibration may give a gate less error than its qubit's decay allows.
         pulse_error = max(device.error("sx", where), rate * pulse)
         turns = load.gates * (device.two_qubit_duration + 2 * pulse)
-        feed_forward = load.rounds * (device.duration(reading, where) + timing.FEED_FORWARD)
+        feed_forward = load.rounds * (device.duration(readout, where) + timing.FEED_FORWARD)
         # On average, a qubit holds its part of the state for half of the circuit.
         waiting = load.seconds + (turns + feed_forward) / 2
-        costs[qubit] = device.error(reading, where) + pulses * pulse_error + rate * waiting
+        costs[qubit] = device.error(readout, where) + pulses * pulse_error + rate * waiting
     return costs
 
 

@@ -53,8 +53,7 @@ def noisy_confusion(trial: Trial, errors: Noise, ideal: Array) -> tuple[Array, s
 def or_estimate(
     trial: Trial, errors: Noise, ideal: Array, noisy: Array | None
 ) -> tuple[Array, str]:
-    """The noisy confusion matrix, or a rough estimate if there is none, with words that say which.
-    """
+    """The noisy confusion matrix, or a rough estimate if there is none, with words that say which."""
     if noisy is None:
         return estimated_confusion(trial, errors, ideal), "roughly estimated"
     return noisy, "predicted"
@@ -132,7 +131,7 @@ def with_times(trial: Trial, record: MeasurementCircuit) -> MeasurementCircuit:
 
 
 def _fidelity(trial: Trial, errors: Noise) -> float:
-    """The chance that no gate, no wait and no reading of the measurement has an error."""
+    """The chance that no gate, no wait and no readout of the measurement has an error."""
     fidelity = 1.0
     for operation, qubits, bit in simulation.flattened(errors.steps(trial.measurement)):
         channel = errors.superoperator(operation, qubits)

@@ -127,13 +127,13 @@ def _chosen(
         learning.rules(first_rule(record.decoder), seen, aim)
         for record, seen in zip(records, choosing)
     ]
-    trials = [
+    mixtures = [
         learning.safe_mixture(scoring, rules, seen, shots - split)[0]
         for rules, seen in zip(options, choosing)
     ]
-    best = int(np.argmax([each.merit for each in trials]))
+    best = int(np.argmax([each.merit for each in mixtures]))
     if len(records) > 1 and scoring.form is Form.UNCONSTRAINED:
-        counts = [learning.counts(each.decoder, seen) for each, seen in zip(trials, choosing)]
+        counts = [learning.counts(each.decoder, seen) for each, seen in zip(mixtures, choosing)]
         # Only circuits of one family lose to noise alike, by their number of gates.
         series = records[-1:] if representations.is_wide else records
         ideals = [representations.ideal_confusion(record) for record in series]
@@ -142,7 +142,7 @@ def _chosen(
             np.array(counts), scoring.gains.table, np.array(ideals), gates
         )
 
-    decoder, fresh = trials[best].decoder, bits[best][:, split:]
+    decoder, fresh = mixtures[best].decoder, bits[best][:, split:]
     if scoring.constraints:  # The fresh shots set the chances of the rules, and nothing else.
         mixture, observed, margins = learning.safe_mixture(
             scoring, options[best], fresh, fresh.shape[1]

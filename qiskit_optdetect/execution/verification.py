@@ -94,7 +94,7 @@ class Verification:
 
     @property
     def objective_value(self) -> float:
-        """The strategy's own figure of merit, as observed."""
+        """The strategy's own objective, as observed."""
         return estimate(self._tally.scoring.objective_gains.stack, self._tally.observed)
 
     @property

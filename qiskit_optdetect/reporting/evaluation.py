@@ -65,7 +65,7 @@ class Evaluation:
 
     @property
     def objective_value(self) -> float:
-        """The strategy's own figure of merit."""
+        """The strategy's own objective."""
         return self._solved.scoring.objective(self._answers)
 
     @property

@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 
 from qiskit_optdetect.exceptions import InvalidInputError
-from qiskit_optdetect.inputs.files import reading
+from qiskit_optdetect.inputs.files import loading
 from qiskit_optdetect.strategies import criteria
 from qiskit_optdetect.strategies.scoring import Strategy
 
@@ -53,7 +53,7 @@ def named(
     if ppt is not None and form not in _TAKE_PPT:
         raise InvalidInputError(f"--ppt does not go with {name}. Use {', '.join(_TAKE_PPT)}.")
     if name == "bayes-cost":
-        return FORMS[form](reading.costs_in(Path(parameter), labels))
+        return FORMS[form](loading.costs_in(Path(parameter), labels))
     keywords = {} if ppt is None else {"ppt": ppt}
     try:
         return FORMS[form](parameter) if colon else FORMS[form](**keywords)

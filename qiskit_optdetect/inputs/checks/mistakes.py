@@ -22,7 +22,7 @@ BLOCH = (
 )
 GATE_LABEL = re.compile("[IXYZHST]+")
 _FEW = 10  # People who type unnormalised kets use smaller numbers than this, and type fewer kets.
-CLEARLY = 10  # One reading is the intended one if it fits this many times better.
+CLEARLY = 10  # One interpretation is the intended one if it fits this many times better.
 
 
 def is_one(value: float | Array) -> bool:

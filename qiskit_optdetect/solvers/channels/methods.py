@@ -405,7 +405,7 @@ def _as_detector(
 ) -> Solution | None:
     """Turn the testers into a guess at the measurement; None unless the probe is invertible.
 
-    For the probe A, the POVM is A⁻† T A⁻¹ and its dual point is A Y A†.
+    For the probe A, the testers T and their dual point Y become the POVM A⁻† T A⁻¹ and A Y A†.
     """
     probe = scheme.probe
     is_square = not channels.adaptive and len(probe) == probe.shape[1]

@@ -98,14 +98,14 @@ def _bfgs_round(
         gradient = point.gradient.view(float)
         move = hessian.times(gradient)
         for _ in range(BACKTRACKS):
-            trial = objective.at(point.blocks + move.view(point.blocks.dtype))
-            trial_value = trial.value
-            if trial_value >= value * (1 - tolerances.ASCENT_NOISE):
+            proposed = objective.at(point.blocks + move.view(point.blocks.dtype))
+            proposed_value = proposed.value
+            if proposed_value >= value * (1 - tolerances.ASCENT_NOISE):
                 break
             move *= BACKTRACKING
         else:  # A plain step always gains.
             return objective.at(point.blocks + point.gradient)
-        point, value = trial, trial_value
+        point, value = proposed, proposed_value
         if point.squared_gradient < stop_below:
             break
         hessian.update(move, gradient - point.gradient.view(float))

@@ -57,16 +57,16 @@ def solve(factors: Factors, tol: float, report: Report) -> Solution:
         if step:  # The first step is a plain gradient step, which finds the scale of the a_i.
             move = np.linalg.solve(_curvature(whitened, spectrum, weights, ratios), move)
         for _ in range(BACKTRACKS):
-            trial = weights + move
-            trial_parts = polar_parts(trial[:, None] * states, margin)
-            trial_value = 2 * trial_parts[1].sum() - trial @ trial
-            if trial_value >= value - tolerances.ASCENT_NOISE:
+            proposed = weights + move
+            proposed_parts = polar_parts(proposed[:, None] * states, margin)
+            proposed_value = 2 * proposed_parts[1].sum() - proposed @ proposed
+            if proposed_value >= value - tolerances.ASCENT_NOISE:
                 break
             move *= BACKTRACKING
         else:
             break
-        weights, value = trial, trial_value
-        rows, spectrum, vectors = trial_parts
+        weights, value = proposed, proposed_value
+        rows, spectrum, vectors = proposed_parts
     adjoint = dagger(vectors)
     dual = Dual((vectors * dual_spectrum) @ adjoint)
     return Solution.of(factors.with_rows(rows @ adjoint), dual, gap=gap)

@@ -53,6 +53,8 @@ def _margin(scoring: Scoring, weights: Array, figure: float, shots: int) -> floa
         return 0.0
     # The shots also choose the mixture, which has up to one more rule than there are constraints.
     risk = _RISK / (len(scoring.constraints) + 1)
-    trials = shots * np.count_nonzero(steps)
-    count = trials * max(figure, 0) / largest
-    return float(largest * scipy.special.betaincinv(count + 1, trials - count, 1 - risk) - figure)
+    all_shots = shots * np.count_nonzero(steps)
+    count = all_shots * max(figure, 0) / largest
+    return float(
+        largest * scipy.special.betaincinv(count + 1, all_shots - count, 1 - risk) - figure
+    )

@@ -69,7 +69,7 @@ def tidied(
     if len(gates) <= _MAX_TRIED_GATES and circuit.num_qubits <= _MAX_TRIED_QUBITS:
         limit = min(2 * error_before + tolerances.FIT_POLISHED, tolerances.CIRCUIT)
         gates = _with_fewer_angles(
-            gates, lambda trial: error_of(_built(circuit, trial, bit_of), new_table) <= limit
+            gates, lambda proposed: error_of(_built(circuit, proposed, bit_of), new_table) <= limit
         )
     result = _built(circuit, gates, bit_of)
     if error_of(result, new_table) <= tolerances.CIRCUIT:
@@ -118,9 +118,9 @@ def _with_fewer_angles(
         for mask in masks:
             present = simplest(gates[place].angles)
             fewer = [angle * kept for angle, kept in zip(present, mask)]
-            trial = [*gates[:place], _AngleGate(gates[place].qubits, fewer), *gates[place + 1 :]]
-            if fewer != present and is_right(trial):
-                gates = trial
+            proposed = [*gates[:place], _AngleGate(gates[place].qubits, fewer), *gates[place + 1 :]]
+            if fewer != present and is_right(proposed):
+                gates = proposed
     return gates
 
 

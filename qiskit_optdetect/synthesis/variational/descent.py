@@ -45,9 +45,11 @@ def descend(
     steps = np.zeros((count, size))
     active = np.arange(count)
     while len(active):
-        trial = Ansatz(batch.width, batch.edges[active], unitaries[active]).moved(steps[active])
-        trial_costs, derivatives = assess(trial, active)
-        is_lower = trial_costs < [costs[start][-1] if costs[start] else np.inf for start in active]
+        proposed = Ansatz(batch.width, batch.edges[active], unitaries[active]).moved(steps[active])
+        proposed_costs, derivatives = assess(proposed, active)
+        is_lower = proposed_costs < [
+            costs[start][-1] if costs[start] else np.inf for start in active
+        ]
         goes_on = np.ones(len(active), bool)
         for place, start in enumerate(active.tolist()):
             history, step = costs[start], steps[start]
@@ -57,11 +59,11 @@ def descend(
                 continue
             if history:  # Nielsen's rule.
                 foretold = step @ (dampings[start] * step - gradients[start])
-                quality = min(1.0, (history[-1] - trial_costs[place]) / foretold)
+                quality = min(1.0, (history[-1] - proposed_costs[place]) / foretold)
                 factor = max(0.2, 1 - (2 * quality - 1) ** 3)
                 dampings[start], growths[start] = max(_LEAST_DAMPING, factor * dampings[start]), 2
-            history.append(float(trial_costs[place]))
-            unitaries[start] = trial.unitaries[place]
+            history.append(float(proposed_costs[place]))
+            unitaries[start] = proposed.unitaries[place]
             goes_on[place] &= not finished(history)
             if history[-1] <= good_enough:
                 goes_on[place + 1 :] = False
