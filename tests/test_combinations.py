@@ -9,7 +9,7 @@ import pickle
 import re
 import tempfile
 import warnings
-from contextlib import suppress
+from contextlib import contextmanager
 from functools import reduce
 from pathlib import Path
 
@@ -28,6 +28,7 @@ from scipy.stats import unitary_group
 
 from qiskit_optdetect import (
     ChannelDiscrimination,
+    DiscriminationResult,
     Ensemble,
     InvalidInputError,
     OptDetectWarning,
@@ -37,9 +38,11 @@ from qiskit_optdetect import (
     visualization,
 )
 from qiskit_optdetect.strategies import MinimumError, OneWayLOCC
+from qiskit_optdetect.synthesis.representations import Representations
 from tests.hard_ensembles import random_state
 from tests.nudging import nudged
 from tests.structured_ensembles import STRATEGIES, damping, pauli_channel
+from tests.test_compatibility import HEADING, ROWS
 
 pytestmark = pytest.mark.slow
 drawn = settings(
@@ -49,6 +52,15 @@ drawn = settings(
 )
 MAX_SPAN = 70
 SEEDS = st.integers(0, 2**30).map(lambda seed: [seed, int(os.environ.get("OPTDETECT_SEED", 0))])
+
+
+@contextmanager
+def refused_only_for(causes):
+    try:
+        yield
+    except InvalidInputError as error:
+        if not re.search(causes, str(error)):
+            raise
 
 
 def circuit_of(rng, width, spare_bits=0):
@@ -184,7 +196,7 @@ def ensemble_after(form, changes, rng, is_reversed=False):
         )
 
     for change in changes:
-        with suppress(InvalidInputError):
+        with refused_only_for("overlaps|stand-ins|and the limit is"):
             if change == "merged":
                 ensemble = ensemble.merged()
                 dense.merged()
@@ -327,12 +339,43 @@ STEP_CHOICES = [
 ]
 STEPS = st.lists(st.sampled_from(STEP_CHOICES), min_size=2, max_size=5)
 CHANGES = [2, 3, 5, 6, "merged", "evolve", "rank_tol"]  # A number stands for so many copies.
+# A constraint that no short circuit meets, a party that is no qubit, and the limits on size.
+CAUSES = (
+    "No circuit .* was found whose|needs qubits of its own|and the limit is|bond dimension above"
+)
 USES = [(1, False), (2, False), (2, True), (40, False), (40, True)]
 
 
+def rows_of(result):
+    """The rows of the manual's table of what works with what that apply to a result."""
+    solved = getattr(result, "detector", result)._solved
+    space, scoring, representations = solved.source.space, solved.scoring, Representations(solved)
+    applies = {
+        "`Unambiguous`": scoring.supports is not None,
+        "`ppt`": bool(scoring.cones),
+        "States known by their overlaps": not space.has_qubits,
+        "Many copies of a mixed qubit": space.qubit_copies() is not None and not space.is_dense,
+        "Entangled states": space.has_qubits
+        and representations.is_wide
+        and representations.marginals is None,
+    }
+    return [row for row in ROWS if any(row[0].startswith(k) for k in applies if applies[k])]
+
+
+def columns_for(step):
+    if isinstance(step, dict):
+        columns = ['`"noise_aware"`' if step.get("method") == "noise_aware" else "Exact circuit"]
+        return columns + ["Budget"] * ("max_two_qubit_gates" in step)
+    if step.startswith("verify"):
+        return ["`verify`", "Exact circuit"]
+    return {"tune": ["`tune`"], "information": ["Accessible information"]}.get(step, [])
+
+
 def walk(result, steps):
+    """A step may be refused only if the table says "no", or for a cause that the manual lists."""
     for step in steps:
-        with suppress(InvalidInputError):
+        cells = [row[HEADING.index(name)] for row in rows_of(result) for name in columns_for(step)]
+        with refused_only_for("." if "no" in cells else CAUSES if columns_for(step) else "^$"):
             result = take_step(result, step)
 
 
@@ -388,7 +431,7 @@ def test_two_parties(form, changes, strategy, steps, seed):
         ensemble, dense = ensemble_after(form, changes, np.random.default_rng(seed))
         if ensemble.dim > 9:
             return
-        with suppress(InvalidInputError):
+        with refused_only_for("subsystem|overlaps|stand-ins"):
             result = OptimalDiscrimination(ensemble, strategy=strategy).solve()
             ppt = MinimumError(ppt=getattr(strategy, "first", [0]))
             bound = dense.problem(ppt, ensemble.states[0].dims()).solve().certificate.upper_bound
@@ -442,3 +485,14 @@ def test_channels(kinds, use, name, steps, seed):
         proved = result.detector if "reference_qubits" in options else result
         assert_same_optimum(proved, dense.problem(options["strategy"], None).solve())
         walk(result, steps)
+
+
+def test_a_refusal_that_the_table_does_not_allow_fails(monkeypatch):
+    def refuse(*_, **__):
+        raise InvalidInputError("This is not supported.")
+
+    monkeypatch.setattr(DiscriminationResult, "to_circuit", refuse)
+    budget = [{"max_two_qubit_gates": 0}]
+    walk(OptimalDiscrimination(["0", "+"], strategy="unambiguous").solve(), budget)
+    with pytest.raises(InvalidInputError, match="not supported"):
+        walk(OptimalDiscrimination(["0", "+"]).solve(), budget)

@@ -53,7 +53,7 @@ def noisy_confusion(trial: Trial, errors: Noise, ideal: Array) -> tuple[Array, s
 def or_estimate(
     trial: Trial, errors: Noise, ideal: Array, noisy: Array | None
 ) -> tuple[Array, str]:
-    """The noisy confusion matrix, or a rough estimate if there is none, with words that say which."""
+    """The noisy confusion matrix, or else a rough estimate, with words that say which."""
     if noisy is None:
         return estimated_confusion(trial, errors, ideal), "roughly estimated"
     return noisy, "predicted"

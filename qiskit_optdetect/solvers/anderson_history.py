@@ -29,21 +29,21 @@ class AndersonHistory:
         self._count += 1
         self._residual_changes[place] = residual_change
         np.add(move, residual_change, out=self._moves[place])
-        products = self._residual_changes[: self._count] @ residual_change
+        products = self._residual_changes[: self._count].dot(residual_change)
         self._gram[place, : self._count] = self._gram[: self._count, place] = products
 
     def next_move(self, residual: Array) -> Array:
         """The move to make in place of the plain one, which is `residual` itself."""
         if not self._count:
             return residual
-        gram = self._gram[: self._count, : self._count]
+        count = min(self._count, len(self._gram))
+        damped = self._gram[:count, :count].copy()
+        diagonal = damped.ravel()[:: count + 1]
         # Where the residual hardly changes, as on an infeasible problem, the mix must stay tame.
-        damping = tolerances.ANDERSON_DAMPING * (gram.trace() + residual @ residual)
-        damped = gram.copy()
-        damped.flat[:: len(gram) + 1] += damping + tolerances.ERROR_FLOOR**2
+        damping = tolerances.ANDERSON_DAMPING * (sum(diagonal.tolist()) + residual.dot(residual))
+        diagonal += damping + tolerances.ERROR_FLOOR**2
+        overlaps = self._residual_changes[:count].dot(residual)
         # On so small a system, NumPy's checks would take longer than LAPACK's work.
-        _, _, weights, _ = scipy.linalg.lapack.dgesv(
-            damped, self._residual_changes[: self._count] @ residual
-        )
-        move: Array = residual - weights @ self._moves[: self._count]
+        _, _, weights, _ = scipy.linalg.lapack.dgesv(damped, overlaps)
+        move: Array = residual - weights.dot(self._moves[:count])
         return move

@@ -26,7 +26,7 @@ from qiskit_optdetect.strategies.scoring import Form
 _MAX_ANDERSON_STEPS = 3000
 # If the interior-point method takes less than this `standard_form.cost`, it beats the search of
 # multipliers. In many blocks, each step of that search has far more overhead.
-_SEARCH_SECONDS, _SEARCH_SECONDS_IN_BLOCKS = 0.2, 3.0
+_SEARCH_SECONDS, _SEARCH_SECONDS_IN_BLOCKS = 0.2, 0.8
 _SEARCH_STEPS = 100  # The steps of the ascent that such a search may spend on typical multipliers.
 
 
@@ -160,9 +160,10 @@ def _has_only_supports(sdp: SDP) -> bool:
 
 
 def _two_states(request: SolveRequest) -> Iterator[Solution]:
-    return _finished(
-        request, two_states.solve(request.sdp.blocks, request.aim / 100, request.report)
-    )
+    found = two_states.solve(request.sdp.blocks, request.aim / 100, request.report)
+    if len(found.povms) > 1 and not request.sdp.primal_fault(found.povms):
+        yield found._replace(duals=request.sdp.repaired(found.duals))
+    yield from _finished(request, found)
 
 
 def _inactive_margin(request: SolveRequest) -> Iterator[Solution]:

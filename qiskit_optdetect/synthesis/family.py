@@ -136,7 +136,7 @@ class Family:
     def adjusted(
         self, record: MeasurementCircuit, compiled: QuantumCircuit, states: NoisySimulation
     ) -> MeasurementCircuit | None:
-        """One of its `alternatives` with its angles adjusted to the noise; None if it has no way."""
+        """One of its `alternatives` with its angles adjusted to the noise, if it has a way."""
         return None
 
     # Running

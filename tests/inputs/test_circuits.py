@@ -224,7 +224,7 @@ def test_a_faint_gate_reaches_the_device():
     circuit = on(2, (as_matrix(gates.RXXGate(6e-5)), [0, 1]))
     backend = GenericBackendV2(2, noise_info=False, seed=1)
     reading = QuantumCircuit(2, 1)
-    loading.measure(0, 0)
+    reading.measure(0, 0)
     pub, _, _ = solve([circuit, "00"]).verification_pubs(backend=backend, circuit=reading)[0]
     ket = Statevector(pub.remove_final_measurements(inplace=False))
     assert abs(ket[3]) == pytest.approx(3e-5, rel=1e-6)

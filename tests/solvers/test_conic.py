@@ -93,3 +93,25 @@ def test_cvxopt(strategy, value):
         warnings.simplefilter("ignore", OptDetectWarning)
         result = solve(["0", "r"], strategy=strategy, solver="CVXOPT")
     assert result.objective_value == pytest.approx(value, abs=1e-5)
+
+
+def test_mosek_may_stall_and_is_charged_only_for_what_it_is_handed(monkeypatch):
+    pytest.importorskip("mosek")
+    handed = []
+
+    def look(problem, solver, settings):
+        handed.append((problem.get_problem_data(solver)[0], settings))
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(cvxpy_models, "_run", look)
+    with pytest.raises(KeyboardInterrupt):
+        solve(*random_problem(4, 3, 4), solver="mosek")
+    ((data, settings),) = handed
+    assert (len(data["b"]), data["K_dir"]["s"]) == (4**2, [2 * 4] * 3)
+    assert settings["accept_unknown"]
+
+    monkeypatch.setattr("qiskit_optdetect.core.limits._machine_memory", lambda: 2**31)
+    large = solve(*random_problem(64, 4, 16))._solved.problem.sdp.blocks
+    cvxpy_models.require_usable("MOSEK", large)
+    with pytest.raises(InvalidInputError, match="12.5 GiB"):
+        cvxpy_models.require_usable("CLARABEL", large)

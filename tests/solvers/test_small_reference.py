@@ -118,3 +118,13 @@ def test_the_flag(capsys):
 def test_too_many_uses_are_not_told_to_be_adaptive():
     with pytest.raises(InvalidInputError, match=r"at most uses=\d+\.$"):
         ChannelDiscrimination(["I", "T"], uses=40, reference_qubits=0)
+
+
+@pytest.mark.slow
+def test_the_best_of_several_local_maxima_is_kept():
+    """The other starts that are followed to their end reach only 0.630."""
+    channels = [random_quantum_channel(3, 3, rank=2, seed=seed) for seed in range(4)]
+    probe = np.array([0.341, 0.278 + 0.785j, 0.355 - 0.253j])
+    known = ChannelDiscrimination(channels, probe=probe / np.linalg.norm(probe)).solve()
+    found = ChannelDiscrimination(channels, reference_qubits=0).solve()
+    assert found.success_probability >= known.success_probability > 0.638

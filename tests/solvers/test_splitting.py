@@ -7,7 +7,6 @@ from qiskit.quantum_info import DensityMatrix
 
 from qiskit_optdetect import InvalidInputError, library
 from qiskit_optdetect.core import limits
-from qiskit_optdetect.solvers import methods
 from qiskit_optdetect.solvers.general import splitting, standard_form
 from qiskit_optdetect.solvers.general.party_subspaces import PartySubspaces
 from qiskit_optdetect.solvers.min_error import no_regret
@@ -136,7 +135,7 @@ def test_ppt_against_a_plain_model(only_one_method):
 def test_two_states_need_only_helstroms_formula(strategy, rank, monkeypatch):
     states, _ = random_problem(7, 2, rank)
     with monkeypatch.context() as patch:
-        patch.setattr(methods, "METHODS", methods.METHODS[:3])
+        only_methods(patch, "two states")
         quick = solve(states, strategy=strategy)
     only_interior_point(monkeypatch)
     assert quick.objective_value == pytest.approx(

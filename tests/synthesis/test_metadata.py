@@ -85,3 +85,12 @@ def test_an_exported_parity_circuit_can_be_decoded(tmp_path):
         program = qasm3.loads(text).compose(state, front=True)
         for key in AerSimulator().run(program, shots=20).result().get_counts():
             assert outcomes[sum(int(key[-1 - bit]) for bit in bits) % 2] == sent
+
+
+def test_a_family_from_a_newer_release_is_named():
+    circuit = CIRCUIT.copy()
+    circuit.metadata["family"] = "braided"
+    result = solve(library.trine())
+    for call in (result.evaluate, lambda each: result.verify(circuit=each)):
+        with pytest.raises(InvalidInputError, match="'braided'.*Upgrade"):
+            call(circuit)

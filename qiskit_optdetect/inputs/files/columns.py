@@ -56,10 +56,10 @@ def _without_pandas_header(grid: Grid, place: str) -> Grid:
     is_in_columns = fits_better(misfit(rest.values.T), misfit(rest.values))
     is_wide = grid.values.shape[1] > 2
     if is_wide or has_floats or is_in_columns:
-        reading = f"{line} counts up from 0, and was read as a header."
+        interpretation = f"{line} counts up from 0, and was read as a header."
         if is_wide and has_floats:
-            return replace(rest, notes=[*rest.notes, reading])
-        return replace(rest, doubts=[*rest.doubts, reading])
+            return replace(rest, notes=[*rest.notes, interpretation])
+        return replace(rest, doubts=[*rest.doubts, interpretation])
     if len(rest.values) == 1:
         return grid
     raise InvalidInputError(
@@ -134,7 +134,7 @@ def _with_extras(grid: Grid, orienter: Orienter) -> Found | None:
 
 
 def _possible_extras(values: Array, headed: int | None) -> Iterator[_Extras]:
-    """Readings to try, from the one with the most extra columns on."""
+    """Interpretations to try, from the one with the most extra columns on."""
     count, width = values.shape
     first = values[:, 0]
     may_be_numbered = (

@@ -21,7 +21,7 @@ class Found:
     priors: list[float] | None = None
     #: How the file was read, and what was rightly skipped. These go to the log.
     notes: list[str] = field(default_factory=list)
-    #: Readings that the user should confirm. These become warnings.
+    #: Interpretations that the user should confirm. These become warnings.
     doubts: list[str] = field(default_factory=list)
 
     @classmethod

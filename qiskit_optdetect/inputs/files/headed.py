@@ -48,9 +48,9 @@ def states_in(sheet: Sheet, place: str, normalize: bool) -> Found | None:
             if not missing:
                 return _read(table, layout, place, sheet.delimiter)
             refusal = refusal or InvalidInputError(
-                f"{place} has too few settings for {re.split('[,.]', layout.reading)[0]}. Add "
+                f"{place} has too few settings for {re.split('[,.]', layout.meaning)[0]}. Add "
                 f"{', '.join(missing[:6])}{', and so on' * (len(missing) > 6)}"
-                f"{', to have a table with all six' * (layout.reading == layouts.COUNTS.reading)}."
+                f"{', to have a table with all six' * (layout.meaning == layouts.COUNTS.meaning)}."
             )
     if refusal:
         raise refusal
@@ -100,7 +100,7 @@ def _read(table: HeadedTable, layout: TableLayout, place: str, delimiter: str) -
 
     values = np.array([[row.values[column] for column in columns] for row in records]).real
     found = layouts.states(layout, values, [header.cells[column] for column in columns], places)
-    found.notes.append(f"{place} was read as {layout.reading}.")
+    found.notes.append(f"{place} was read as {layout.meaning}.")
     if naming is not None:
         found.labels = _labels([row.cell(naming) for row in records])
     if prior is not None:

@@ -25,7 +25,7 @@ class TableLayout(NamedTuple):
     """One kind of measured numbers."""
 
     #: How a message says that a table was read.
-    reading: str
+    meaning: str
     #: The plain names of the headings that it needs.
     components: tuple[str, ...]
     #: For expectations: the Pauli operator of each component. Counts have none.
@@ -40,8 +40,8 @@ def _words(letters: str, length: int) -> tuple[str, ...]:
 
 def _pauli_layout(qubits: int) -> TableLayout:
     identity, *paulis = _words("IXYZ", qubits)
-    reading = "Bloch vectors" if qubits == 1 else "Pauli expectations, with qubit 0 last"
-    return TableLayout(reading, tuple(paulis), tuple(paulis), identity)
+    meaning = "Bloch vectors" if qubits == 1 else "Pauli expectations, with qubit 0 last"
+    return TableLayout(meaning, tuple(paulis), tuple(paulis), identity)
 
 
 PAIRS = TableLayout(
@@ -204,7 +204,7 @@ def of_array(array: Array, layout: TableLayout, place: str, kets: Kets) -> Found
     places = [f"vector {index + 1} of {place}" for index in range(len(vectors))]
     headings = [*layout.components, layout.total][: vectors.shape[1]]
     found = states(layout, vectors, headings, places if len(vectors) > 1 else [place])
-    found.notes.append(f"{place} was read as {layout.reading}, in the order {order}.")
+    found.notes.append(f"{place} was read as {layout.meaning}, in the order {order}.")
     if len(fits) == 2 and not np.array_equal(matrix, matrix.T):
         found.doubts.append(
             f"Each row of {place} was read as one state. Choose with kets='rows' or kets='columns'."

@@ -72,16 +72,16 @@ def _operations(value: object, place: str, is_matlab: bool) -> list[object]:
     stacks = [array]
     if is_matlab and isinstance(value, np.ndarray):  # MATLAB itself counts along the last axis.
         stacks.append(np.moveaxis(array, -1, 0))
-    # An estimate may be further off, but only a close fit can choose between two readings.
+    # An estimate may be further off, but only a close fit can choose between two interpretations.
     for tolerance in (tolerances.REPAIRABLE, tolerances.ESTIMATE):
-        readings = list(filter(None, (_of_stack(stack, tolerance) for stack in stacks)))
-        if len(readings) > 1:
+        interpretations = list(filter(None, (_of_stack(stack, tolerance) for stack in stacks)))
+        if len(interpretations) > 1:
             raise InvalidInputError(
                 f"{place} is valid along its first axis and along its last. Save each operation as "
                 "a variable of its own, and Kraus operators as a cell array."
             )
-        if readings:
-            return readings[0]
+        if interpretations:
+            return interpretations[0]
     raise InvalidInputError(f"{place} holds neither unitaries nor Kraus operators. {_FORMS}")
 
 

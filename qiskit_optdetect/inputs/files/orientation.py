@@ -172,11 +172,11 @@ class Orienter:
         stack = stacks[way]
         found = Found(list(stack), [None] * len(stack), self._matrix_places(len(stack)))
         axis = "first" if way == "rows" else "last"
-        reading = f"{self.place} was read as {len(stack)} matrices along its {axis} axis."
+        interpretation = f"{self.place} was read as {len(stack)} matrices along its {axis} axis."
         if self.kets == "auto" and len(possible) == 2:
-            found.doubts.append(f"{reading} For the last axis, pass kets='columns'.")
+            found.doubts.append(f"{interpretation} For the last axis, pass kets='columns'.")
         else:
-            found.notes.append(reading)
+            found.notes.append(interpretation)
         return found
 
     def _matrix_places(self, count: int) -> list[str]:

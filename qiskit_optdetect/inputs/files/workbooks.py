@@ -20,7 +20,7 @@ def is_workbook(data: bytes) -> bool:
 
 
 def sheets(path: Path, data: bytes) -> tuple[dict[str, str], list[str]]:
-    """The text of each sheet that holds anything, by its title, and doubts about the reading."""
+    """The text of each sheet that holds anything, by its title, and any doubts."""
     from openpyxl import load_workbook
 
     texts = {}

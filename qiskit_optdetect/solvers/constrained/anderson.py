@@ -137,16 +137,18 @@ class _SteeredIteration:
             residual = self.residual(point)
             growth = residual.growth * point.blocks
             direction = (residual.gradient + growth).view(float)
-            if step and direction @ direction < stop_below:
+            if step and direction.dot(direction) < stop_below:
                 break
             plain = metric * residual.gradient.view(float) + growth.view(float)
             if last is not None:
                 history.remember(last[1], plain - last[0])
             move = history.next_move(plain)
-            if move @ direction < 0:  # The extrapolation points backwards, towards a saddle point.
+            if (
+                move.dot(direction) < 0
+            ):  # The extrapolation points backwards, towards a saddle point.
                 move = plain
                 history.forget()
-            size = math.sqrt(move @ move)
+            size = math.sqrt(move.dot(move))
             if size > longest:
                 move = move * (longest / size)
             last = plain, move

@@ -133,7 +133,7 @@ class _SteeredMargin(_WithInconclusive):
     """The multiplier λ of the error gives the price t = λ / (1 + λ)."""
 
     def growth(self, shares: Array) -> Array:
-        return self._growth_for(max(1 - shares.sum(), tolerances.TIE) / self.limit)
+        return self._growth_for(max(1 - sum(shares.tolist()), tolerances.TIE) / self.limit)
 
     def bounds(self, shares: Array, prices: Array, trace: float) -> tuple[float, float]:
         price = prices[-1]

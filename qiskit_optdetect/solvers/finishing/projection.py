@@ -48,7 +48,7 @@ def projected(
         for block in () if has_supports else blocks:
             block.rows = polar(block.rows)
         povms = tuple(block.povm for block in blocks)
-        excess = np.tensordot(weights, sdp.confusion(povms)) - bounds if limits else bounds
+        excess = (weights * sdp.confusion(povms)).sum(axis=(1, 2)) - bounds if limits else bounds
         is_active |= excess > -reach
         defects = [dagger(povm.rows) @ povm.rows - np.eye(povm.dim) for povm in povms]
         incompleteness = max(np.abs(defect).max() for defect in defects)

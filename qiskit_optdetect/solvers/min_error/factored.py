@@ -23,6 +23,7 @@ from qiskit_optdetect.solvers.sdp import Dual
 from qiskit_optdetect.solvers.solution import Solution
 
 _LEAST_CURVATURE = 0.005
+_FEW_ROWS = 32
 
 
 class Spectra(NamedTuple):
@@ -64,6 +65,31 @@ class AscentPoint:
         return float(np.vdot(self.gradient, self.gradient).real)
 
 
+class _BlockDiagonal:
+    """All the A_i as one matrix. For few rows, one product is faster than one for each stack."""
+
+    def __init__(self, stacks: list[Array]) -> None:
+        ranks = [stack.shape[1] for stack in stacks for _ in stack]
+        owners = np.repeat(np.arange(len(ranks)), ranks)
+        self._entries = np.flatnonzero(owners[:, None] == owners)
+        self.use(stacks)
+
+    def use(self, stacks: list[Array]) -> None:
+        self._rows = _joined(stacks).reshape(-1, stacks[0].shape[2])
+        self._adjoint = dagger(self._rows)
+
+    def weighted(self, blocks: Array) -> Array:
+        size = len(self._rows)
+        matrix = np.zeros(size * size, blocks.dtype)
+        matrix[self._entries] = blocks
+        product: Array = matrix.reshape(size, size).dot(self._rows)
+        return product
+
+    def images(self, rows: Array) -> Array:
+        images: Array = rows.dot(self._adjoint).take(self._entries)
+        return images
+
+
 class FactoredObjective:
     """Evaluates f. Operators of equal rank are batched into one stack, as operator by row by d."""
 
@@ -81,6 +107,7 @@ class FactoredObjective:
         self._shapes = [(*group.shape, group.shape[1]) for group in factors.groups]
         ends = np.cumsum([group.size * group.shape[1] for group in factors.groups]).tolist()
         self._slices = [slice(start, end) for start, end in zip([0, *ends], ends)]
+        self._diagonal = _BlockDiagonal(self._stacks) if len(factors.rows) <= _FEW_ROWS else None
 
     def start(self, povm: Factors | None = None, seed: float = 0.0) -> AscentPoint:
         """The point for that POVM plus `seed`·1, or for the square-root measurement."""
@@ -101,23 +128,31 @@ class FactoredObjective:
     def at(self, blocks: Array) -> AscentPoint:
         """Evaluate f and its gradient."""
         self.steps += 1
+        rows, spectrum, vectors = self._polar(self._weighted(blocks))
+        return AscentPoint(blocks, self._images(rows) - blocks, rows, spectrum, vectors)
+
+    def _weighted(self, blocks: Array) -> Array:
+        """G."""
+        if self._diagonal is not None:
+            return self._diagonal.weighted(blocks)
         products = [block @ stack for block, stack in zip(self._block_stacks(blocks), self._stacks)]
-        weighted = _joined(products).reshape(-1, self.dim)
-        rows, spectrum, vectors = self._polar(weighted)
-        # V_i F_i† = A_i K_i.
-        images = [part @ adjoint for part, adjoint in zip(self._row_stacks(rows), self._adjoints)]
-        gradient = _joined(images)
-        gradient -= blocks
-        return AscentPoint(blocks, gradient, rows, spectrum, vectors)
+        return _joined(products).reshape(-1, self.dim)
+
+    def _images(self, rows: Array) -> Array:
+        """Every V_i F_i† = A_i K_i, flattened into one vector."""
+        if self._diagonal is not None:
+            return self._diagonal.images(rows)
+        pairs = zip(self._row_stacks(rows), self._adjoints)
+        return _joined([part @ adjoint for part, adjoint in pairs])
 
     def _polar(self, weighted: Array) -> tuple[Array, Array, Array]:
         """V, and the eigenvalues and eigenvectors of X."""
         if self.is_well_conditioned:
-            squares, vectors = eigh(weighted.conj().T @ weighted)
+            squares, vectors = eigh(weighted.conj().T.dot(weighted))
             self.is_well_conditioned = bool(squares[0] > self._least_ratio * squares[-1])
         if self.is_well_conditioned:
             spectrum = np.sqrt(squares + self.margin**2)
-            return weighted @ ((vectors / spectrum) @ vectors.conj().T), spectrum, vectors
+            return weighted.dot((vectors / spectrum).dot(vectors.conj().T)), spectrum, vectors
         rows, spectrum, vectors = polar_parts(weighted, self.margin)
         return rows @ dagger(vectors), spectrum, vectors
 
@@ -164,6 +199,8 @@ class FactoredObjective:
                 rows[:] = turn @ rows
             curvature = element.values[:, :, None] + np.abs(1 - ratio.values)[:, None, :]
             inverses.append(1 / (curvature + _LEAST_CURVATURE))
+        if self._diagonal is not None:
+            self._diagonal.use(self._stacks)
         reals_per_entry = point.blocks.itemsize // 8
         return np.repeat(_joined(inverses), reals_per_entry)
 
