@@ -57,11 +57,13 @@ class OptimalDiscrimination:
         self._strategy = as_strategy(strategy, self._source.labels)
         self._scoring = self._strategy._for_solving(self._source)
         labels = self._source.labels
-        if len(set(labels)) < len(labels) and not self._scoring.has_users_gains:
+        uses_labels = self._scoring.has_users_gains or self._scoring.has_families
+        if len(set(labels)) < len(labels) and not uses_labels:
             warn(
                 f"The {len(labels)} states have only {len(set(labels))} different labels, but each "
                 "state is an answer of its own. To tell the labels apart, as a classifier does, "
-                "pass Ensemble(states, priors, labels=labels).merged()."
+                "pass Ensemble(states, priors, labels=labels).merged(). For a measurement that is "
+                "good for every state with a label, pass strategy=WorstCase()."
             )
 
     def __repr__(self) -> str:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from qiskit.quantum_info import DensityMatrix, Statevector
 
 from qiskit_optdetect.core import progress
-from qiskit_optdetect.core.limits import COMPLEX_BYTES, require_memory, whole_number
+from qiskit_optdetect.core.limits import COMPLEX_BYTES, generator, require_memory, whole_number
 from qiskit_optdetect.core.linalg import Array, read_only
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs.channels import transmission
@@ -20,6 +20,7 @@ from qiskit_optdetect.inputs.checks.repairs import Cleaning, Repairs
 from qiskit_optdetect.inputs.conversion import StateLike, as_named, as_numbers, position
 from qiskit_optdetect.inputs.files import frames, loading
 from qiskit_optdetect.inputs.files.found import Found, Kets
+from qiskit_optdetect.inputs.states import tomography
 from qiskit_optdetect.inputs.states.gram import read_gram
 from qiskit_optdetect.inputs.states.sources import (
     bloch_state,
@@ -155,6 +156,46 @@ class Ensemble:
         typed = [Statevector(each) if each.ndim == 1 else each for each in states]
         names = keys if labels is None else labels
         return cls(typed, priors, labels=names, normalize=normalize, rank_tol=rank_tol)
+
+    @classmethod
+    @progress.shown("estimating the states")
+    def from_counts(
+        cls,
+        counts: object,
+        priors: ArrayLike | None = None,
+        *,
+        labels: Iterable[object] | None = None,
+    ) -> Ensemble:
+        """The states of 1 to 5 qubits that make their tomography counts most likely.
+
+        The ensemble remembers the counts. So `resampled` gives error bars, and a result's `analyze`
+        allows for the scatter of the estimates when it tests the counts of a lab.
+
+        Args:
+            counts: A dict or a list of states. Each is a dict from every basis, such as ``"XZ"``
+                with qubit 0 last, to Qiskit's counts or a `BitArray`. The bit 0 means the
+                eigenvalue +1. Outcomes that never occurred may be absent, and each basis may have
+                its own total.
+            priors: The probability that each state is sent. By default they are equal.
+            labels: A name for each state, in place of the keys.
+
+        Raises:
+            InvalidInputError: A basis is missing, bits have the wrong length, or a count is
+                negative.
+
+        Example:
+            >>> z, x, y = {"0": 850, "1": 150}, {"0": 800, "1": 200}, {"0": 600, "1": 400}
+            >>> Ensemble.from_counts({"a": {"Z": z, "X": x, "Y": y}})
+            Ensemble of 1 states in dimension 2
+              state   prior
+              a      1.0000  mixed, Bloch vector (0.6, 0.2, 0.7)
+        """
+        priors, labels = aligned(priors, counts, labels), aligned(labels, counts)
+        items, keys = as_named(counts, "counts")
+        places = tuple(f"counts[{key!r}]" for key in keys or range(len(items)))
+        states = list(map(tomography.of_bases, items, places))
+        names = keys if labels is None else labels
+        return cls._around(read_ensemble(states, priors, names, Cleaning(places=places)))
 
     @classmethod
     @progress.shown("loading the states")
@@ -296,6 +337,33 @@ class Ensemble:
     def truncation_error(self) -> float:
         """The most that dropped eigenvalues or Fock levels can change any probability."""
         return float((self._source.errors / 2 + self._source.noise).max())
+
+    def resampled(self, seed: int | None = None) -> Ensemble:
+        """The estimates from counts that are drawn afresh from these estimates, with equal totals.
+
+        Any figure scatters over many such ensembles as it would over repeats of the tomography.
+
+        Args:
+            seed: Makes the draw repeatable.
+
+        Raises:
+            InvalidInputError: The states did not come straight from whole numbers of counts.
+
+        Example:
+            >>> bases = {"Z": {"0": 85, "1": 15}, "X": {"0": 50, "1": 50}, "Y": {"0": 50, "1": 50}}
+            >>> Ensemble.from_counts([bases]).resampled(seed=1).ranks
+            (2,)
+        """
+        if not self._source.has_shots:
+            remedy = "Make the ensemble with from_counts, or from a table of counts."
+            if self._source.is_estimate:
+                remedy = "Resample first, and then call copies, evolve or merged."
+            if self._source.counts:
+                remedy = (
+                    "Rates, powers and shares do not say how many events there were. Give those."
+                )
+            raise InvalidInputError(f"These states have no raw counts to draw afresh. {remedy}")
+        return self._around(self._source.resampled(generator(seed)))
 
     def merged(self) -> Ensemble:
         """One mixed state for each label: Σ p_i ρ_i / Σ p_i over the states that carry it.

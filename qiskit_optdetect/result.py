@@ -136,9 +136,13 @@ class DiscriminationResult:
 
     @property
     def least_favorable_priors(self) -> Array | None:
-        """For `Minimax`, the priors under which the best success is lowest; otherwise None."""
-        mixture = self._solved.solution.prices.mixture
-        return read_only(mixture) if self._solved.scoring.gains.is_worst_case else None
+        """For `Minimax` and `WorstCase`, the priors that make the problem hardest; else None.
+
+        Only the states that do worst have any weight. Under `false_alarm`, the weights are on the
+        second family.
+        """
+        priors = self._solved.least_favorable_priors
+        return None if priors is None else read_only(priors)
 
     @progress.shown("building the circuit")
     def to_circuit(

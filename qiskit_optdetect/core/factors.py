@@ -17,6 +17,7 @@ from qiskit_optdetect.core.linalg import Array, dagger, is_isometry, is_non_nega
 
 # Beyond this many entries an in-place QR beats the SVD, and needs one copy instead of three.
 _LARGE = 2**16
+_MANY = 32  # From so many operators on, those of equal rank are multiplied as one stack.
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,11 +100,20 @@ class Factors:
 
     def dense(self) -> Array:
         """Each operator F_i† F_i, written out as a matrix."""
-        return np.array([dagger(block) @ block for block in self.blocks()])
+        if len(self) < _MANY:
+            return np.array([dagger(block) @ block for block in self.blocks()])
+        matrices = np.zeros((len(self), self.dim, self.dim), self.rows.dtype)
+        for group in self.groups:
+            matrices[self.owners[group[:, 0]]] = dagger(self.rows[group]) @ self.rows[group]
+        return matrices
 
     def with_rows(self, rows: Array) -> "Factors":
         """Operators with the same ranks as these, made of other `rows`."""
         return Factors(rows, self.ranks)
+
+    def selected(self, is_chosen: Array) -> "Factors":
+        """The operators for which that mask is true."""
+        return Factors(self.rows[is_chosen[self.owners]], self.ranks[is_chosen])
 
     def traces(self) -> Array:
         """The trace of each operator."""

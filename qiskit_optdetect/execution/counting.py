@@ -11,7 +11,7 @@ from qiskit.primitives import BitArray, PrimitiveResult, SamplerPubResult
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError, warn
-from qiskit_optdetect.execution import statistics
+from qiskit_optdetect.execution import estimates, statistics
 from qiskit_optdetect.execution.experiment import PubLabel, Readout, read_run
 from qiskit_optdetect.execution.tally import Prediction, Tally
 from qiskit_optdetect.inputs.checks.labels import Headings, matched
@@ -162,8 +162,8 @@ def count(solved: Solved, results: object, item: str) -> Tally:
     """The tally of jobs, of their results, of single pubs' results, or of a table."""
     if isinstance(results, Mapping) or hasattr(results, "columns") or _is_table(results):
         table = _in_label_order(solved, results) if isinstance(results, Mapping) else results
-        prediction = Prediction(solved.confusion, assumption="no noise")
-        return _tally_of(solved, _checked_table(solved, table), prediction, item)
+        counts = _checked_table(solved, table)
+        return _tally_of(solved, counts, estimates.prediction(solved, counts), item)
     foreign = InvalidInputError(
         "job_result does not come from verification_pubs. Pass job.result() of a Sampler V2 "
         "that ran those pubs, with their metadata unchanged, or a table of counts, state by "

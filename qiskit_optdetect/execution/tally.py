@@ -30,6 +30,8 @@ class Prediction(NamedTuple):
     assumption: str | None = None
     #: If `noisy` is no calculation: the earlier counts that it comes from.
     earlier_counts: Array | None = None
+    #: For states that are estimates: the verdict of `estimates.p_value`, which needs their counts.
+    joint_p_value: float | None = None
 
     def stored(self) -> Plain:
         """Its entries in a pub's metadata and in a saved verification."""
@@ -51,7 +53,7 @@ class Prediction(NamedTuple):
         return cls(**fields)
 
 
-_PREDICTION_KEYS = "ideal", "noisy", "unpredicted", "draws", "assumption", "earlier_counts"
+_PREDICTION_KEYS = "ideal", "noisy", "unpredicted", *Prediction._fields[3:]
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +93,8 @@ class Tally:
     @cached_property
     def p_value(self) -> float:
         """The chance of counts at least this far from the `expected` ones."""
+        if self.prediction.joint_p_value is not None:
+            return float(self.prediction.joint_p_value)
         counts, earlier = self.counts, self.prediction.earlier_counts
         if earlier is not None:
             return statistics.two_sample_p_value(counts, earlier, self.weights("success")[0])

@@ -11,11 +11,12 @@ from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.composite import TensorPower
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.limits import COMPLEX_BYTES, require_memory
-from qiskit_optdetect.core.linalg import Array, dagger, is_non_negative, thin_rows
+from qiskit_optdetect.core.linalg import Array, dagger, is_non_negative, root_rows, thin_rows
 from qiskit_optdetect.model import chernoff, copies, tensor_powers
 from qiskit_optdetect.model.blocks import Blocks
 from qiskit_optdetect.model.spaces import Space, digest
 from qiskit_optdetect.model.spins import QubitCopies
+from qiskit_optdetect.model.state_counts import StateCounts
 from qiskit_optdetect.mps.states import MAX_SHARED_BOND, SharedMPS
 
 _ORIGIN = "_optdetect_origin"  # The attribute by which a Qiskit state remembers its space.
@@ -39,6 +40,10 @@ class Source:
     rank_tol: float | None = None
     #: The user's own circuit for each state, or for one copy of it, where there is one.
     circuits: tuple[QuantumCircuit | None, ...] = ()
+    #: Whether any state was estimated from counts, or was made from such an estimate.
+    is_estimate: bool = False
+    #: The counts of each state that is such an estimate itself. Empty if none is.
+    counts: tuple[StateCounts | None, ...] = ()
 
     def __post_init__(self) -> None:
         if not self.space.has_qubits:  # Then there is nothing for a circuit to prepare.
@@ -54,6 +59,21 @@ class Source:
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    @property
+    def has_shots(self) -> bool:
+        """Whether the scatter of every estimate is known."""
+        return bool(self.counts) and all(each is None or each.are_shots for each in self.counts)
+
+    def resampled(self, rng: np.random.Generator) -> "Source":
+        """The estimates from counts that are drawn afresh."""
+        counts = tuple(each and each.redrawn(rng) for each in self.counts)
+        blocks = self.states.blocks()
+        for index, each in enumerate(counts):
+            if each is not None:
+                rows = root_rows(each.estimate(), max(self.rank_tol or 0, tolerances.SPECTRUM))
+                blocks[index] = rows / np.linalg.norm(rows)
+        return replace(self, states=Factors.from_blocks(blocks), counts=counts)
 
     def qiskit_states(self, only: int | None = None) -> tuple[Statevector | DensityMatrix, ...]:
         """Fresh Qiskit objects, for all states or `only` one."""
@@ -94,9 +114,7 @@ class Source:
     def chernoff_exponent(self) -> float:
         """The rate at which the least error falls with the number of copies."""
         single, count = self.space.single_copy(self.states)
-        is_sent = self.priors > 0
-        sent = Factors(single.rows[is_sent[single.owners]], single.ranks[is_sent])
-        return count * chernoff.least_exponent(sent)
+        return count * chernoff.least_exponent(single.selected(self.priors > 0))
 
     def with_evolved_states(self, evolved: "Source") -> "Source":
         """Take the `evolved` states, keep the priors and labels, and add both truncation errors."""
@@ -110,6 +128,7 @@ class Source:
             labels=self.labels,
             errors=self.errors + evolved.errors,
             noise=self.noise + evolved.noise,
+            is_estimate=self.is_estimate,
             rank_tol=self.rank_tol if evolved.rank_tol is None else evolved.rank_tol,
         )
 
@@ -145,11 +164,14 @@ class Source:
             np.array(noise),
             self.rank_tol,
             circuits,
+            self.is_estimate,
         )
 
     def copies(self, count: int) -> "Source":
         """Replace each state by `count` copies of it, as stand-ins if those are too large."""
-        scaled = replace(self, errors=float(count) * self.errors, noise=float(count) * self.noise)
+        scaled = replace(
+            self, errors=float(count) * self.errors, noise=float(count) * self.noise, counts=()
+        )
         is_large = count * math.log2(self.space.dim) > math.log2(_MAX_DENSE_COPIES_DIM)
         if self.states.is_pure and (is_large or not self.space.is_dense):
             return scaled._stand_in_copies(count)
@@ -199,6 +221,10 @@ class Source:
         traces = states.traces()
         if (np.abs(traces - 1) > tolerances.NORMALISED + self.errors).any():
             return f"a state has the trace {traces[np.abs(traces - 1).argmax()]:.10g}"
+        known = [each for each in self.counts if each is not None]
+        are_sound = (each.is_sound() and 2**each.num_qubits == states.dim for each in known)
+        if len(self.counts) not in (0, count) or not all(are_sound):
+            return "the counts are not those of these states"
         widths = {circuit.num_qubits for circuit in self.circuits if circuit is not None}
         if any(self.space.num_qubits % width for width in widths):
             return "a circuit has another width than its state"

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, dagger, hermitian_part, read_only
+from qiskit_optdetect.reporting.summaries import meaningful
 from qiskit_optdetect.reporting.tables import Rows, Summary, number
 from qiskit_optdetect.solvers.solved import Solved
 from qiskit_optdetect.strategies import MinimumError
@@ -112,7 +114,10 @@ class Evaluation:
         return [check for check in checks if check.size > check.allowed]
 
     def _constraint_checks(self) -> Iterator[_Check]:
-        for constraint in self._solved.scoring.constraints:
+        for _, alike in groupby(
+            self._solved.scoring.constraints, lambda each: each.as_written.name
+        ):
+            constraint = max(alike, key=lambda each: each.violation(self._answers))
             allowed = constraint.allowance(max(self._tol, tolerances.SPECTRUM))
             violation = constraint.violation(self._answers)
             yield _Check("a constraint is missed by", violation, allowed)
@@ -154,6 +159,7 @@ class Evaluation:
         pairs = {"success probability": (self.success_probability, solved.probability("success"))}
         if solved.scoring.name is not None:
             pairs[solved.scoring.name] = self.objective_value, solved.objective
+        pairs = meaningful(solved.scoring, pairs)
         figures: Rows = [["", "this measurement", "best found" if is_one_way else "optimum"]]
         figures += [[name, *(number(x, 9) for x in pair)] for name, pair in pairs.items()]
         figures.append(["shortfall", number(round(self.shortfall, 12), 9), ""])

@@ -20,6 +20,7 @@ from qiskit_optdetect.exceptions import InvalidInputError, OptDetectError
 from qiskit_optdetect.model.channel_set import ChannelSet
 from qiskit_optdetect.model.scheme import Between, Scheme
 from qiskit_optdetect.model.source import Source
+from qiskit_optdetect.model.state_counts import StateCounts
 from qiskit_optdetect.reporting import (
     stored_circuits,
     stored_solution,
@@ -39,11 +40,12 @@ from qiskit_optdetect.solvers.channels.solved import SolvedChannels
 from qiskit_optdetect.solvers.solved import Certified, Solved
 from qiskit_optdetect.solvers.two_parties.solved import SolvedForTwoParties
 from qiskit_optdetect.strategies import Strategy
+from qiskit_optdetect.strategies.scoring import Weights
 
 FORMAT = "qiskit-optdetect result"
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 CHANNEL_FORMAT = "qiskit-optdetect channel result"
-CHANNEL_FORMAT_VERSION = 3
+CHANNEL_FORMAT_VERSION = 4
 _READERS = {FORMAT: "DiscriminationResult", CHANNEL_FORMAT: "ChannelResult"}
 _PROOFS = {"span": SpanBound, "tester": TesterBound, "angle": AngleBound, "probe": ProbeBound}
 _Record = TypeVar("_Record", bound=Certified)
@@ -62,9 +64,10 @@ def save_channels(path: str | os.PathLike[str], solved: SolvedChannels) -> None:
     has_face = detector["version"] > 3 or (
         isinstance(bound, TesterBound) and bound.dual.face.is_proper
     )
+    needed = 3 if has_face else 1 if isinstance(bound, SpanBound) else 2
     header = {
         "format": CHANNEL_FORMAT,
-        "version": 3 if has_face else 1 if isinstance(bound, SpanBound) else 2,
+        "version": 4 if detector["version"] > 5 else needed,
         "inputs": [int(size) for size in channels.inputs],
         "outputs": [int(size) for size in channels.outputs],
         "uses": channels.uses,
@@ -108,7 +111,10 @@ def _contents(solved: Solved) -> tuple[Plain, Plain]:
     face = solved.solution.duals[0].face
     needs_fourth = party_entries or problem.groups is not None or face.is_proper
     needed = 5 if face.exposers.any() else 4 if needs_fourth else 2 if needs_second else 1
-    header = {
+    columns = strategy._column_names() if isinstance(strategy, strategies.Custom) else None
+    if source.is_estimate or solved.scoring.has_families or columns:
+        needed = 6
+    header: Plain = {
         "format": FORMAT,
         # The file gets the lowest version that can hold it, so that older releases can read it.
         "version": max(space.version, needed),
@@ -129,6 +135,12 @@ def _contents(solved: Solved) -> tuple[Plain, Plain]:
         **party_entries,
         **stored_circuits.stored(source.circuits, "circuit"),
     }
+    if needed == 6:
+        header.update(columns=columns, is_estimate=source.is_estimate, counts=[])
+    for index, each in enumerate(source.counts):
+        header["counts"].append(each and [each.num_qubits, each.are_shots, each.is_projected])
+        if each is not None:
+            arrays[f"counts_{index}"] = np.array([each.settings, each.counts])
     return header, arrays
 
 
@@ -191,7 +203,10 @@ def _require_sound(fault: str | None) -> None:
 
 
 def _rebuilt(header: Plain, arrays: dict[str, Array]) -> Solved:
-    strategy = _STRATEGIES[header["strategy"]](**header["parameters"])
+    parameters = dict(header["parameters"])
+    if header.get("columns"):
+        parameters["gains"] = Weights.named(np.array(parameters["gains"]), tuple(header["columns"]))
+    strategy = _STRATEGIES[header["strategy"]](**parameters)
     source = _source(header, arrays, strategy)
     problem, solution = stored_solution.restored(
         header, arrays, source, strategy._for_solving(source)
@@ -221,9 +236,19 @@ def _source(header: Plain, arrays: dict[str, Array], strategy: Strategy) -> Sour
         noise=arrays.get("state_noise", np.zeros(len(states))),
         rank_tol=rank_tol,
         circuits=stored_circuits.restored(arrays, len(states), "circuit"),
+        is_estimate=bool(header.get("is_estimate")),
+        counts=tuple(
+            entry and _counts(arrays[f"counts_{index}"], *entry)
+            for index, entry in enumerate(header.get("counts", ()))
+        ),
     )
     _require_sound(source.fault())
     return source
+
+
+def _counts(table: Array, num_qubits: int, are_shots: bool, is_projected: bool) -> StateCounts:
+    settings, counts = table
+    return StateCounts(num_qubits, settings.astype(int), counts, are_shots, is_projected)
 
 
 def _rebuilt_channels(header: Plain, arrays: dict[str, Array]) -> SolvedChannels:

@@ -36,6 +36,7 @@ def save(path: str | os.PathLike[str], tally: Tally) -> None:
         "correct": None if scoring.correct is None else _sparse(scoring.correct),
         "objective_name": scoring.name,
         "objective": _sparse(scoring.objective_gains.table),
+        "families": scoring.has_families,
         "worst_case": scoring.objective_gains.is_worst_case,
         "constraints": [
             [_sparse(each.weights), float(each.bound), each.exact, each.name]
@@ -95,6 +96,7 @@ def _rebuilt(entries: Plain) -> Tally:
             for each, bound, *rest in entries["constraints"]
         ),
         name=entries["objective_name"],
+        has_families=bool(entries["families"]),
     )
     return Tally(
         counts,

@@ -2,7 +2,8 @@
 
 import json
 import textwrap
-from typing import get_args
+from itertools import groupby, islice
+from typing import TypeVar, get_args
 
 import numpy as np
 
@@ -20,11 +21,14 @@ from qiskit_optdetect.solvers.channels.solved import SolvedChannels
 from qiskit_optdetect.solvers.solved import Solved
 from qiskit_optdetect.solvers.two_parties.directions import DirectionProof
 from qiskit_optdetect.solvers.two_parties.solved import SolvedForTwoParties
-from qiskit_optdetect.strategies.scoring import Form, Kind, Strategy
+from qiskit_optdetect.strategies.gains import Gains
+from qiskit_optdetect.strategies.scoring import Form, Kind, Scoring, Strategy
 from qiskit_optdetect.synthesis.decoding.decoders import Decoder, MixedDecoder, TableDecoder
 
 _LONGEST_PARAMETER = 48
 _MAX_TABULATED = 1000
+_MAX_HARDEST = 5
+_Figure = TypeVar("_Figure")
 _MAX_SHOWN_ENTRIES = 2**16
 
 
@@ -60,6 +64,7 @@ def of_result(solved: Solved) -> Summary:
     if scoring.inconclusive:
         figures["inconclusive"] = solved.probability("inconclusive")
     figures["error probability"] = solved.probability("error")
+    figures = meaningful(scoring, figures)
     overall: Rows = [["", ""], *([name, number(x, 9)] for name, x in figures.items())]
     if solved.is_error_unresolved:
         overall.append(["least possible error", "not resolved by the gap"])
@@ -68,22 +73,60 @@ def of_result(solved: Solved) -> Summary:
         overall.append([name, number(solved.unresolved_failure, 9)])
         overall.append([f"least possible {name}", "not resolved by the gap"])
     overall.append(["certified gap", f"{solved.gap:.1e}"])
-    columns = {"prior": source.priors, "success": solved.successes}
-    if scoring.inconclusive and scoring.correct is None:
-        columns["confidence"] = scoring.confidences(source.priors, solved.confusion)
-    if scoring.gains.is_worst_case:
-        columns["least favourable prior"] = solved.solution.prices.mixture.round(6)
-    states: Rows = [["state", *columns]]
-    for i, label in enumerate(source.labels[:MAX_ROWS]):
-        states.append([label, *(number(values[i], 4) for values in columns.values())])
+    states = _families(solved) if scoring.has_families else _states(solved)
     title = (
         f"{_named(solved.strategy)} for {len(source)} states {source.space} "
         f"(solver: {solved.solution.solver})"
     )
     if isinstance(solved, SolvedForTwoParties) and scoring.is_one_way:
-        tables = [_local_figures(solved), shortened(states, len(source))]
-        return Summary(title, tables, notes=_protocol(solved))
-    return Summary(title, [overall, shortened(states, len(source))])
+        return Summary(title, [_local_figures(solved), states], notes=_protocol(solved))
+    return Summary(title, [overall, states])
+
+
+def meaningful(scoring: Scoring, figures: dict[str, _Figure]) -> dict[str, _Figure]:
+    """The overall `figures` that say something about this strategy, in the order to show them."""
+    if scoring.is_undecided.any():
+        return {name: x for name, x in figures.items() if name in (scoring.name, "inconclusive")}
+    if scoring.has_families:  # The others are means over the members, which promise nothing.
+        means = {f"mean {name}": x for name, x in figures.items() if name != scoring.name}
+        return {str(scoring.name): figures[str(scoring.name)], **means}
+    return figures
+
+
+def _states(solved: Solved) -> Rows:
+    scoring, source = solved.scoring, solved.source
+    columns = {"prior": source.priors, "success": solved.successes}
+    if scoring.inconclusive and scoring.correct is None:
+        columns["confidence"] = scoring.confidences(source.priors, solved.confusion)
+    if solved.least_favorable_priors is not None:
+        columns["least favourable prior"] = solved.least_favorable_priors.round(6)
+    rows = [
+        [label, *(number(values[i], 4) for values in columns.values())]
+        for i, label in enumerate(source.labels[:MAX_ROWS])
+    ]
+    for i in np.flatnonzero(scoring.is_undecided[:MAX_ROWS]):
+        rows[i][2] = "no right answer"
+    return shortened([["state", *columns], *rows], len(source))
+
+
+def _families(solved: Solved) -> Rows:
+    """Each family's least success, and the members that decide the optimum or a constraint."""
+    scoring, labels = solved.scoring, np.array(solved.source.labels)
+    prices = np.abs(scoring.lagrangian(solved.solution.prices)).max(axis=1)
+    errors = (scoring.weights("error", np.ones(len(labels))) * solved.confusion).sum(axis=1)
+    rows: Rows = [
+        ["family", "members", "least success", "most errors", "hardest members, by index"]
+    ]
+    for name in scoring.outcomes[:MAX_ROWS]:
+        members = np.flatnonzero(labels == name)
+        successes = solved.successes[members]
+        order = members[np.argsort(-prices[members].round(6), kind="stable")]
+        hardest = order[prices[order] > tolerances.HARDEST] if solved.is_resolved else order[:0]
+        listed = [*map(str, hardest if len(hardest) else [members[successes.argmin()]])]
+        listed[_MAX_HARDEST:] = ["..."] * (len(listed) > _MAX_HARDEST)
+        figures = number(successes.min(), 4), number(errors[members].max(), 4)
+        rows.append([name, str(len(members)), *figures, ", ".join(listed)])
+    return shortened(rows, len(scoring.outcomes))
 
 
 def _local_figures(solved: SolvedForTwoParties) -> Rows:
@@ -118,7 +161,7 @@ def of_channels(solved: SolvedChannels) -> Summary:
     ]
     scoring = solved.detector.scoring
     if solved.reference_limit is not None and solved.gap > tolerances.CHANNEL_GAP * scoring.scale:
-        row = 1 if scoring.name is None else 2
+        row = [each[0] for each in overall].index(scoring.name or "success probability")
         overall[row] = [f"{overall[row][0]}, best found", overall[row][1]]
         bound = scoring.sign * np.ceil(1e9 * solved.dual_bound) / 1e9
         overall[-2] = [f"best {scoring.name or 'success'} with any reference", number(bound, 9)]
@@ -131,7 +174,9 @@ def of_channels(solved: SolvedChannels) -> Summary:
     name = "given probe" if type(solved.bound) is ProbeBound else "probe"
     kets = scheme.parts.reshape(len(scheme.parts), -1)
     probe: Rows = [["", ""], [name, elements.state_text(kets.conj(), scheme.probe_dims(channels))]]
-    return Summary(title, [overall, probe, [["channel", *heading[1:]], *rows]])
+    return Summary(
+        title, [overall, probe, [[heading[0].replace("state", "channel"), *heading[1:]], *rows]]
+    )
 
 
 def as_plain(solved: Solved) -> Plain:
@@ -182,18 +227,29 @@ def _named(strategy: Strategy) -> str:
 def of_run(tally: Tally) -> Summary:
     """Each figure as predicted and as observed."""
     scoring, labels = tally.scoring, tally.labels
-    figures = [("success probability", tally.weights("success"))]
+    figures = {"success probability": tally.weights("success")}
     if scoring.name is not None:
-        figures.append((scoring.name, scoring.objective_gains.stack))
-    figures.append(("error probability", tally.weights("error")))
+        figures[scoring.name] = scoring.objective_gains.stack
+    figures["error probability"] = tally.weights("error")
     if scoring.inconclusive:
-        figures.append(("inconclusive", tally.weights("inconclusive")))
-    total = len(figures) + len(labels)
-    for state, label in enumerate(labels[:MAX_ROWS]):
-        figures.append((f"success for {label}", tally.weights("success", state)))
+        figures["inconclusive"] = tally.weights("inconclusive")
+    listed = list(meaningful(scoring, figures).items())
+    if scoring.has_families:
+        names, right = (
+            scoring.outcomes,
+            Gains(scoring.weights("success", np.ones(len(labels))), True),
+        )
+        members = (np.array(labels) == name for name in names)
+        rows = ((f"least success in {name}", right.stack[own]) for name, own in zip(names, members))
+    else:
+        states = np.setdiff1d(range(len(labels)), np.flatnonzero(scoring.is_undecided))
+        names = tuple(labels[state] for state in states)
+        rows = ((f"success for {labels[i]}", tally.weights("success", i)) for i in states)
+    total = len(listed) + len(names)
+    listed += islice(rows, MAX_ROWS)
     columns = tally.columns()
     table: Rows = [["", *columns, "95% interval"]]
-    for name, weights in figures:
+    for name, weights in listed:
         values = np.round([statistics.estimate(weights, each) for each in columns.values()], 12)
         low, high = statistics.interval(weights, tally.counts)
         table.append([name, *(number(x, 4) for x in values), f"{low:.4f} to {high:.4f}"])
@@ -221,15 +277,18 @@ def of_run(tally: Tally) -> Summary:
 def _promises(tally: Tally) -> Rows:
     """Each constraint of the strategy, beside what was observed."""
     rows: Rows = [["constraint", "demanded", "observed", "95% interval", ""]]
-    for promise in tally.scoring.promises(tally.priors):
-        observed = statistics.estimate(promise.weights[None], tally.observed)
-        low, high = statistics.interval(promise.weights[None], tally.counts)
+    for _, alike in groupby(tally.scoring.promises(tally.priors), lambda each: each.name):
+        # If many members share a constraint, their largest figure counts.
+        promise, *others = alike
+        negated = -np.array([each.weights for each in (promise, *others)])
+        observed = 0 - statistics.estimate(negated, tally.observed)
+        high, low = 0 - np.array(statistics.interval(negated, tally.counts))
         is_broken = promise.bound < low or (promise.exact and promise.bound > high)
         # A single forbidden answer proves that the promise of no errors was broken.
         if promise.forbids:
             is_broken = observed > 0
         figures = [number(observed, 4), f"{low:.4f} to {high:.4f}"]
-        rows.append([promise.name, promise.demand, *figures, "BROKEN" * is_broken])
+        rows.append([promise.name, promise.demand, *figures, "BROKEN" * bool(is_broken)])
     return rows
 
 

@@ -52,7 +52,7 @@ def within_kernels(states: Factors, supports: list[Array], zeros: Array) -> list
     for support, never in zip(supports, zeros.T):
         rows = states.rows[never[states.owners]] @ dagger(support)
         if rows.size:
-            _, values, right = np.linalg.svd(rows)
+            _, values, right = np.linalg.svd(rows, full_matrices=len(rows) < rows.shape[1])
             support = right[(values > tolerances.KERNEL).sum() :] @ support
         parts.append(support)
     return parts

@@ -13,7 +13,7 @@ from qiskit_optdetect.solvers.blocks import hidden, multipliers, uncoupled
 from qiskit_optdetect.solvers.blocks.sdp import BlockSDP
 from qiskit_optdetect.solvers.constrained import anderson, rank_one, steering, two_states
 from qiskit_optdetect.solvers.finishing.feasible import sparsest_feasible
-from qiskit_optdetect.solvers.general import rough, standard_form
+from qiskit_optdetect.solvers.general import member_form, rough, standard_form, working_set
 from qiskit_optdetect.solvers.general.faces import face_of
 from qiskit_optdetect.solvers.general.party_subspaces import PartySubspaces
 from qiskit_optdetect.solvers.min_error import no_regret, reduction
@@ -196,6 +196,8 @@ def _suits_short_search(request: SolveRequest) -> bool:
     seconds = (
         sum(map(standard_form.cost, blocks)) if standard_form.is_affordable(blocks) else np.inf
     )
+    if working_set.is_suitable(sdp):
+        return False
     if len(blocks) > 1:
         return request.options.is_native and _SEARCH_SECONDS_IN_BLOCKS < seconds < np.inf
     has_only_constraints = sdp.form is Form.GENERAL and sdp.supports is None and len(sdp.gains) == 1
@@ -253,6 +255,9 @@ METHODS = [
         _inactive_margin,
     ),
     Algorithm("Anderson", _in_one_block(_suits_anderson), _anderson),
+    Algorithm(
+        "many members", _in_one_block(member_form.is_suitable), partial(_general, member_form.solve)
+    ),
     Algorithm("short search", _suits_short_search, _short_search),
     Algorithm("splitting", _in_one_block(lambda _: True), partial(_general, rough.by_splitting)),
     Algorithm(

@@ -15,7 +15,7 @@ See "Other criteria" in docs/explanation/mathematics.md.
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import zip_longest
+from itertools import compress, zip_longest
 
 import numpy as np
 
@@ -166,7 +166,8 @@ class SDP(Objective):
         penalties = np.tensordot(self.stiffness, [each.weights for each in self.constraints], 1)
         outcome_bases = []
         for column, support in zip(penalties.T, self.all_supports()):
-            _, values, right = np.linalg.svd(self.states.scaled(column).rows @ dagger(support))
+            rows = self.states.scaled(column).rows @ dagger(support)
+            _, values, right = np.linalg.svd(rows, full_matrices=len(rows) < len(support))
             lengths = np.hypot(1, np.pad(values, (0, len(right) - len(values))))
             outcome_bases.append(right @ support / lengths[:, None])
         return outcome_bases
@@ -264,9 +265,14 @@ class SDP(Objective):
             return float(self.gains.diagonal @ errors)
         # An upper bound on probabilities can have a huge multiplier, so it gets a sharper estimate.
         # A state's amplitudes move by half its error, and so does the root of any probability.
-        is_ceiling = np.array([constraint.is_ceiling for constraint in self.constraints], bool)
+        is_ceiling = dual.prices.multipliers > tolerances.ROUNDING
+        is_ceiling[is_ceiling] = [
+            each.is_ceiling for each in compress(self.constraints, is_ceiling)
+        ]
         cost = 0.0
-        for multiplier, constraint in zip(dual.prices.multipliers * is_ceiling, self.constraints):
+        for multiplier, constraint in compress(
+            zip(dual.prices.multipliers, self.constraints), is_ceiling
+        ):
             moved = np.sqrt(np.abs(constraint.weights).max(axis=1) @ errors**2) / 2
             growth = moved * (2 * np.sqrt(abs(constraint.bound)) + moved)
             cost += multiplier * (growth + constraint.bound * errors.max())

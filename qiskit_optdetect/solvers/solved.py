@@ -193,6 +193,14 @@ class Solved:
         return self.scoring.objective(self.confusion)
 
     @property
+    def least_favorable_priors(self) -> Array | None:
+        """For a worst case, the weight μ of each state in the dual point."""
+        gains = self.scoring.gains
+        if not gains.is_worst_case:
+            return None
+        return np.bincount(gains.earners, self.solution.prices.mixture, len(self.source))
+
+    @property
     def unresolved_failure(self) -> float | None:
         """The probability of a failure, if it is so small that the gap hides the true minimum.
 

@@ -13,6 +13,7 @@ from qiskit_optdetect.strategies.criteria import (
     Unambiguous,
 )
 from qiskit_optdetect.strategies.custom import Custom
+from qiskit_optdetect.strategies.families import WorstCase
 from qiskit_optdetect.strategies.scoring import Strategy
 
 __all__ = [
@@ -28,4 +29,5 @@ __all__ = [
     "OneWayLOCC",
     "Strategy",
     "Unambiguous",
+    "WorstCase",
 ]

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError
+from qiskit_optdetect.inputs.checks.labels import Headings
 from qiskit_optdetect.inputs.conversion import as_list, as_reals
 from qiskit_optdetect.model.source import Source
 from qiskit_optdetect.strategies.gains import Gains
@@ -27,7 +28,8 @@ class Custom(Strategy):
     outcomes with the highest gain for a state count as its successes.
 
     Args:
-        gains: One row for each state, and one column for each outcome.
+        gains: One row for each state, and one column for each outcome. The columns of a pandas
+            `DataFrame` name the outcomes.
         at_most: Pairs (weights, bound) that each demand Σ weights[i][j] P(j|i) ≤ bound.
         equal: Pairs (weights, bound) that each demand Σ weights[i][j] P(j|i) = bound.
         inconclusive: Whether the last column is the outcome "don't know".
@@ -74,12 +76,22 @@ class Custom(Strategy):
             object.__setattr__(self, name, checked)
 
     def _matched(self, labels: tuple[str, ...]) -> Custom:
+        names = self._column_names()
+        if names is not None and set(labels) <= set(names):
+            names = None  # These columns are put in the order of the states.
+
+        def ordered(weights: object, name: str) -> Array:
+            return in_label_order(weights, labels, name, names)
+
         return Custom(
-            in_label_order(self.gains, labels, "gains"),
-            at_most=[(in_label_order(w, labels, "at_most"), bound) for w, bound in self.at_most],
-            equal=[(in_label_order(w, labels, "equal"), bound) for w, bound in self.equal],
+            Weights.named(ordered(self.gains, "gains"), names),
+            at_most=[(ordered(weights, "at_most"), bound) for weights, bound in self.at_most],
+            equal=[(ordered(weights, "equal"), bound) for weights, bound in self.equal],
             inconclusive=self.inconclusive,
         )
+
+    def _column_names(self) -> tuple[str, ...] | None:
+        return getattr(self.gains, "headings", Headings()).columns
 
     def _scoring(self, source: Source) -> Scoring:
         gains = np.array(self.gains)
@@ -92,9 +104,12 @@ class Custom(Strategy):
         correct = gains == gains[:, :count].max(axis=1, keepdims=True)
         correct[:, count:] = False
         names_states = count == len(source)
+        default_names = (
+            source.labels if names_states else tuple(f"decision {j}" for j in range(count))
+        )
         return Scoring(
             Gains(gains),
-            source.labels if names_states else tuple(f"decision {j}" for j in range(count)),
+            (self._column_names() or default_names)[:count],
             inconclusive=self.inconclusive,
             correct=None if names_states else correct,
             constraints=tuple(self._constraints()),

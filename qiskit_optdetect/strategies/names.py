@@ -7,6 +7,7 @@ from pathlib import Path
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs.files import loading
 from qiskit_optdetect.strategies import criteria
+from qiskit_optdetect.strategies.families import WorstCase
 from qiskit_optdetect.strategies.scoring import Strategy
 
 _TAKE_PPT: dict[str, Callable[..., Strategy]] = {
@@ -22,6 +23,9 @@ FORMS: dict[str, Callable[..., Strategy]] = {
     "fixed-inconclusive:RATE": lambda text: criteria.FixedInconclusive(float(text)),
     "error-margin:ERROR": lambda text: criteria.ErrorMargin(float(text)),
     "neyman-pearson:FALSE_ALARM": lambda text: criteria.NeymanPearson(float(text)),
+    "worst-case": WorstCase,
+    "worst-case:ERROR": lambda text: WorstCase(max_error=float(text)),
+    "worst-case-detection:FALSE_ALARM": lambda text: WorstCase(false_alarm=float(text)),
     "one-way-locc:SUBSYSTEM,...": lambda text: criteria.OneWayLOCC([*map(int, text.split(","))]),
     "bayes-cost:FILE": criteria.BayesCost,
 }

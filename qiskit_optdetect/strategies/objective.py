@@ -3,9 +3,10 @@
 ⟨weights, P⟩ is the sum of the entries of P, each times its weight. Nothing here needs the states.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -72,6 +73,47 @@ class Constraint:
         return min(most, max(tolerances.BOUND_SHARE * abs(self.bound), tolerances.SPECTRUM))
 
 
+class MemberLimits(tuple[Constraint, ...]):
+    """The constraints ⟨rows[f], P[i]⟩ ≤ bound, for each state i whose family f has a row.
+
+    There may be thousands, so they are also kept as arrays.
+    """
+
+    #: The state that each constraint is about, and its weight on each outcome.
+    members: Array
+    rows: Array
+    _arguments: tuple[Array, Array, float, str]
+
+    def __new__(cls, rows: Array, families: Array, bound: float, name: str) -> Self:
+        """`families` has the number of each state's family."""
+        count, members = len(families), np.flatnonzero(families < len(rows))
+        # A table for each member would take count² entries. So each is a window on one long table
+        # of zeros, placed so that the row of weights in the middle falls on that member.
+        tables = list(np.pad(rows[:, None], [(0, 0), (count - 1, count - 1), (0, 0)]))
+        places = zip(families[members].tolist(), (count - 1 - members).tolist())
+        windows = (tables[family][start : start + count] for family, start in places)
+        limits = super().__new__(cls, (Constraint(each, bound, False, name) for each in windows))
+        limits.members, limits.rows = members, rows[families[members]]
+        limits._arguments = rows, families, bound, name
+        return limits
+
+    def __reduce__(self) -> tuple[type, tuple[Array, Array, float, str]]:
+        return MemberLimits, self._arguments
+
+    def among(self, states: Array) -> "MemberLimits":
+        """The constraints of a problem that has only those states."""
+        rows, families, bound, name = self._arguments
+        return MemberLimits(rows, families[states], bound, name)
+
+
+def excesses(constraints: Sequence[Constraint], confusion: Array) -> Array:
+    """The `Constraint.excess` of each."""
+    if not isinstance(constraints, MemberLimits):
+        return np.array([each.excess(confusion) for each in constraints])
+    figures: Array = np.vecdot(constraints.rows, confusion[constraints.members])
+    return figures - constraints[0].bound
+
+
 class Prices(NamedTuple):
     """What turns several objectives and constraints into one objective. See `lagrangian`."""
 
@@ -117,7 +159,7 @@ class Objective:
         """
         stiffness = np.zeros(len(self.constraints))
         for index, constraint in enumerate(self.constraints):
-            if constraint.is_ceiling and 0 < constraint.bound < tolerances.STIFF:
+            if 0 < constraint.bound < tolerances.STIFF and constraint.is_ceiling:
                 stiffness[index] = constraint.bound**-0.5
         return stiffness
 
@@ -158,15 +200,21 @@ class Objective:
 
     def constraint_fault(self, confusion: Array) -> str | None:
         """The first constraint that this confusion matrix misses; None if it meets all."""
-        for constraint in self.constraints:
-            violation = constraint.violation(confusion)
-            if violation > constraint.allowance(tolerances.ROUNDING):
+        for constraint, excess in zip(
+            self.constraints, excesses(self.constraints, confusion).tolist()
+        ):
+            violation = abs(excess) if constraint.exact else excess
+            if violation > 0 and violation > constraint.allowance(tolerances.ROUNDING):
                 return f"a constraint is missed by {violation:.2g}"
         return None
 
     def lagrangian(self, prices: Prices) -> Array:
         """The gains less what the constraints cost: μ·gains − λ·weights, as states by outcomes."""
         gains = self.gains.mixed(prices.mixture)
+        if isinstance(self.constraints, MemberLimits):
+            costs = np.zeros_like(gains)
+            costs[self.constraints.members] = prices.multipliers[:, None] * self.constraints.rows
+            return gains - costs
         for multiplier, constraint in zip(prices.multipliers, self.constraints, strict=True):
             gains = gains - multiplier * constraint.weights
         return gains

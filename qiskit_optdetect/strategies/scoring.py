@@ -59,6 +59,8 @@ class Scoring(Objective):
     name: str | None = None
     #: Whether the user chose the gains. If so, we cannot know what a further answer would gain.
     has_users_gains: bool = False
+    #: Whether states with the same label share one outcome.
+    has_families: bool = False
     #: -1 if the gains are negated costs.
     sign: int = 1
     #: The gains of `objective_value`, if that is not what is optimised.
@@ -121,6 +123,16 @@ class Scoring(Objective):
     def is_one_way(self) -> bool:
         """Whether the answer is a protocol from a search, which is not proved to be the best."""
         return self.parties is not None and self.parties.is_one_way
+
+    @property
+    def is_undecided(self) -> Array:
+        """For each state, whether all answers gain the same, so that none of them is the right one.
+
+        If any state is so, the probabilities of success and error mean nothing. It may be empty.
+        """
+        if self.correct is None or len(self.outcomes) == 1:
+            return np.zeros(0, bool)
+        return np.asarray(self.correct[:, : len(self.outcomes)].all(axis=1))
 
     def outcome_labels(self) -> tuple[str, ...]:
         """The name of every outcome."""
@@ -213,9 +225,21 @@ class Weights(tuple[tuple[float, ...], ...]):
         weights.headings = given.headings if isinstance(given, cls) else Headings.of(given)
         return weights
 
+    @classmethod
+    def named(cls, values: Array, columns: tuple[str, ...] | None) -> "Weights":
+        """Weights whose rows are in the order of the states, and whose columns may have names."""
+        weights = cls.of(values, None)
+        weights.headings = Headings(None, columns)
+        return weights
 
-def in_label_order(weights: object, labels: tuple[str, ...], name: str) -> Array:
-    """`Weights` with their rows, and any columns that are named after states, in that order."""
+
+def in_label_order(
+    weights: object, labels: tuple[str, ...], name: str, outcomes: tuple[str, ...] | None = None
+) -> Array:
+    """`Weights` with their rows in that order, and columns that are named after states too.
+
+    If the `outcomes` have names of their own, the columns follow those.
+    """
     values = np.array(weights)
     has_inconclusive = values.shape[1] == len(labels) + 1
     headings = getattr(weights, "headings", Headings())
@@ -223,7 +247,7 @@ def in_label_order(weights: object, labels: tuple[str, ...], name: str) -> Array
     if has_inconclusive and headings.columns:
         others = [name for name in headings.columns if name not in labels]
         columns = (*labels, others[-1]) if others else labels
-    return matched(values, headings, labels, columns, name)
+    return matched(values, headings, labels, outcomes or columns, name)
 
 
 class Strategy(ABC):

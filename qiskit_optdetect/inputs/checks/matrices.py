@@ -7,10 +7,12 @@ import numpy as np
 import scipy
 
 from qiskit_optdetect.core import sparsity, tolerances
-from qiskit_optdetect.core.linalg import Array, dagger, hermitian_part
+from qiskit_optdetect.core.factors import Factors
+from qiskit_optdetect.core.linalg import Array, dagger, hermitian_part, row_weights
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs.checks import mistakes
 from qiskit_optdetect.inputs.checks.repairs import Cleaning, Repairs
+from qiskit_optdetect.model.state_counts import nearest_probabilities
 
 # A state with more white noise than this share of its trace is factored by its eigenvectors.
 _LITTLE_WHITE_NOISE = 0.25
@@ -45,6 +47,26 @@ def factored_state(
     groups = sparsity.matrix_blocks(array)
     flawless = _flawless_factor(array) if cleaning.rank_tol is None and groups is None else None
     return flawless or _factored_by_eigenvectors(array, groups, name, cleaning, repairs, rescaling)
+
+
+def flawless_states(stack: Array) -> tuple[Factors, Array] | None:
+    """Factor many kets or matrices at once, and bound the trace norm of what is left out of each.
+
+    The result is None if any of them needs a repair.
+    """
+    stack = in_double_precision(stack)
+    if stack.ndim == 2:
+        values, rows = row_weights(stack)[:, None], stack.conj()[:, None]
+    elif np.abs(stack - dagger(stack)).max() <= tolerances.SPECTRUM:
+        values, vectors = np.linalg.eigh(stack)
+        rows = dagger(vectors) * np.sqrt(np.abs(values))[..., None]
+    else:
+        return None
+    traces, is_kept = values.sum(axis=1, keepdims=True), values > tolerances.SPECTRUM
+    if values.min() < -tolerances.SPECTRUM or np.abs(traces - 1).max() > tolerances.ROUNDING:
+        return None
+    states = Factors((rows / np.sqrt(traces)[..., None])[is_kept], is_kept.sum(axis=1))
+    return states, 2 * np.abs(values * ~is_kept).sum(axis=1)
 
 
 def _factored_ket(
@@ -111,7 +133,7 @@ def _factored_by_eigenvectors(
         repairs.note(abs(trace - 1), matrix, f"{name} has trace {trace:.6g}", rescaling)
         values /= trace
     if cleaning.project:
-        estimate, values = values, _nearest_probabilities(values)
+        estimate, values = values, nearest_probabilities(values)
         repairs.note_projection(np.abs(values - estimate).sum() / 2, name)
     if values[0] < -(cleaning.rank_tol or 0):
         remedy = "If it is an estimate, project=True takes the nearest valid state."
@@ -134,16 +156,6 @@ def _factored_by_eigenvectors(
         error=2 * float(rounding),
         noise=float(dropped[dropped > tolerances.SPECTRUM].sum()),
     )
-
-
-def _nearest_probabilities(values: Array) -> Array:
-    """The probability distribution nearest to some ascending `values`.
-
-    One constant is subtracted from all of them, and any that become negative are set to 0.
-    """
-    shifts = (np.cumsum(values[::-1]) - 1) / np.arange(1, len(values) + 1)
-    nearest: Array = np.maximum(values - shifts.max(), 0)
-    return nearest
 
 
 def operator_rows(matrix: Array, name: str, repairs: Repairs) -> Array:

@@ -146,7 +146,9 @@ def states(layout: TableLayout, values: Array, headings: list[str], places: list
         values = values * [_PREFIXES.get(rate[1], 1) for rate in rates if rate]
     found = Found([], [None] * len(places), places)
     if not layout.paulis:
-        found.states = list(tomography.from_counts(layout.components, values, places))
+        has_unit = any(unit.lower() not in ("", "count", "counts") for unit in units)
+        rows = zip(values, places)
+        found.states = [tomography.of_polarisers(layout.components, *row, has_unit) for row in rows]
         return found
 
     means, totals = np.split(values, [len(layout.components)], axis=1)

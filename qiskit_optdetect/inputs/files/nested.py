@@ -14,6 +14,7 @@ from qiskit_optdetect.inputs.files.found import Found, Kets
 from qiskit_optdetect.inputs.files.orientation import Orienter, is_density_matrix
 from qiskit_optdetect.inputs.files.variables import Cells, Variables
 from qiskit_optdetect.inputs.numbers import number
+from qiskit_optdetect.inputs.states import tomography
 
 _LABEL_KEYS = ("labels", "label", "names", "name")
 _CONTAINER_KEYS = ("", "states", "state")
@@ -34,6 +35,8 @@ class NestedReader:
         """The states in `value`."""
         if name.count("[") + name.count(".") > _MAX_DEPTH:
             raise InvalidInputError(f"{self.path} is nested too deeply. Save a list of states.")
+        if tomography.looks_like_bases(value):
+            return Found.single(tomography.of_bases(value, self._place(name)), self._place(name))
         if isinstance(value, dict):
             return self._of_variables(value, name)
         if isinstance(value, str):

@@ -2,17 +2,19 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from qiskit.quantum_info import DensityMatrix, Statevector
 
-from qiskit_optdetect.core import tolerances
+from qiskit_optdetect.core import sparsity, tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, unit_rows
 from qiskit_optdetect.exceptions import InvalidInputError, warn
 from qiskit_optdetect.inputs import notation
 from qiskit_optdetect.inputs.checks import mistakes
 from qiskit_optdetect.inputs.checks.labels import aligned, checked_labels, default_labels
-from qiskit_optdetect.inputs.checks.matrices import factored_state
+from qiskit_optdetect.inputs.checks.matrices import factored_state, flawless_states
 from qiskit_optdetect.inputs.checks.priors import checked_priors
 from qiskit_optdetect.inputs.checks.repairs import Cleaning, Repairs
 from qiskit_optdetect.inputs.conversion import (
@@ -28,8 +30,11 @@ from qiskit_optdetect.inputs.states.preparations import Preparation
 from qiskit_optdetect.model.change_of_basis import share_coordinates
 from qiskit_optdetect.model.source import Source, origin_of
 from qiskit_optdetect.model.spaces import MPSSpace, Space
+from qiskit_optdetect.model.state_counts import StateCounts
 from qiskit_optdetect.model.subsystems import default_dims
 from qiskit_optdetect.mps import states as mps
+
+_MANY_STATES = 100
 
 
 def read_ensemble(
@@ -56,6 +61,8 @@ def content_of(item: object) -> Source | None:
 
 def read_states(items: list[object], cleaning: Cleaning, repairs: Repairs) -> Source:
     """States in any form, with equal priors and default labels."""
+    if StateCounts in set(map(type, items)):
+        return _with_estimates(items, cleaning, repairs)
     try:
         return _source(items, cleaning, repairs)
     except ChannelAsStateError:
@@ -72,7 +79,19 @@ def read_states(items: list[object], cleaning: Cleaning, repairs: Repairs) -> So
         ) from error
 
 
+def _with_estimates(items: list[object], cleaning: Cleaning, repairs: Repairs) -> Source:
+    counts: list[StateCounts | None] = [None] * len(items)
+    states = list(items)
+    for index, item in enumerate(items):
+        if isinstance(item, StateCounts):
+            counts[index] = item = replace(item, is_projected=cleaning.project)
+            states[index] = item.linear() if cleaning.project else item.estimate()
+    return replace(read_states(states, cleaning, repairs), is_estimate=True, counts=tuple(counts))
+
+
 def _source(items: list[object], cleaning: Cleaning, repairs: Repairs) -> Source:
+    if cleaning.rank_tol is None and (source := _many_small_states(items)):
+        return source
     levels = notation.levels(items)
     recipes = [as_recipe(item, cleaning.name(index), levels) for index, item in enumerate(items)]
     found = mps_states.as_shared_mps(recipes)
@@ -90,6 +109,27 @@ def _source(items: list[object], cleaning: Cleaning, repairs: Repairs) -> Source
         circuits = ()
     labels = default_labels(items)
     return replace(source, labels=labels, rank_tol=cleaning.rank_tol, circuits=circuits)
+
+
+def _many_small_states(items: list[object]) -> Source | None:
+    """Read many valid states of one type and size all at once; None for any others."""
+    kinds, count = set(map(type, items)), len(items)
+    if count < _MANY_STATES or kinds not in ({np.ndarray}, {Statevector}, {DensityMatrix}):
+        return None
+    arrays: list[Any] = items
+    all_dims = set() if kinds == {np.ndarray} else {each.dims() for each in arrays}
+    arrays = [each.data for each in arrays] if all_dims else arrays
+    (shape, dtype), *others = {(each.shape, each.dtype) for each in arrays}
+    is_small = shape[1:] in ((), shape[:1]) and 1 < sum(shape[:1]) < sparsity.LEAST_SPLIT_DIM
+    if others or len(all_dims) > 1 or not is_small or dtype not in (float, complex):
+        return None
+    stack = np.array(arrays)
+    found = flawless_states(stack) if np.isfinite(stack).all() else None
+    if found is None:
+        return None
+    space = Space(all_dims.pop() if all_dims else default_dims(shape[0]))
+    labels = tuple(map(str, range(count)))
+    return Source(found[0], space, np.full(count, 1 / count), labels, found[1], np.zeros(count))
 
 
 def _dense_source(recipes: list[object], cleaning: Cleaning, repairs: Repairs) -> Source:
@@ -126,9 +166,8 @@ def without_noise(source: Source, rank_tol: float) -> Source:
         return replace(source, rank_tol=rank_tol)
     source.space.require_amplitudes("drop eigenvalues from")
     cleaning = Cleaning(normalize=True, rank_tol=rank_tol)
-    return source.with_evolved_states(
-        read_states(list(source.qiskit_states()), cleaning, Repairs())
-    )
+    cleaned = read_states(list(source.qiskit_states()), cleaning, Repairs())
+    return replace(source.with_evolved_states(cleaned), counts=source.counts)
 
 
 def read_state(state: object, povm_space: Space) -> tuple[Factors, Space]:

@@ -6,7 +6,7 @@ least norm together. See "Finishing" in docs/explanation/mathematics.md.
 """
 
 from collections.abc import Sequence
-from itertools import accumulate
+from itertools import accumulate, compress
 
 import numpy as np
 import scipy
@@ -16,7 +16,7 @@ from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, dagger, hermitian_part, polar
 from qiskit_optdetect.solvers.blocks.sdp import BlockSDP
 from qiskit_optdetect.solvers.solution import Povms
-from qiskit_optdetect.strategies.objective import Constraint
+from qiskit_optdetect.strategies.objective import Constraint, excesses
 
 _MAX_STEPS = 40
 _PATIENCE = 4  # Steps in which the miss has to halve.
@@ -35,8 +35,7 @@ def projected(
         return None
     blocks = list(map(_Block, povms, sdp.all_states, (each.supports for each in sdp.blocks)))
     has_supports = sdp.first.supports is not None
-    shape = len(limits), len(sdp.first.states), sdp.first.num_outcomes
-    weights = np.reshape([each.weights for each in limits], shape)
+    shape = -1, len(sdp.first.states), sdp.first.num_outcomes
     bounds = np.array([each.bound for each in limits])
     is_active = np.array([each.exact for each in limits], bool)
     # A small bound has to be met to its own digits.
@@ -48,7 +47,7 @@ def projected(
         for block in () if has_supports else blocks:
             block.rows = polar(block.rows)
         povms = tuple(block.povm for block in blocks)
-        excess = (weights * sdp.confusion(povms)).sum(axis=(1, 2)) - bounds if limits else bounds
+        excess = excesses(limits, sdp.confusion(povms)) if limits else bounds
         is_active |= excess > -reach
         defects = [dagger(povm.rows) @ povm.rows - np.eye(povm.dim) for povm in povms]
         incompleteness = max(np.abs(defect).max() for defect in defects)
@@ -58,7 +57,8 @@ def projected(
         misses.append(incompleteness + np.abs(excess[is_active]).sum())
         if len(misses) > _PATIENCE and misses[-1] > misses[-1 - _PATIENCE] / 2:
             break
-        slopes = [block.slopes(weights[is_active]) for block in blocks]
+        weights = np.reshape([each.weights for each in compress(limits, is_active)], shape)
+        slopes = [block.slopes(weights) for block in blocks]
         if has_supports:
             step = _least_step(blocks, slopes, defects, excess[is_active])
         else:

@@ -14,6 +14,7 @@ from qiskit_optdetect.solvers.general.exposers import exposers_and_interior
 from qiskit_optdetect.solvers.implied_zeros import implied_zeros
 from qiskit_optdetect.solvers.progress import Report
 from qiskit_optdetect.solvers.sdp import INFEASIBLE, SDP, Face
+from qiskit_optdetect.strategies.objective import excesses
 from qiskit_optdetect.strategies.scoring import Form
 
 
@@ -39,5 +40,6 @@ def _has_room(sdp: SDP) -> bool:
     """Whether some answer that ignores the state is strictly inside every constraint."""
     if sdp.supports is not None or any(each.exact for each in sdp.constraints):
         return False
-    slacks = np.array([each.bound - each.weights.sum(axis=0) for each in sdp.constraints])
-    return bool((slacks.min(axis=0) > tolerances.ROUNDING).any())
+    count = len(sdp.states)
+    constants = (np.tile(answer, (count, 1)) for answer in np.eye(sdp.num_outcomes))
+    return any(excesses(sdp.constraints, each).max() < -tolerances.ROUNDING for each in constants)

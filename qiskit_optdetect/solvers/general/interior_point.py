@@ -139,16 +139,17 @@ class _Scaling:
             self.transform = dagger(root) @ (vectors * squares[:, None, :] ** -0.25)
             self.values = np.sqrt(squares)
         self.adjoint = dagger(self.transform)
+        self._times = np.multiply if root.shape[1] == 1 else np.matmul
         self.identity = np.eye(self.values.shape[1])
         #: Dividing a scaled move by this makes it relative: B and S are then both the identity.
         self.units = np.sqrt(self.values[:, :, None] * self.values[:, None, :])
 
     def scaled_slack(self, move: Array) -> Array:
-        scaled: Array = self.adjoint @ move @ self.transform
+        scaled: Array = self._times(self._times(self.adjoint, move), self.transform)
         return scaled
 
     def unscaled_primal(self, move: Array) -> Array:
-        unscaled: Array = self.transform @ move @ self.adjoint
+        unscaled: Array = self._times(self._times(self.transform, move), self.adjoint)
         return unscaled
 
     def centre(self, target: float, second_order: Array) -> Array:
@@ -159,6 +160,8 @@ class _Scaling:
 
     def root_after(self, relative_move: Array) -> Array:
         """The factor R of B after that move."""
+        if len(self.identity) == 1:
+            return dagger(self.transform * np.sqrt(self.values[:, :, None] * (1 + relative_move)))
         moved = np.linalg.cholesky(self.identity + relative_move)
         return dagger((self.transform * np.sqrt(self.values)[:, None, :]) @ moved)
 

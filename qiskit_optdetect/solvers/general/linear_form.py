@@ -121,8 +121,12 @@ class LinearForm:
         # In those bases the eigenvalues do not show how large the operators are.
         if self._has_own_bases:
             height = 1 + sdp.gains.table.max(axis=1).sum() + np.abs(self._offsets).sum()
-        else:  # Some gain is positive, so this is a real scale, and never just rounding.
-            height = np.linalg.eigvalsh([self.costs[0], self.costs[0] - self._linear_part(y)]).max()
+        else:  # Some gain is positive, so without the constraints this is never just rounding.
+            priced = y.copy()
+            priced[self.size + self._num_objectives :] = 0
+            height = np.linalg.eigvalsh(
+                [self.costs[0] - self._linear_part(x) for x in (priced, y)]
+            ).max()
         y[: self.size] = 2 * height * np.eye(sdp.states.dim).ravel()
         return y
 

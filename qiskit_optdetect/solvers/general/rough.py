@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import TypeAlias
 
 from qiskit_optdetect.solvers.blocks.sdp import BlockSDP
-from qiskit_optdetect.solvers.general import ppt_form, splitting, standard_form
+from qiskit_optdetect.solvers.general import ppt_form, splitting, standard_form, working_set
 from qiskit_optdetect.solvers.progress import Report
 from qiskit_optdetect.solvers.sdp import SDP
 from qiskit_optdetect.solvers.solution import Solution
@@ -34,6 +34,18 @@ def solutions(
             yield Solution(found.povms, sdp.repaired(list(duals)))
 
 
+def for_few_members(method: Method) -> Method:
+    """Let a `method` see only the members that decide a worst case."""
+
+    def run(blocks: list[SDP], aim: float, report: Report) -> Iterator[Solution]:
+        if not working_set.is_suitable(blocks[0]):
+            return method(blocks, aim, report)
+        return working_set.solutions(blocks, lambda few: method(few, aim, report), aim)
+
+    return run
+
+
+@for_few_members
 def by_splitting(blocks: list[SDP], aim: float, report: Report) -> Iterator[Solution]:
     """The splitting method on one block, unless the interior-point method is quicker."""
     (sdp,), has_fallback = blocks, standard_form.is_affordable(blocks)
@@ -45,6 +57,7 @@ def by_splitting(blocks: list[SDP], aim: float, report: Report) -> Iterator[Solu
         yield from splitting.solve(sdp, aim, steps, report, may_give_up=has_fallback)
 
 
+@for_few_members
 def by_interior_point(blocks: list[SDP], aim: float, report: Report) -> Iterator[Solution]:
     """The interior-point method, if it is affordable."""
     if not standard_form.is_affordable(blocks):
