@@ -186,7 +186,7 @@ class Ensemble:
         Example:
             >>> z, x, y = {"0": 850, "1": 150}, {"0": 800, "1": 200}, {"0": 600, "1": 400}
             >>> Ensemble.from_counts({"a": {"Z": z, "X": x, "Y": y}})
-            Ensemble of 1 states in dimension 2
+            Ensemble of 1 state in dimension 2
               state   prior
               a      1.0000  mixed, Bloch vector (0.6, 0.2, 0.7)
         """

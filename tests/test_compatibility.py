@@ -50,9 +50,10 @@ PROBLEMS = {
     "`MinimumError`, `BayesCost`, plain `Exclusion`": for_each(
         library.trine(), MinimumError(), BayesCost([[0, 1, 2], [1, 0, 1], [1, 1, 0]]), Exclusion()
     ),
-    "`ErrorMargin`, `FixedInconclusive`, `NeymanPearson`, `Minimax`, `Custom`": [
+    "`ErrorMargin`, `FixedInconclusive`, `NeymanPearson`, `Minimax`, `WorstCase`, `Custom`": [
         *for_each(library.trine(), ErrorMargin(0.2), FixedInconclusive(0.2), Minimax()),
         *for_each(["0", "+"], NeymanPearson(0.2), Custom(np.eye(2), equal=[(np.eye(2, k=1), 0.2)])),
+        *for_each(Ensemble(["0", "r", "1"], labels=["a", "a", "b"]), "worst-case:0.2"),
     ],
     "`Unambiguous`, any other bound of 0, `MaximumConfidence`": for_each(
         TRINES, Unambiguous(), ErrorMargin(0), MaximumConfidence()

@@ -23,8 +23,9 @@ from qiskit_optdetect.solvers.blocks import solving
 from qiskit_optdetect.solvers.request import Options
 from qiskit_optdetect.solvers.solved import Solved
 
-# The simulations for each dimension. A qubit needs none, and a large bias shows in very few.
-_SIMULATIONS = {2: 0, 4: 8, 8: 4, 16: 2, 32: 2}
+_DOUBTFUL = 0.05  # A higher p-value is not corrected, for that could only raise it.
+# The simulations for each dimension. A large bias shows in very few.
+_SIMULATIONS = {2: 16, 4: 8, 8: 4, 16: 2, 32: 2}
 
 
 def prediction(solved: Solved, counts: Array) -> Prediction:
@@ -43,12 +44,14 @@ def prediction(solved: Solved, counts: Array) -> Prediction:
 
 def p_value(solved: Solved, counts: Array) -> float:
     """How likely counts that fit this badly are, if the lab has built the POVM."""
+    excess, freedom = _excess(solved, counts)
+    uncorrected = float(scipy.special.chdtrc(freedom, excess))
+    if uncorrected > _DOUBTFUL:
+        return uncorrected
     rng, ratios = np.random.default_rng(counts.ravel()), []
     for _ in range(_SIMULATIONS[solved.source.space.dim]):
         with suppress(InvalidInputError):  # The constraints may be infeasible for other estimates.
-            excess, freedom = _simulated_excess(solved, counts.sum(axis=1), rng)
-            ratios.append(excess / freedom)
-    excess, freedom = _excess(solved, counts)
+            ratios.append(np.divide(*_simulated_excess(solved, counts.sum(axis=1), rng)))
     return float(scipy.special.chdtrc(freedom, excess / max(1.0, float(np.mean(ratios or 1)))))
 
 

@@ -34,7 +34,7 @@ _MAX_SHOWN_ENTRIES = 2**16
 
 def of_source(source: Source) -> Summary:
     """Each state's name, prior and content."""
-    title = f"Ensemble of {len(source)} states {source.space}"
+    title = f"Ensemble of {len(source)} state{'s' * (len(source) > 1)} {source.space}"
     rows: Rows = [["state", "prior", ""]]
     for label, prior, text in zip(source.labels, source.priors, _state_texts(source)):
         rows.append([label, number(prior, 4), text])
