@@ -172,8 +172,8 @@ class DiscriminationResult:
                 strategy's constraint there, or to lose over half of its advantage over guessing.
             max_two_qubit_gates: A budget. If the exact circuit has more two-qubit gates, you get
                 the best circuit found within the budget, and ``metadata["success_probability"]``
-                says what it achieves. On more than 5 qubits a budget needs product states, and each
-                qubit is then read alone.
+                says what it achieves. On more than 12 qubits a budget needs product states, and
+                each qubit is then read alone.
             coupling_map: The pairs among the circuit's qubits that may share a gate.
             layout: The device's qubit for each qubit of the circuit. Any that it does not need stay
                 unused. By default the best qubits are chosen.
@@ -331,7 +331,7 @@ class DiscriminationResult:
 
         Raises:
             InvalidInputError: The strategy allows no error, no candidate meets its constraints,
-                the states are entangled and on more than 5 qubits, or the run would take too long.
+                the states are entangled and on more than 12 qubits, or the run would take too long.
 
         Example:
             >>> circuit = OptimalDiscrimination(["0", "1"]).solve().tune(shots=30)

@@ -355,8 +355,9 @@ def rows_of(result):
         "`ppt`": bool(scoring.cones),
         "States known by their overlaps": not space.has_qubits,
         "Many copies of a mixed qubit": space.qubit_copies() is not None and not space.is_dense,
-        "Entangled states": space.has_qubits
+        "Entangled states on over": space.has_qubits
         and representations.is_wide
+        and not representations.has_few_kets
         and representations.marginals is None,
     }
     return [row for row in ROWS if any(row[0].startswith(k) for k in applies if applies[k])]

@@ -35,3 +35,21 @@ def four_products(qubits):
         for qubit, (theta, phi) in enumerate(zip(thetas, phis)):
             circuit.u(theta, phi, 0, qubit)
     return circuits
+
+
+def layered(width, count, seed=0, spread=0.35):
+    """Two layers of `ry` and `rz` around a ladder of CX, with angles that differ a little."""
+    rng = np.random.default_rng(seed)
+    shared, circuits = rng.uniform(0, 2 * np.pi, (2, width, 2)), []
+    for _ in range(count):
+        circuit = QuantumCircuit(width)
+        for layer, angles in enumerate(
+            shared + rng.normal(scale=spread, size=shared.shape) / 2**0.5
+        ):
+            if layer:
+                circuit.cx(range(width - 1), range(1, width))
+            for qubit, (theta, phi) in enumerate(angles):
+                circuit.ry(theta, qubit)
+                circuit.rz(phi, qubit)
+        circuits.append(circuit)
+    return circuits

@@ -18,7 +18,7 @@ from qiskit_optdetect.exceptions import InvalidInputError, warn
 from qiskit_optdetect.execution import survival
 from qiskit_optdetect.execution.trial import Trial
 from qiskit_optdetect.synthesis.decoding.decoders import rules_of
-from qiskit_optdetect.synthesis.family import CircuitRequest
+from qiskit_optdetect.synthesis.family import CircuitRequest, rough_noise
 from qiskit_optdetect.synthesis.layout.placement import Site
 from qiskit_optdetect.synthesis.methods import EFFORTS
 from qiskit_optdetect.synthesis.record import MeasurementCircuit
@@ -61,8 +61,16 @@ def under_noise(selector: CircuitSelector, request: CircuitRequest) -> Measureme
     scorer = _Scorer(selector, request)
     candidates = selector.candidates(request._replace(compares=True))
     scored = [*map(scorer.scored, progress.counted(candidates, "simulating candidate"))]
-    if selector.solved.scoring.constraints:  # A rough estimate cannot keep a promise.
-        scored = [each for each in scored if not each.is_estimate]
+    has_constraints = bool(selector.solved.scoring.constraints)
+    if not all(each.is_estimate for each in scored):
+        # An estimate cannot keep a promise, and it leaves out the noise of the preparation.
+        may_compete = selector.representations.marginals is not None and not has_constraints
+        scored = [each for each in scored if may_compete or not each.is_estimate]
+    elif has_constraints:
+        warn(
+            f"These states are too entangled to be simulated under noise, so the constraints hold "
+            f"on {device.name} only by a rough estimate. result.tune checks them with shots."
+        )
     leaders = sorted(scored, key=lambda each: -selector.merit(each.noisy))[:_ADJUSTED]
     scored += [better for each in leaders for better in scorer.adjusted(each)]
     best = selector.best(scored, lambda each: each.noisy)
@@ -72,8 +80,9 @@ def under_noise(selector: CircuitSelector, request: CircuitRequest) -> Measureme
     trial, noisy, is_estimate = min([best, *rivals], key=lambda each: each.num_rules)
     selector.require_met(noisy, f"circuit on {device.name}", "Use a less noisy backend")
     record = replace(trial.record, method=NOISE_AWARE)
-    if not is_estimate:  # Otherwise it is the exact circuit, as it was.
+    if not (is_estimate and record.exact):  # Otherwise it is the exact circuit, as it was.
         record = trial.family.with_figures(record)
+    if not is_estimate:
         success = selector.representations.performance(noisy).success_probability
         record = record.with_performance(noisy_success_probability=success)
     return survival.with_times(trial, record)
@@ -142,14 +151,23 @@ class _Scorer:
         if errors is None:
             return _Scored(trial, representations.ideal_confusion(record))
         width, family = record.circuit.num_qubits, trial.family
-        if family.is_narrow or width <= noisy_simulation.MAX_QUBITS:
+        patterns = family.ideal_patterns(record)
+        own_circuits = representations.solved.source.circuits
+        has_short_preparations = representations.prefers_mps or (own_circuits and all(own_circuits))
+        may_be_narrow = family.is_narrow or (patterns is not None and has_short_preparations)
+        if may_be_narrow or width <= noisy_simulation.MAX_QUBITS:
             key = self._key(trial)
             if key not in self._prepared:
                 self._prepared[key] = trial.prepared().simulation(errors)
             found = family.read_for_noise(record, trial.measurement, self._prepared[key])
             if found is not None:
                 return _Scored(replace(trial, record=found[0]), found[1])
-        if not representations.is_wide or representations.marginals is None:
+        if patterns is not None:
+            placement = trial.compiler.placement
+            rough = rough_noise(errors, placement.layout, placement.edges, 0)
+            record, noisy = family.read_for(record, rough.blurred(patterns, record.two_qubit_gates))
+            return _Scored(replace(trial, record=record), noisy, is_estimate=True)
+        if not (representations.is_wide and representations.has_inexact_circuits):
             raise InvalidInputError(
                 f"'noise_aware' simulates at most {noisy_simulation.MAX_QUBITS} qubits at once, "
                 f"and this circuit on {width} qubits needs more. Use method='auto' instead."

@@ -11,7 +11,6 @@ from dataclasses import replace
 import numpy as np
 
 from qiskit_optdetect.core import tolerances
-from qiskit_optdetect.core.independent_bits import best_answers, regrets_of
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.strategies.scoring import Form, Scoring
 from qiskit_optdetect.synthesis.decoding import confidence, reading
@@ -38,8 +37,11 @@ def counts(decoder: Decoder, bits: Array) -> Array:
     return np.array([decoder.count(rows, np.ones(len(rows), int), rng) for rows in bits])
 
 
-def rules(ideal: Rule, bits: Array, scoring: Scoring) -> list[Rule]:
-    """The readings that those shots suggest: one, or under constraints several to mix."""
+def rules(ideal: Rule, bits: Array, scoring: Scoring, patterns: Array | None = None) -> list[Rule]:
+    """The readings that those shots suggest: one, or under constraints several to mix.
+
+    `patterns` has their chances without noise, as rows, if there are too many to learn from shots.
+    """
     if isinstance(ideal, LikelihoodDecoder):
         learned = _likelihoods(ideal, bits)
         if scoring.form is Form.UNCONSTRAINED:
@@ -47,10 +49,10 @@ def rules(ideal: Rule, bits: Array, scoring: Scoring) -> list[Rule]:
         return [*promising_rules(scoring, learned.likelihoods[..., 1])]
     if scoring.form is Form.UNCONSTRAINED:
         return [_table(ideal, bits, scoring.gains.table)]
-    seen = _pattern_counts(ideal, bits).T + 0.5  # No pattern is impossible for being unseen.
-    options, _ = reading.promising_gains(scoring, seen)
-    tables = [best_answers(seen / seen.sum(axis=0), regrets_of(gains)) for gains in options]
-    return [replace(ideal, table=table) for table in np.unique(tables, axis=0)]
+    # No pattern is impossible for being unseen.
+    imagined = 0.5 if patterns is None else 0.5 * (0.1 + len(patterns) * patterns)
+    seen = _pattern_counts(ideal, bits).T + imagined
+    return [replace(ideal, table=table) for table in reading.promising_tables(scoring, seen)]
 
 
 def safe_mixture(

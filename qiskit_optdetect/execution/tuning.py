@@ -24,7 +24,6 @@ from qiskit_optdetect.synthesis.decoding.decoders import first_rule
 from qiskit_optdetect.synthesis.family import CircuitRequest
 from qiskit_optdetect.synthesis.layout.placement import Site
 from qiskit_optdetect.synthesis.record import MeasurementCircuit, Tuning
-from qiskit_optdetect.synthesis.representations import MAX_SEARCHED_QUBITS
 from qiskit_optdetect.synthesis.selection import CircuitSelector
 
 MAX_CANDIDATES = 12
@@ -76,16 +75,16 @@ def _candidates(
     """
     representations = selector.representations
     choice.require_linear(selector, site, "tune")
-    if representations.is_wide and representations.marginals is None:
+    if representations.is_wide and not representations.has_inexact_circuits:
         raise InvalidInputError(
-            f"tune has no circuits to choose from: beyond {MAX_SEARCHED_QUBITS} qubits it needs "
-            "product states, but these are entangled or correlated. Use to_circuit(backend=...)."
+            f"tune has no circuits to choose from. {selector.why_only_exact()} Use "
+            "to_circuit(backend=...)."
         )
     measuring_shots = shots - _choosing_shots(selector, shots)
     records = selector.candidates(CircuitRequest(site, compares=True, shots=measuring_shots))
     if not runner.can_branch:
         records = [record for record in records if not record.is_dynamic]
-    if representations.is_wide:
+    if not _is_one_series(selector):
         return records
     records.sort(key=lambda record: record.two_qubit_gates)
     if selector.solved.scoring.form is Form.UNCONSTRAINED:
@@ -99,6 +98,11 @@ def _candidates(
     steps = np.arange(MAX_CANDIDATES)
     places = steps + (len(records) - MAX_CANDIDATES) * steps**2 // steps[-1] ** 2
     return [records[place] for place in places]
+
+
+def _is_one_series(selector: CircuitSelector) -> bool:
+    """Whether the candidates differ only in their number of gates. Wide products have two kinds."""
+    return not selector.representations.is_wide or selector.representations.marginals is None
 
 
 def _announce(experiments: list[Experiment], runner: Runner) -> None:
@@ -124,7 +128,9 @@ def _chosen(
     choosing = [seen[:, :split] for seen in bits]
     aim = confidence.tightened(scoring, shots - split)
     options = [
-        learning.rules(first_rule(record.decoder), seen, aim)
+        learning.rules(
+            first_rule(record.decoder), seen, aim, selector.family_of(record).ideal_patterns(record)
+        )
         for record, seen in zip(records, choosing)
     ]
     mixtures = [
@@ -135,7 +141,7 @@ def _chosen(
     if len(records) > 1 and scoring.form is Form.UNCONSTRAINED:
         counts = [learning.counts(each.decoder, seen) for each, seen in zip(mixtures, choosing)]
         # Only circuits of one family lose to noise alike, by their number of gates.
-        series = records[-1:] if representations.is_wide else records
+        series = records if _is_one_series(selector) else records[-1:]
         ideals = [representations.ideal_confusion(record) for record in series]
         gates = [record.two_qubit_gates for record in series]
         best = learning.best_candidate(

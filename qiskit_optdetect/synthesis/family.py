@@ -16,24 +16,29 @@ from qiskit_optdetect.core import simulation, tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.core.window import TooWideError
+from qiskit_optdetect.devices import noise
 from qiskit_optdetect.devices.inputs import Input
+from qiskit_optdetect.devices.noise import Noise
 from qiskit_optdetect.devices.noisy_simulation import NoisySimulation
 from qiskit_optdetect.model.measurement import Measurement
 from qiskit_optdetect.mps import contraction
 from qiskit_optdetect.solvers.solved import Solved
 from qiskit_optdetect.synthesis.decoding import reading
 from qiskit_optdetect.synthesis.decoding.decoders import Decoder, TableDecoder, first_rule, rules_of
+from qiskit_optdetect.synthesis.decoding.reading import RoughNoise
 from qiskit_optdetect.synthesis.layout import coupling
 from qiskit_optdetect.synthesis.layout.coupling import Edges
 from qiskit_optdetect.synthesis.layout.placement import Placement, Site
 from qiskit_optdetect.synthesis.methods import EFFORTS, Effort
 from qiskit_optdetect.synthesis.record import Confusion, MeasurementCircuit
-from qiskit_optdetect.synthesis.representations import Representations
+from qiskit_optdetect.synthesis.representations import MAX_SHALLOW_QUBITS, Representations
 from qiskit_optdetect.synthesis.sending import state_inputs
 
 # States in an MPS are written out, to follow a circuit that does not run along it, on at most this
 # many qubits.
 _MAX_WRITTEN_QUBITS = 20
+# For a device that states no noise: ordinary figures for superconducting qubits.
+_TYPICAL_NOISE = RoughNoise(flips=((0.015, 0.025),) * MAX_SHALLOW_QUBITS, gate_error=0.01)
 
 
 class CircuitRequest(NamedTuple):
@@ -139,6 +144,23 @@ class Family:
         """One of its `alternatives` with its angles adjusted to the noise, if it has a way."""
         return None
 
+    def suited(self, record: MeasurementCircuit, site: Site) -> MeasurementCircuit:
+        """The best exact circuit on the qubits of `record`, among those that are as short."""
+        return record
+
+    def _expected_noise(self, request: CircuitRequest, placement: Placement) -> list[RoughNoise]:
+        """The kinds of noise to design circuits for."""
+        device, width = request.site.device, self.representations.num_qubits
+        if device is None or not request.compares:
+            return [RoughNoise()]
+        errors = noise.of_device(device, sorted(placement.layout))
+        if errors is None:
+            return [RoughNoise()] if device.states_its_noise else [RoughNoise(), _TYPICAL_NOISE]
+        preparation_gates = 2 * width if self.representations.is_wide else 2**width - width - 1
+        if self.representations.marginals is not None:
+            preparation_gates = 0
+        return [rough_noise(errors, placement.layout, placement.edges, preparation_gates)]
+
     # Running
 
     def is_qubit_by_qubit(self, record: MeasurementCircuit) -> bool:
@@ -210,6 +232,10 @@ class Family:
         """Whether to follow the circuit along an MPS even where the states are written out."""
         return False
 
+    def ideal_patterns(self, record: MeasurementCircuit) -> Array | None:
+        """The chance of each pattern without noise, if a table of so many needs that as a guide."""
+        return None
+
     def with_figures(
         self, record: MeasurementCircuit, measured: Measured | None = None
     ) -> MeasurementCircuit:
@@ -239,9 +265,14 @@ class Family:
     ) -> tuple[MeasurementCircuit, Array] | None:
         """The circuit with the decoder that does best under noise, and its P(j|i) there."""
         probabilities = self._noisy_patterns(record, compiled, states)
+        return None if probabilities is None else self.read_for(record, probabilities)
+
+    def read_for(
+        self, record: MeasurementCircuit, probabilities: Array
+    ) -> tuple[MeasurementCircuit, Array]:
+        """The circuit with the best table for patterns with those chances, and its P(j|i)."""
         rule = first_rule(record.decoder)
-        if probabilities is None or not isinstance(rule, TableDecoder):
-            return None
+        assert isinstance(rule, TableDecoder)
         best = reading.best_table(self.representations.solved.scoring, rule, probabilities)
         return replace(record, decoder=best), _by_outcome(best, probabilities)
 
@@ -254,6 +285,15 @@ class Family:
             return None
         indices = states.index_probabilities(compiled, rule.flips(), len(rule.table))
         return None if indices is None else indices.T
+
+
+def rough_noise(
+    errors: Noise, layout: tuple[int, ...], edges: Edges, earlier_gates: int
+) -> RoughNoise:
+    """The misreadings of those qubits, and the mean error of the gates on their `edges`."""
+    gate_errors = [errors.two_qubit_error([layout[a], layout[b]]) for a, b in edges]
+    flips = tuple(map(errors.flips, layout))
+    return RoughNoise(flips, float(np.mean(gate_errors or [0])), earlier_gates)
 
 
 def _by_outcome(decoder: Decoder, probabilities: Array) -> Array:

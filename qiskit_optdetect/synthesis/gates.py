@@ -44,6 +44,13 @@ class Gates:
         #: For each qubit, the product of its one-qubit gates since its last CX.
         self._waiting: dict[int, Array] = {}
 
+    @classmethod
+    def on_each(cls, width: int, matrix: Array) -> "Gates":
+        """The same one-qubit gate on that many qubits."""
+        gates = cls()
+        gates._waiting = dict.fromkeys(range(width), matrix)
+        return gates
+
     def __iter__(self) -> Iterator[_MatrixGate]:
         last = [_MatrixGate([qubit], self._waiting[qubit]) for qubit in sorted(self._waiting)]
         return iter(self._gates + last)

@@ -9,7 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
-from qiskit_optdetect.core.linalg import Array
+from qiskit_optdetect.core.linalg import Array, padded
+from qiskit_optdetect.model.change_of_basis import moved, written_out
+from qiskit_optdetect.model.copies import SpinSpace
 from qiskit_optdetect.mps import states as mps_states
 from qiskit_optdetect.solvers.solved import Solved
 from qiskit_optdetect.synthesis import methods
@@ -20,6 +22,8 @@ from qiskit_optdetect.synthesis.specification import MPSSpecification, Specifica
 
 #: Up to here any circuit within a budget is tried. States on more qubits are *wide*.
 MAX_SEARCHED_QUBITS = 5
+#: Shallow circuits are for up to so many qubits, and so many amplitudes in all kets together.
+MAX_SHALLOW_QUBITS, MAX_SHALLOW_AMPLITUDES = 12, 2**17
 _CLOSE_CONTEST = 6  # Up to this many qubits, a dense fit may beat a chain circuit.
 
 
@@ -38,6 +42,33 @@ class Representations:
     def is_wide(self) -> bool:
         """Whether the states have too many qubits for a search over all short circuits."""
         return self.num_qubits > MAX_SEARCHED_QUBITS
+
+    @property
+    def max_kets(self) -> int:
+        """The largest sum of the states' ranks for a shallow circuit."""
+        return (
+            MAX_SHALLOW_AMPLITUDES >> self.num_qubits
+            if self.num_qubits <= MAX_SHALLOW_QUBITS
+            else 0
+        )
+
+    @cached_property
+    def has_few_kets(self) -> bool:
+        """Whether the states are wide, but can be followed through a circuit as kets."""
+        source = self.solved.source
+        is_in_spins = isinstance(source.space, SpinSpace)
+        return self.is_wide and len(source.states.rows) <= self.max_kets and not is_in_spins
+
+    @property
+    def has_inexact_circuits(self) -> bool:
+        """Whether wide states have any circuit that may take the place of the exact one."""
+        return self.solved.scoring.is_linear and (self.has_few_kets or self.marginals is not None)
+
+    def amplitudes(self, kets: Array) -> Array:
+        """The rows `kets` of coordinates, with an amplitude for each basis state of the qubits."""
+        space = self.solved.source.space
+        rows = kets if space.is_dense else moved(kets, space, written_out(space))
+        return padded(rows.T, 2**self.num_qubits).T
 
     @cached_property
     def marginals(self) -> Array | None:

@@ -24,11 +24,12 @@ from qiskit_optdetect.synthesis.gate_free.family import GateFree
 from qiskit_optdetect.synthesis.layout.placement import Site
 from qiskit_optdetect.synthesis.methods import EFFORTS, TooLargeError
 from qiskit_optdetect.synthesis.record import MeasurementCircuit
-from qiskit_optdetect.synthesis.representations import MAX_SEARCHED_QUBITS, Representations
+from qiskit_optdetect.synthesis.representations import MAX_SHALLOW_QUBITS, Representations
+from qiskit_optdetect.synthesis.shallow.family import Shallow
 from qiskit_optdetect.synthesis.two_parties.family import TwoParties
 
 #: The first with an exact circuit chooses the qubits, and an earlier one wins a tie.
-FAMILIES: list[type[Family]] = [TwoParties, GateFree, Dense, Chain]
+FAMILIES: list[type[Family]] = [TwoParties, GateFree, Shallow, Dense, Chain]
 
 _MAX_COMPARED_GATES = 1000  # A longer dense circuit takes minutes to simulate, and has no chance.
 # On these numbers of qubits the dense fit is slow. On fewer it is quick, and on more it is not
@@ -149,12 +150,22 @@ class CircuitSelector:
             )
         if not shorter:
             raise InvalidInputError(
-                f"The exact circuit has more than {budget} two-qubit gates. A search for a shorter "
-                f"one is beyond the limit of {MAX_SEARCHED_QUBITS} qubits. Reading each qubit "
-                "alone needs product states, but these are entangled or correlated. "
-                + self._remedy(exact)
+                f"The exact circuit has more than {budget} two-qubit gates. "
+                f"{self.why_only_exact()} {self._remedy(exact)}"
             )
         return shorter
+
+    def why_only_exact(self) -> str:
+        """Why wide states have no shorter circuit than the exact one."""
+        representations = self.representations
+        width, kets = representations.num_qubits, len(self.solved.source.states.rows)
+        limit = f"{MAX_SHALLOW_QUBITS} qubits"
+        if representations.max_kets:
+            limit = f"{representations.max_kets} for the sum of their ranks, which is {kets:,}"
+        return (
+            f"These states on {width} qubits are entangled or correlated, so a search for a "
+            f"shorter circuit has the limit of {limit}."
+        )
 
     def warn_of_spare_pieces(self) -> None:
         """Warn, once, if another optimum would have a far shorter exact circuit."""
@@ -187,13 +198,12 @@ class CircuitSelector:
     def _exact_if_useful(self, request: CircuitRequest) -> MeasurementCircuit | None:
         """The exact circuit, unless the states are wide and it is far too long to be chosen.
 
-        In that case the result is None, and the caller uses the gate-free circuit.
+        In that case the result is None, and the caller uses an inexact circuit.
         """
         representations = self.representations
         if not representations.is_wide:
             return self._exact(request)
-        has_gate_free = self.solved.scoring.is_linear and representations.marginals is not None
-        is_optional = request.compares and has_gate_free
+        is_optional = request.compares and representations.has_inexact_circuits
         limit = request.max_gates
         if limit is None and is_optional:
             limit = methods.MAX_GATES if representations.prefers_mps else _MAX_COMPARED_GATES
@@ -202,7 +212,7 @@ class CircuitSelector:
         except TooLargeError as error:
             if limit is not None:
                 return None
-            if not has_gate_free:
+            if not representations.has_inexact_circuits:
                 raise
             raise TooLargeError(
                 f"{error} result.to_circuit(max_two_qubit_gates=0) reads each qubit alone; "
@@ -254,7 +264,7 @@ class CircuitSelector:
         is_over = request.max_gates is not None and record.two_qubit_gates > request.max_gates
         if is_over and leader.may_fit_within(request):
             return self._exact(CircuitRequest(request.site, EFFORTS["fitted"], keeps_width=True))
-        return request.site.placed(record, placement)
+        return self.family_of(record).suited(request.site.placed(record, placement), request.site)
 
     def _remedy(self, exact: MeasurementCircuit | None) -> str:
         """What to do instead of asking for a budget."""

@@ -10,13 +10,14 @@ See "Constraints on a device" in docs/explanation/mathematics.md.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from qiskit_optdetect.core import independent_bits, tolerances
-from qiskit_optdetect.core.linalg import Array
+from qiskit_optdetect.core.linalg import Array, bits_for
 from qiskit_optdetect.solvers import mixing
 from qiskit_optdetect.strategies.objective import Prices
 from qiskit_optdetect.strategies.scoring import Form, Scoring
@@ -26,6 +27,46 @@ from qiskit_optdetect.synthesis.decoding.decoders import Decoder, MixedDecoder, 
 # a miss. Unlike a hard constraint, it lets an infeasible program say how near it comes.
 _PENALTY = 1e6
 _MAX_RULES = 40
+_MAX_LISTED_PATTERNS = 128  # With more, the rules are generated one by one.
+
+
+@dataclass(frozen=True)
+class RoughNoise:
+    """Noise that acts on the patterns alone: misread bits, and gates that depolarise all qubits."""
+
+    #: For each qubit, the chances that 0 is read as 1, and 1 as 0. Further qubits are read well.
+    flips: tuple[tuple[float, float], ...] = ()
+    #: The chance that a two-qubit gate leaves a random pattern.
+    gate_error: float = 0.0
+    #: The two-qubit gates that prepare a state.
+    earlier_gates: int = 0
+
+    @lru_cache(maxsize=16)  # noqa: B019
+    def blur(self, width: int, gates: int) -> Array:
+        """The chance of seeing each pattern (row), given the ideal pattern (column)."""
+        flips = (self.flips + ((0.0, 0.0),) * width)[:width]
+        readout = reduce(np.kron, [np.array([[1 - a, b], [a, 1 - b]]) for a, b in flips[::-1]])
+        intact = (1 - self.gate_error) ** (gates + self.earlier_gates)
+        blur: Array = intact * readout + (1 - intact) * readout.mean(axis=1, keepdims=True)
+        return blur
+
+    def blurred(self, columns: Array, gates: int, *, backwards: bool = False) -> Array:
+        """`blur`, or its transpose, times `columns`, without forming that large matrix."""
+        if not (self.flips or self.gate_error):
+            return columns
+        width, intact = (
+            bits_for(len(columns)),
+            (1 - self.gate_error) ** (gates + self.earlier_gates),
+        )
+        low = RoughNoise(self.flips).blur(width // 2, 0)
+        high = RoughNoise(self.flips[width // 2 :]).blur(width - width // 2, 0)
+        if backwards:
+            low, high = low.T, high.T
+        else:
+            columns = intact * columns + (1 - intact) * columns.mean(axis=0)
+        halves = (high @ columns.reshape(len(high), -1)).reshape(len(high), len(low), -1)
+        read: Array = (low @ halves).reshape(columns.shape)
+        return intact * read + (1 - intact) * read.mean(axis=0) if backwards else read
 
 
 class Reading(NamedTuple):
@@ -56,12 +97,14 @@ def best_reading(scoring: Scoring, probabilities: Array) -> Reading:
 
 def best_table(scoring: Scoring, decoder: TableDecoder, probabilities: Array) -> Decoder:
     """The best decoder for the same bits as `decoder`, if the patterns have the chances Q."""
-    shares = best_reading(scoring, probabilities).shares
-    # Imagine one random number between 0 and 1 that picks the answer for every pattern. Only a few
-    # different tables can result, and their mixture equals R.
-    limits = np.cumsum(shares, axis=1)[:, :-1]
-    cuts = np.unique([0.0, *limits.clip(0, 1).ravel(), 1.0])
-    tables = [(limits <= cut).sum(axis=1) for cut in cuts[:-1]]
+    if len(probabilities) > _MAX_LISTED_PATTERNS and scoring.form is not Form.UNCONSTRAINED:
+        tables = promising_tables(scoring, probabilities)
+    else:
+        # Imagine one random number between 0 and 1 that picks the answer for every pattern. Only a
+        # few different tables can result, and their mixture equals R.
+        limits = np.cumsum(best_reading(scoring, probabilities).shares, axis=1)[:, :-1]
+        cuts = np.unique([0.0, *limits.clip(0, 1).ravel(), 1.0])
+        tables = [(limits <= cut).sum(axis=1) for cut in cuts[:-1]]
     rules = [replace(decoder, table=table) for table in tables]
     confusions = [rule.by_outcome(probabilities.T) for rule in rules]
     return best_mixture(scoring, rules, np.array(confusions)).decoder
@@ -135,6 +178,14 @@ def promising_gains(scoring: Scoring, probabilities: Array) -> tuple[list[Array]
     is_exact, penalties = _are_exact(scoring), (_PENALTY, _PENALTY)
     best = mixing.with_generated_candidates(columns, better_at, is_exact, penalties, _MAX_RULES)
     return found, best.value
+
+
+def promising_tables(scoring: Scoring, weights: Array) -> list[Array]:
+    """The tables for the `promising_gains`. Each column of `weights` is proportional to Q's."""
+    options, _ = promising_gains(scoring, weights)
+    regrets = map(independent_bits.regrets_of, options)
+    tables = [independent_bits.best_answers(weights / weights.sum(axis=0), x) for x in regrets]
+    return list(np.unique(tables, axis=0))
 
 
 def weights_of(scoring: Scoring) -> Array:

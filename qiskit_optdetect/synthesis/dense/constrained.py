@@ -9,8 +9,7 @@ On a device the patterns are not the ideal ones. The search allows for that with
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import lru_cache, partial, reduce
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +21,7 @@ from qiskit_optdetect.core.linalg import Array, padded
 from qiskit_optdetect.strategies.objective import Prices
 from qiskit_optdetect.strategies.scoring import Scoring
 from qiskit_optdetect.synthesis.decoding import reading
-from qiskit_optdetect.synthesis.decoding.reading import Reading
+from qiskit_optdetect.synthesis.decoding.reading import Reading, RoughNoise
 from qiskit_optdetect.synthesis.dense.budget import BudgetSearch, finished
 from qiskit_optdetect.synthesis.layout.coupling import Edges
 from qiskit_optdetect.synthesis.variational.ansatz import Ansatz
@@ -37,27 +36,6 @@ _PRICE_FACTORS = (1, 0.5, 2, 0.7, 1, 1.4, 0.25)
 # What a miss costs while refining, for each multiple of the bound. The linear program's far
 # larger penalty would spoil the estimate of the curvature.
 _SOFT_PENALTY = 100
-
-
-@dataclass(frozen=True)
-class RoughNoise:
-    """Noise that acts on the patterns alone: misread bits, and gates that depolarise all qubits."""
-
-    #: For each qubit, the chances that 0 is read as 1, and 1 as 0. Further qubits are read well.
-    flips: tuple[tuple[float, float], ...] = ()
-    #: The chance that a two-qubit gate leaves a random pattern.
-    gate_error: float = 0.0
-    #: The two-qubit gates that prepare a state.
-    earlier_gates: int = 0
-
-    @lru_cache(maxsize=16)  # noqa: B019
-    def blur(self, width: int, gates: int) -> Array:
-        """The chance of seeing each pattern (row), given the ideal pattern (column)."""
-        flips = (self.flips + ((0.0, 0.0),) * width)[:width]
-        readout = reduce(np.kron, [np.array([[1 - a, b], [a, 1 - b]]) for a, b in flips[::-1]])
-        intact = (1 - self.gate_error) ** (gates + self.earlier_gates)
-        blur: Array = intact * readout + (1 - intact) * readout.mean(axis=1, keepdims=True)
-        return blur
 
 
 class _Fit(NamedTuple):

@@ -15,20 +15,20 @@ from qiskit_optdetect.strategies.scoring import Form
 from qiskit_optdetect.synthesis import methods
 from qiskit_optdetect.synthesis.decoding import confidence, reading
 from qiskit_optdetect.synthesis.decoding.decoders import TableDecoder
-from qiskit_optdetect.synthesis.dense import budget
+from qiskit_optdetect.synthesis.decoding.reading import RoughNoise
+from qiskit_optdetect.synthesis.dense import budget, free_choices
 from qiskit_optdetect.synthesis.dense.budget import BudgetSearch
-from qiskit_optdetect.synthesis.dense.constrained import ConstrainedSearch, RoughNoise
-from qiskit_optdetect.synthesis.family import CircuitRequest, Family
+from qiskit_optdetect.synthesis.dense.constrained import ConstrainedSearch
+from qiskit_optdetect.synthesis.family import CircuitRequest, Family, rough_noise
+from qiskit_optdetect.synthesis.layout import coupling
 from qiskit_optdetect.synthesis.layout.coupling import Edges
-from qiskit_optdetect.synthesis.layout.placement import Placement
+from qiskit_optdetect.synthesis.layout.placement import Placement, Site
 from qiskit_optdetect.synthesis.methods import Effort
 from qiskit_optdetect.synthesis.record import MeasurementCircuit
-from qiskit_optdetect.synthesis.representations import MAX_SEARCHED_QUBITS, Representations
+from qiskit_optdetect.synthesis.representations import Representations
 from qiskit_optdetect.synthesis.specification import Specification
 from qiskit_optdetect.synthesis.variational.ansatz import Ansatz
 
-# For a device that states no noise: ordinary figures for superconducting qubits.
-_TYPICAL_NOISE = RoughNoise(flips=((0.015, 0.025),) * MAX_SEARCHED_QUBITS, gate_error=0.01)
 _PATIENCE = 3  # Under noise, the search ends after this many further gates have gained nothing.
 
 
@@ -55,9 +55,10 @@ class Dense(Family):
 
     def may_be_within(self, effort: Effort, max_gates: int) -> bool:
         spec = self.representations.on_amplitudes(may_widen=True)
-        # Only product states have a gate-free circuit to use instead, so only for them is the test
-        # worth making.
-        return self.representations.marginals is None or methods.may_be_within(spec, max_gates)
+        # The test is worth making only if there is another circuit to use instead.
+        return not self.representations.has_inexact_circuits or methods.may_be_within(
+            spec, max_gates
+        )
 
     def placement(self, request: CircuitRequest) -> Placement:
         return _placement(self.representations.on_amplitudes(request.may_widen), request)
@@ -75,6 +76,17 @@ class Dense(Family):
             fewer_than=fewer_than,
         )
         return record if record.two_qubit_gates < fewer_than else None
+
+    def suited(self, record: MeasurementCircuit, site: Site) -> MeasurementCircuit:
+        layout, width = record.layout, record.circuit.num_qubits
+        if site.device is None or layout is None or width > free_choices.MAX_QUBITS:
+            return record
+        errors, representations = noise.of_device(site.device, sorted(layout)), self.representations
+        if errors is None or record.method == "dynamic":
+            return record
+        edges = tuple((a, b) for a, b in coupling.used_edges(record.circuit))
+        spec, rough = representations.on_amplitudes(False), rough_noise(errors, layout, edges, 0)
+        return free_choices.best_on_device(representations.solved, spec, record, rough)
 
     def may_fit_within(self, request: CircuitRequest) -> bool:
         assert request.max_gates is not None
@@ -119,21 +131,6 @@ class Dense(Family):
         _, search, ansatz = self._origins[id(record.circuit)]
         adjusted = self._record(search, search.adjusted(ansatz, probabilities))
         return replace(adjusted, layout=record.layout)
-
-    def _expected_noise(self, request: CircuitRequest, placement: Placement) -> list[RoughNoise]:
-        """The kinds of noise to design circuits for."""
-        device, layout = request.site.device, placement.layout
-        if device is None or not request.compares:
-            return [RoughNoise()]
-        errors = noise.of_device(device, sorted(layout))
-        if errors is None:
-            return [RoughNoise()] if device.states_its_noise else [RoughNoise(), _TYPICAL_NOISE]
-        gate_errors = [errors.two_qubit_error([layout[a], layout[b]]) for a, b in placement.edges]
-        gate_error = float(np.mean(gate_errors or [0]))
-        preparation_gates = 2**self.representations.num_qubits - self.representations.num_qubits - 1
-        if self.representations.marginals is not None:
-            preparation_gates = 0
-        return [RoughNoise(tuple(map(errors.flips, layout)), gate_error, preparation_gates)]
 
     def _search(
         self, width: int, edges: Edges, expected: RoughNoise, shots: int | None

@@ -51,11 +51,7 @@ def tidied(
         occurs: Which patterns occur without noise.
         error_before: That for `circuit`. No change may raise it by much.
     """
-    sequence, bit_of = final_measurements(steps(circuit))
-    gates = [
-        _AngleGate(step.qubits, [*map(float, getattr(step.operation, "params", []))])
-        for step in sequence
-    ]
+    gates, bit_of = _angle_gates(circuit)
     new_table = table
     rewiring = _register_as_outcome(table, np.flatnonzero(occurs), may_rewire)
     if rewiring is not None:
@@ -75,6 +71,26 @@ def tidied(
     if error_of(result, new_table) <= tolerances.CIRCUIT:
         return result, new_table
     return circuit, table
+
+
+def with_inverted_bits(circuit: QuantumCircuit, mask: int) -> QuantumCircuit:
+    """A circuit of `u` and `cx` that reads the opposite value into each bit of the `mask`."""
+    gates, bit_of = _angle_gates(circuit)
+    for qubit, bit in bit_of.items():
+        if mask >> bit & 1:
+            _invert(gates, qubit)
+    _drop_unseen_phases(gates, circuit.qregs[0].size, bit_of)
+    return _built(circuit, gates, bit_of)
+
+
+def _angle_gates(circuit: QuantumCircuit) -> tuple[list[_AngleGate], dict[int, int]]:
+    """The gates, and the bit that each qubit is finally read into."""
+    sequence, bit_of = final_measurements(steps(circuit))
+    gates = [
+        _AngleGate(step.qubits, [*map(float, getattr(step.operation, "params", []))])
+        for step in sequence
+    ]
+    return gates, bit_of
 
 
 def tidied_preparation(circuit: QuantumCircuit) -> QuantumCircuit:

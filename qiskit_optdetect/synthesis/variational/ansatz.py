@@ -87,10 +87,10 @@ class Ansatz:
         count = len(unitaries)
         unitary = unitaries[:, 0]
         for qubit in range(1, self.width):
-            unitary = _kron(unitaries[:, qubit], unitary)
+            unitary = kron(unitaries[:, qubit], unitary)
 
         # Each CZ with its two gates is a 4 by 4 matrix, which acts on four rows at a time.
-        pairs = _kron(unitaries[:, self.width :: 2], unitaries[:, self.width + 1 :: 2])
+        pairs = kron(unitaries[:, self.width :: 2], unitaries[:, self.width + 1 :: 2])
         pairs[..., 3] *= -1
         edges = self.edges.reshape(count, self.num_gates, 2)
         orders = _rows_by_pair(self.width)[edges[..., 0], edges[..., 1]]
@@ -167,7 +167,7 @@ class Ansatz:
         return gates
 
 
-def _kron(high: Array, low: Array) -> Array:
+def kron(high: Array, low: Array) -> Array:
     """The Kronecker product of each pair of matrices in two stacks."""
     product: Array = high[..., :, None, :, None] * low[..., None, :, None, :]
     size = high.shape[-1] * low.shape[-1]

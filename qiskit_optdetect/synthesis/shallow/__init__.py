@@ -1,0 +1,1 @@
+"""Short circuits for entangled states on 6 to 12 qubits."""

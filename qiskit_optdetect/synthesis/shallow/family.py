@@ -1,0 +1,155 @@
+"""The shallow family: short circuits that read every qubit of states on 6 to 12 qubits."""
+
+import threading
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from qiskit_optdetect.core import simulation, tolerances
+from qiskit_optdetect.core.factors import Factors
+from qiskit_optdetect.core.linalg import Array, dagger, row_weights
+from qiskit_optdetect.strategies.scoring import Form
+from qiskit_optdetect.synthesis.chain import circuits as chain_circuits
+from qiskit_optdetect.synthesis.decoding import confidence, reading
+from qiskit_optdetect.synthesis.decoding.decoders import TableDecoder
+from qiskit_optdetect.synthesis.decoding.reading import RoughNoise
+from qiskit_optdetect.synthesis.dense.budget import MAX_GATES
+from qiskit_optdetect.synthesis.exact.product import product_guess
+from qiskit_optdetect.synthesis.family import CircuitRequest, Family, Measured
+from qiskit_optdetect.synthesis.gates import HADAMARD, Gates
+from qiskit_optdetect.synthesis.layout.coupling import Edges
+from qiskit_optdetect.synthesis.layout.placement import Placement
+from qiskit_optdetect.synthesis.methods import Effort
+from qiskit_optdetect.synthesis.record import MeasurementCircuit
+from qiskit_optdetect.synthesis.representations import Representations
+from qiskit_optdetect.synthesis.shallow.search import ShallowSearch
+from qiskit_optdetect.synthesis.specification import Specification
+
+_COMPARED_GATES = 16  # Without a budget, circuits with up to this many are compared on a device.
+_FAINT_MISREADING = 1e-3  # It decides only what the patterns mean that never occur without noise.
+_TO_Z = np.eye(2), HADAMARD, HADAMARD @ np.diag([1, -1j])
+
+
+class Shallow(Family):
+    """A few gates and no ancilla. Such a circuit is exact only if it needs no two-qubit gate."""
+
+    name = "shallow"
+
+    def __init__(self, representations: Representations) -> None:
+        super().__init__(representations)
+        self._searches: dict[tuple[Edges, RoughNoise, int | None], ShallowSearch] = {}
+        self._lock = threading.Lock()  # A search changes as it runs.
+
+    @property
+    def is_exact(self) -> bool:
+        return self._read_alone is not None
+
+    def may_be_within(self, effort: Effort, max_gates: int) -> bool:
+        return True
+
+    def placement(self, request: CircuitRequest) -> Placement:
+        # The qubits are connected even for no gate, because the states have to be prepared on them.
+        width = self.representations.num_qubits
+        return request.site.connected(width, 2 * width, path=True)
+
+    def exact(
+        self, request: CircuitRequest, placement: Placement, fewer_than: float
+    ) -> MeasurementCircuit | None:
+        return self._read_alone
+
+    def alternatives(
+        self, request: CircuitRequest, exact: MeasurementCircuit | None
+    ) -> Iterator[MeasurementCircuit]:
+        representations, scoring = self.representations, self.representations.solved.scoring
+        most = min(_COMPARED_GATES if request.max_gates is None else request.max_gates, MAX_GATES)
+        if exact is not None:
+            most = min(most, max(exact.two_qubit_gates - 1, 0))
+        # On a device, a few gates gain nothing for product states over reading each qubit alone.
+        is_gate_free = representations.marginals is not None and (request.compares or not most)
+        if not representations.has_few_kets or is_gate_free:
+            return
+        placement = self.placement(request)
+        expected = self._expected_noise(request, placement)[-1]
+        shots = None if scoring.form is Form.UNCONSTRAINED else request.shots
+        key = placement.edges, expected, shots
+        with self._lock:
+            # An interrupted search is not put back, for it may be halfway through a gate count.
+            search = self._searches.pop(key, None) or ShallowSearch(
+                self._states,
+                scoring if shots is None else confidence.tightened(scoring, shots),
+                placement.edges,
+                replace(expected, gate_error=0.0) if not scoring.constraints else expected,
+            )
+            search.best(most)
+            counts = range(most + 1) if request.compares else [most]
+            found = {id(search.best(count)): search.best(count) for count in counts}
+            self._searches[key] = search
+        for ansatz in found.values():
+            unread = TableDecoder(np.zeros(2**ansatz.width, int), scoring.num_outcomes)
+            decoder = reading.best_table(scoring, unread, search.ascent.probabilities(ansatz))
+            circuit = ansatz.gates().measured(ansatz.width, ansatz.width)
+            record = MeasurementCircuit(circuit, decoder, ansatz.width, "budget", family=self.name)
+            yield request.site.placed(self.with_figures(record), placement)
+
+    def measured(self, record: MeasurementCircuit) -> Measured | None:
+        representations, solved = self.representations, self.representations.solved
+        if not representations.has_few_kets:
+            return super().measured(record)
+        return Measured.of(
+            solved, record.operators(representations.amplitudes(solved.span_kets()).T)
+        )
+
+    def ideal_patterns(self, record: MeasurementCircuit) -> Array | None:
+        rows, _ = simulation.amplitudes(record.circuit, dagger(self._states.rows))
+        return self._states.totals(np.abs(rows.T) ** 2).T
+
+    @cached_property
+    def _states(self) -> Factors:
+        states = self.representations.solved.source.states
+        return states.with_rows(self.representations.amplitudes(states.rows.conj()).conj())
+
+    @cached_property
+    def _read_alone(self) -> MeasurementCircuit | None:
+        """The exact circuit that reads each qubit alone, if an obvious choice of axes gives one."""
+        representations, solved = self.representations, self.representations.solved
+        if not representations.has_few_kets or solved.scoring.needs_whole_space:
+            return None
+        if representations.marginals is not None:  # The other families read those with fewer bits.
+            return None
+        width, povm = representations.num_qubits, solved.measurement.factors
+        spec = Specification(representations.amplitudes(solved.span_kets()).T, povm)
+        guesses = [*(Gates.on_each(width, gate) for gate in _TO_Z), product_guess(spec, ())[0]]
+        for gates in guesses:
+            rows = gates.applied(spec.inputs)
+            table = povm.totals(np.abs(povm.rows @ dagger(rows)) ** 2).argmax(axis=0)
+            actual = Factors.from_rows(rows, table, len(povm))
+            # The traces are quick to compare, and nearly always differ.
+            if np.abs(actual.traces() - povm.traces()).max() > povm.dim * tolerances.CIRCUIT:
+                continue
+            if (
+                simulation.deviation(actual, povm) <= tolerances.CIRCUIT
+                and not self._has_free_chain()
+            ):
+                decoder = TableDecoder(self._with_spare_patterns(table, rows), len(povm))
+                circuit = gates.measured(width, width)
+                return MeasurementCircuit(
+                    circuit, decoder, width, "product", family=self.name
+                ).signed()
+        return None
+
+    def _has_free_chain(self) -> bool:
+        """Whether a chain circuit needs no gate either. Its table is then smaller."""
+        spec = self.representations.on_mps
+        return spec is not None and bool(chain_circuits.synthesize(spec, Effort(), None, 1))
+
+    def _with_spare_patterns(self, table: Array, rows: Array) -> Array:
+        """Give each pattern that only noise produces the answer of the likeliest misreading."""
+        solved, width = self.representations.solved, self.representations.num_qubits
+        occurs = row_weights(rows) > tolerances.SPECTRUM
+        if solved.scoring.inconclusive:
+            return np.where(occurs, table, solved.scoring.num_outcomes - 1)
+        by_outcome = (row_weights(rows) * occurs)[:, None] * np.eye(table.max() + 1)[table]
+        blurred = RoughNoise(((_FAINT_MISREADING,) * 2,) * width).blurred(by_outcome, 0)
+        return np.where(occurs, table, blurred.argmax(axis=1))
