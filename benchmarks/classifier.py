@@ -1,27 +1,26 @@
-"""The Helstrom classifier at scale: 1,000 new samples against 1,000 known ones, with 10 copies."""
+"""The Helstrom classifier at scale: 100,000 new samples against 1,000 known ones."""
 
 import resource
 import sys
 import time
-import warnings
 
 import numpy as np
 
 from benchmarks.report import duration, heading, row
 from qiskit_optdetect import Ensemble, OptimalDiscrimination
 
-SAMPLES, COPIES = 1000, 10
+KNOWN, NEW, COPIES = 1000, 100_000, 10
 
 
-def samples(centres, rng):
-    labels = np.arange(SAMPLES) % len(centres)
+def samples(count, centres, rng):
+    labels = np.arange(count) % len(centres)
     return Ensemble(rng.normal(centres[labels], 0.6), labels=labels, normalize=True)
 
 
 def measure(features):
     rng = np.random.default_rng(features)
     centres = 1 + rng.normal(size=(2, features)) * 1.5 / features**0.5
-    known, new = samples(centres, rng), samples(centres, rng)
+    known, new = samples(KNOWN, centres, rng), samples(NEW, centres, rng)
     start = time.perf_counter()
     povm = OptimalDiscrimination(known.copies(COPIES).merged()).solve().povm
     trained = time.perf_counter()
@@ -44,8 +43,6 @@ def measure(features):
 
 
 if __name__ == "__main__":
-    # With few features the copies are nearly dependent, and their rounding leaves a gap of 1e-6.
-    warnings.filterwarnings("ignore", "The certified gap")
     heading(
         "features", "training", "classifying", "peak memory", "accuracy", "without `within_span`"
     )

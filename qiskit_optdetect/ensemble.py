@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 
 from numpy.typing import ArrayLike
@@ -28,6 +29,7 @@ from qiskit_optdetect.inputs.states.sources import (
     read_states,
     with_names,
 )
+from qiskit_optdetect.model import copies
 from qiskit_optdetect.model.source import Source
 from qiskit_optdetect.povm import POVM
 from qiskit_optdetect.reporting import summaries
@@ -64,6 +66,8 @@ class Ensemble:
         array([0.75, 0.25])
     """
 
+    _copied: tuple[Source, int]
+
     @progress.shown("loading the states")
     def __init__(
         self,
@@ -76,7 +80,18 @@ class Ensemble:
         project: bool = False,
     ) -> None:
         cleaning = Cleaning.of(normalize, rank_tol, project)
-        self._source: Source = read_ensemble(states, priors, labels, cleaning)
+        self._source = read_ensemble(states, priors, labels, cleaning)
+
+    @cached_property
+    def _source(self) -> Source:
+        """The content. Only that of copies of many pure states is made as late as this."""
+        single, count = self._copied
+        return single.copies(count)
+
+    @property
+    def _named(self) -> Source:
+        """A source with these labels and priors, which needs no work."""
+        return self._source if "_source" in vars(self) else self._copied[0]
 
     @classmethod
     def _around(cls, source: Source) -> Ensemble:
@@ -296,7 +311,7 @@ class Ensemble:
         return iter(self.states)
 
     def __len__(self) -> int:
-        return len(self._source.states)
+        return len(self._named)
 
     def __repr__(self) -> str:
         return summaries.of_source(self._source).text()
@@ -316,12 +331,12 @@ class Ensemble:
     @property
     def priors(self) -> Array:
         """The probability that each state is sent."""
-        return read_only(self._source.priors)
+        return read_only(self._named.priors)
 
     @property
     def labels(self) -> tuple[str, ...]:
         """The name of each state."""
-        return self._source.labels
+        return self._named.labels
 
     @property
     def dim(self) -> int:
@@ -403,7 +418,12 @@ class Ensemble:
             8
         """
         k = whole_number(k, "k", 1)
-        return self if k == 1 else self._around(self._source.copies(k))
+        if k == 1 or len(self) <= copies.BATCH or not self._source.states.is_pure:
+            return self if k == 1 else self._around(self._source.copies(k))
+        # Their stand-ins take a time that grows with the cube of the states, and may not be needed.
+        ensemble = Ensemble.__new__(Ensemble)
+        ensemble._copied = self._source, k
+        return ensemble
 
     def chernoff_exponent(self) -> float:
         """The rate ξ at which the least error falls with the number k of copies, as exp(−ξk).

@@ -28,6 +28,7 @@ from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs import measurements
 from qiskit_optdetect.inputs.conversion import StateLike, position
 from qiskit_optdetect.inputs.states.sources import content_of, read_ensemble, read_state
+from qiskit_optdetect.model.copies import in_batches
 from qiskit_optdetect.model.measurement import Measurement
 from qiskit_optdetect.reporting import elements, summaries
 from qiskit_optdetect.synthesis import metadata, methods, user_circuits
@@ -280,7 +281,12 @@ class POVM:
         """
         if not isinstance(within_span, bool | np.bool_):
             raise InvalidInputError(f"within_span is {within_span!r}. Pass True or False.")
-        measurement, source = self._measurement, content_of(state)
+        measurement, content = self._measurement, getattr(state, "__dict__", {})
+        if "_copied" in content and "_source" not in content:
+            single, count = content["_copied"]
+            batches = in_batches(single.states, single.space, count)
+            return measurement.probabilities_in_batches(batches, len(single), within_span)
+        source = content_of(state)
         if source is not None:
             return measurement.probabilities(source.states, source.space, within_span)
         states, space = read_state(state, measurement.space)
@@ -312,8 +318,8 @@ class POVM:
     def tensor(self, other: POVM) -> POVM:
         """The product measurement, with the elements Π_i ⊗ Π'_j.
 
-        The pair (i, j) is the outcome i·len(other) + j. A POVM for many copies is first written out
-        on all of the copies.
+        The pair (i, j) is the outcome i·len(other) + j. If a POVM was solved for copies, the
+        product acts on all of their qubits, so it has to fit in memory as matrices.
 
         Args:
             other: The POVM with the elements Π'_j. As in Qiskit, it acts on the first qubits, from

@@ -17,6 +17,7 @@ from qiskit_optdetect.core.linalg import Array, dagger, is_isometry, is_non_nega
 
 # Beyond this many entries an in-place QR beats the SVD, and needs one copy instead of three.
 _LARGE = 2**16
+_BATCH = 2**22  # The most overlaps of rows that are held at once.
 _MANY = 32  # From so many operators on, those of equal rank are multiplied as one stack.
 
 
@@ -156,8 +157,10 @@ class Factors:
 
     def overlaps(self, other: "Factors") -> Array:
         """The table of Tr(A_i B_j), where the A_i are these operators and the B_j are `other`."""
-        squares = np.abs(other.rows @ dagger(self.rows)) ** 2
-        return self.totals(other.totals(squares).T)
+        step = max(1, _BATCH // max(1, len(other.rows)))
+        batches = (self.rows[start : start + step] for start in range(0, len(self.rows) or 1, step))
+        by_row = [other.totals(np.abs(other.rows @ dagger(rows)) ** 2) for rows in batches]
+        return self.totals((np.hstack(by_row) if by_row[1:] else by_row[0]).T)
 
     def paired_overlaps(self, other: "Factors") -> Array:
         """Tr(A_i B_i) for each of these operators, in memory linear in their number."""

@@ -50,6 +50,8 @@ def under_noise(selector: CircuitSelector, request: CircuitRequest) -> Measureme
     selector.solved.source.space.require_qubits("run a circuit on")
     require_linear(selector, request.site, "method='noise_aware'")
     best_qubits = sorted(request.site.alone(selector.representations.num_qubits).layout)
+    if not selector.solved.scoring.is_linear:  # Then its answer never varies, whatever the noise.
+        return selector.build(request)
     if noise.of_device(device, best_qubits) is None:
         if not device.states_its_noise:
             warn(
@@ -94,7 +96,8 @@ def require_linear(selector: CircuitSelector, site: Site, request: str) -> None:
     `request` is what the message calls the user's call.
     """
     solved, device = selector.solved, site.device
-    if solved.scoring.is_linear:
+    ranks = np.sum([povm.ranks for povm in solved.solution.povms], axis=0)
+    if solved.scoring.is_linear or np.count_nonzero(ranks) == 1:
         return
     assert device is not None
     promises = solved.scoring.promises(solved.source.priors)

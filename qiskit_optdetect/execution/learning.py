@@ -42,6 +42,8 @@ def rules(ideal: Rule, bits: Array, scoring: Scoring, patterns: Array | None = N
 
     `patterns` has their chances without noise, as rows, if there are too many to learn from shots.
     """
+    if not scoring.is_linear:
+        return [ideal]
     if isinstance(ideal, LikelihoodDecoder):
         learned = _likelihoods(ideal, bits)
         if scoring.form is Form.UNCONSTRAINED:

@@ -81,7 +81,8 @@ def _candidates(
             "to_circuit(backend=...)."
         )
     measuring_shots = shots - _choosing_shots(selector, shots)
-    records = selector.candidates(CircuitRequest(site, compares=True, shots=measuring_shots))
+    compares = selector.solved.scoring.is_linear
+    records = selector.candidates(CircuitRequest(site, compares=compares, shots=measuring_shots))
     if not runner.can_branch:
         records = [record for record in records if not record.is_dynamic]
     if not _is_one_series(selector):

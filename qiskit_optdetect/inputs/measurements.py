@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from qiskit.quantum_info import Kraus
 
+from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, dagger, polar, row_weights
-from qiskit_optdetect.exceptions import InvalidInputError
+from qiskit_optdetect.exceptions import InvalidInputError, warn
 from qiskit_optdetect.inputs import notation
 from qiskit_optdetect.inputs.checks import mistakes
 from qiskit_optdetect.inputs.checks.labels import checked_labels
@@ -24,6 +25,11 @@ from qiskit_optdetect.model.measurement import Measurement
 from qiskit_optdetect.model.spaces import Dims, Space
 from qiskit_optdetect.model.subsystems import default_dims, shared_dims
 
+_OUTCOME_LAST = (
+    "operators is a POVM with the outcome on its last axis, as MATLAB stacks them. Pass "
+    "numpy.moveaxis(operators, -1, 0) to POVM."
+)
+
 
 class _Given(NamedTuple):
     """A user's arrays, with their subsystems and the names of the outcomes."""
@@ -35,6 +41,8 @@ class _Given(NamedTuple):
 
 def of_elements(operators: object, labels: object) -> Measurement:
     """Check a POVM that is given by its elements Π_i."""
+    if isinstance(operators, np.ndarray | list) and _has_outcome_last(operators):
+        raise InvalidInputError(_OUTCOME_LAST)
     given = _arrays(operators, labels, "operators")
     dim = len(given.arrays[0])
     for index, matrix in enumerate(given.arrays):
@@ -55,6 +63,8 @@ def of_elements(operators: object, labels: object) -> Measurement:
 
 def of_kraus(operators: object, labels: object) -> Measurement:
     """Check a POVM that is given by operators M_i, with Π_i = M_i† M_i."""
+    if isinstance(operators, np.ndarray) and _has_outcome_last(operators):
+        warn(f"{_OUTCOME_LAST} They were read as Kraus operators, with the outcome first.")
     dims = None
     if isinstance(operators, Kraus):
         dims, operators = operators.input_dims(), operators.data
@@ -96,6 +106,30 @@ def of_vectors(vectors: object, labels: object) -> Measurement:
     blocks = [row[None] if row.any() else rows[:0] for row in rows]
     remedy = "Check that each vector's squared length is its weight,"
     return _completed(blocks, given, Repairs(), "The |v⟩⟨v|", remedy)
+
+
+def _has_outcome_last(operators: Array | list[object]) -> bool:
+    """Whether a stack is a POVM along its last axis, and none along its first."""
+    try:
+        stack = (
+            as_numbers(operators, "operators")
+            if isinstance(operators[0], np.ndarray | list)
+            else None
+        )
+    except (InvalidInputError, IndexError):
+        return False
+    if stack is None or stack.ndim != 3:
+        return False
+    return _is_povm(np.moveaxis(stack, 2, 0)) and not _is_povm(stack)
+
+
+def _is_povm(stack: Array) -> bool:
+    if stack.shape[1] != stack.shape[2]:
+        return False
+    misses = [stack.sum(axis=0) - np.eye(stack.shape[1]), stack - dagger(stack)]
+    if max(np.abs(each).max() for each in misses) > tolerances.REPAIRABLE:
+        return False
+    return bool(np.linalg.eigvalsh(stack).min() >= -tolerances.REPAIRABLE)
 
 
 def outcome_names(labels: object, count: int) -> tuple[str, ...]:

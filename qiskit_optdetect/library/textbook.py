@@ -12,6 +12,7 @@ from qiskit_optdetect.core.linalg import dagger
 from qiskit_optdetect.ensemble import Ensemble
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs.conversion import StateLike, as_numbers
+from qiskit_optdetect.mps.states import MAX_SHARED_BOND
 
 
 def paper_example() -> Ensemble:
@@ -186,6 +187,11 @@ def change_point(num_qubits: int, before: StateLike = "0", after: StateLike = "+
     if pair.dim != 2 or max(pair.ranks) > 1:
         raise InvalidInputError(
             "before or after is no pure state of one qubit. Pass two such states."
+        )
+    if count > MAX_SHARED_BOND:
+        raise InvalidInputError(
+            f"num_qubits is {count:,}, and the limit is {MAX_SHARED_BOND}. For more, pass the "
+            "overlaps ⟨before|after⟩^|j − k| to Ensemble.from_gram."
         )
     kets = [state.data for state in pair.states]
     angles = [(2 * np.arctan2(*np.abs(ket[::-1])), np.diff(np.angle(ket))[0], 0) for ket in kets]

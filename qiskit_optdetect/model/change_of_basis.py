@@ -53,7 +53,9 @@ def share_coordinates(povm: Space, states: Space) -> bool:
     if povm.subsystems is None or states.subsystems is None:
         remedy = "Overlaps alone give no common basis. Pass the real states for both."
     elif povm.num_modes != states.num_modes and 0 in (povm.num_modes, states.num_modes):
-        remedy = "Use library.coherent for both, or give both the same number of Fock levels."
+        remedy = (
+            "Use library.coherent for both, or give it your own number of Fock levels as cutoff=."
+        )
     raise InvalidInputError(
         f"The POVM is {povm.described()}, but the states are {states.described()}. {remedy}"
     )
@@ -123,6 +125,8 @@ def written_out(space: Space, repeats: int = 1) -> Space:
     Raises:
         InvalidInputError: Not even a few kets of it would fit in memory.
     """
+    if space.is_dense and repeats == 1:
+        return Space(space.dims, cutoffs=space.cutoffs)
     assert space.subsystems is not None
     dims, count = space.subsystems
     qubits = min(repeats * count * math.log2(math.prod(dims)), _MAX_COUNTED_QUBITS)

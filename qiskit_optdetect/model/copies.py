@@ -4,6 +4,7 @@ A few copies are kept with all their amplitudes. Many copies are kept as stand-i
 that give the same optimum as the real ones. `spaces` explains the idea.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -22,8 +23,7 @@ from qiskit_optdetect.mps import states as mps_states
 from qiskit_optdetect.mps.states import SharedMPS
 
 MAX_CIRCUIT_QUBITS = 10_000
-
-
+BATCH = 256  # Copies of more pure states than this are measured in batches.
 _MAX_CHECKED_COPIES = 4096  # For up to this many states, the whole table of overlaps is compared.
 _MAX_WHOLE_COPIES = 4  # Up to this many copies, one matrix is quicker than the blocks of spin.
 # The most entries that are written out for all states together. It allows 12 copies of three
@@ -166,6 +166,11 @@ class _PowerSpace(StandInSpace):
 class ProductSpace(_PowerSpace):
     """All products of the coordinates of `single`. It holds copies of mixtures of stand-ins."""
 
+    def fault(self, states: Factors) -> str | None:
+        if self.size != self.single.size ** min(self.count, self.size):
+            return "the copies do not fit their spaces"
+        return self.single.fault(Factors.always(0, 1, self.single.size)) or super().fault(states)
+
 
 @dataclass(frozen=True, eq=False)
 class CopiesSpace(_PowerSpace):
@@ -262,7 +267,20 @@ class CopiesSpace(_PowerSpace):
             error = np.abs(overlaps ** float(self.count) - stand_ins @ dagger(stand_ins)).max()
             if error > tolerances.NORMALISED * self.count:
                 return "the stand-ins do not have the overlaps of the copies"
-        return super().fault(states)
+        return self.single.fault(Factors(kets, np.ones(len(kets), int))) or super().fault(states)
+
+
+def in_batches(single: Factors, space: Space, count: int) -> Iterator[tuple[Factors, Space]]:
+    """Copies of many pure states, a few at a time, in a form that serves only to be measured.
+
+    Each state is a coordinate of its own. That needs no stand-ins, but is no orthonormal basis.
+    """
+    for start in range(0, len(single), BATCH):
+        kets = single.rows[start : start + BATCH].conj()
+        identity = np.eye(len(kets))
+        batch = CopiesSpace((len(kets),), space, count, kets, identity)
+        vars(batch)["inverse"] = identity  # This fills the cache.
+        yield Factors(identity, np.ones(len(kets), int)), batch
 
 
 def of_pure_copies(space: Space, count: int, kets: Array, stand_ins: Array) -> Space:

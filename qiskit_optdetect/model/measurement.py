@@ -1,6 +1,7 @@
 """The checked content of a POVM."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import product
 
@@ -9,13 +10,14 @@ import numpy as np
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.limits import COMPLEX_BYTES, fits_in_memory, require_memory
-from qiskit_optdetect.core.linalg import Array, completed, dagger, root_rows
+from qiskit_optdetect.core.linalg import Array, completed, dagger, root_rows, thin_rows, unit_rows
 from qiskit_optdetect.exceptions import InvalidInputError, warn
 from qiskit_optdetect.model import born
 from qiskit_optdetect.model.change_of_basis import moved, share_coordinates, written_out
 from qiskit_optdetect.model.copies import SpinSpace
 from qiskit_optdetect.model.spaces import OverlapSpace, Space, digest
 
+_MUCH = 0.01  # A smaller weight in unresolved directions is not worth a warning.
 _MAX_COUNTED_COPIES = 100  # This many factors are already far too many to write out.
 
 
@@ -35,6 +37,8 @@ class Measurement:
     own_span: Array | None = None
     #: Whether it comes from `tensor`. Then no single outcome takes what lies outside.
     is_product: bool = False
+    #: Whether its states have full rank, and are only too faint to resolve beyond `own_span`.
+    has_unresolved: bool = False
 
     @property
     def ranks(self) -> tuple[int, ...]:
@@ -48,10 +52,33 @@ class Measurement:
 
         With `within_span`, only their part in the span of this POVM's own states counts.
         """
+        return self.probabilities_in_batches([(states, space)], len(states), within_span)
+
+    def probabilities_in_batches(
+        self, batches: Iterable[tuple[Factors, Space]], count: int, within_span: bool
+    ) -> Array:
+        """The same for `count` states that come a few at a time."""
+        require_memory(
+            32 * count * len(self.labels),
+            f"A table of {count:,} states by {len(self.labels):,} outcomes",
+            "Pass fewer states at a time.",
+        )
         rows = self.factors.rows if self.basis is None else self.factors.rows @ self.basis
         if within_span and self.own_span is not None:
             rows = rows @ dagger(self.own_span) @ self.own_span
-        table = born.table(states, space, self.factors.with_rows(rows), self.space)
+        operators = self.factors.with_rows(rows)
+        if self.has_unresolved:  # A further operator gives the weight that is resolved.
+            assert self.own_span is not None
+            operators = Factors.from_blocks([*operators.blocks(), self.own_span])
+        table = np.concatenate([born.table(*batch, operators, self.space) for batch in batches])
+        if self.has_unresolved:
+            table, unresolved = table[:, :-1], 1 - table[:, -1].min()
+            if unresolved > _MUCH:
+                warn(
+                    f"A state has the weight {unresolved:.2g} where this POVM's own states are too "
+                    "faint to decide the answer. That part counts as outside their span, and "
+                    "within_span=True leaves it out."
+                )
         is_all_inside = self.basis is None and self.space.is_dense and not self.space.cutoffs
         if not within_span and not is_all_inside:
             outside = (1 - table.sum(axis=1)).clip(0)
@@ -105,7 +132,30 @@ class Measurement:
         space = Space(dims, cutoffs=cutoffs if low.space.cutoffs and high.space.cutoffs else ())
         if not are_real:
             space = OverlapSpace(dims, digest(factors.rows))
-        return Measurement(factors, space, labels, is_product=True)
+        own_span = None
+        if any(each._has_own_span(are_real) for each in (self, other)):
+            own_span = np.kron(self._span_rows(are_real), other._span_rows(are_real))
+        # Beside a factor whose states leave some space empty, weight outside the span is no fault.
+        are_full = all(x.has_unresolved or not x._has_own_span(are_real) for x in (self, other))
+        has_unresolved = are_full and own_span is not None
+        return Measurement(factors, space, labels, None, 0, own_span, True, has_unresolved)
+
+    def _has_own_span(self, is_real: bool) -> bool:
+        """Whether its states leave a part of the space empty, be that the real one or not."""
+        is_whole = self.space.is_dense or (not self.space.has_amplitudes and not is_real)
+        is_part = not (is_whole or self.space.qubit_copies())
+        return is_part or self.own_span is not None or self.basis is not None
+
+    def _span_rows(self, is_real: bool) -> Array:
+        """Rows of amplitudes that span its states, in the real system or among the stand-ins."""
+        space, copies = self.space, self.space.qubit_copies()
+        rows = self.basis if self.own_span is None else self.own_span
+        rows = np.eye(space.size) if rows is None else rows
+        if space.has_amplitudes or not is_real:
+            return space.amplitudes(rows.conj()).conj()
+        if copies is not None:
+            return copies.written_out(Factors.from_blocks([rows])).rows
+        return unit_rows(thin_rows(moved(rows.conj(), space, written_out(space)).conj(), 0.5))
 
     def _written_out(self) -> "Measurement":
         """The same measurement on all amplitudes of the real system, if it has stand-ins."""

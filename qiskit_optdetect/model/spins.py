@@ -21,7 +21,7 @@ from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.limits import COMPLEX_BYTES, require_memory
 from qiskit_optdetect.core.linalg import Array, row_weights
 from qiskit_optdetect.model.blocks import Blocks
-from qiskit_optdetect.mps.states import SharedMPS, max_bond
+from qiskit_optdetect.mps.states import SharedMPS
 
 MAX_COPIES = 10_000
 _MAX_COMPLETE_DIM = 512  # Up to this dimension of all blocks, no weight is left out.
@@ -151,7 +151,7 @@ def overlaps_with_blocks(states: Factors, shared: SharedMPS, operators: Factors)
     """
     mps, kets = shared
     require_memory(
-        4 * COMPLEX_BYTES * len(mps) ** 3 * max_bond(mps) ** 2,
+        2 * COMPLEX_BYTES * max((n + 2) ** 3 * each.shape[2] ** 2 for n, each in enumerate(mps)),
         "Splitting these states by total spin",
         "Pass fewer at a time.",
     )

@@ -28,6 +28,7 @@ from qiskit_optdetect.reporting import (
     stored_two_parties,
 )
 from qiskit_optdetect.reporting.files import write_atomically
+from qiskit_optdetect.solvers import caveats
 from qiskit_optdetect.solvers.channels.bounds import (
     AngleBound,
     ChannelBound,
@@ -37,7 +38,7 @@ from qiskit_optdetect.solvers.channels.bounds import (
 )
 from qiskit_optdetect.solvers.channels.methods import ChannelProblem, affordable_methods
 from qiskit_optdetect.solvers.channels.solved import SolvedChannels
-from qiskit_optdetect.solvers.solved import Certified, Solved
+from qiskit_optdetect.solvers.solved import Solved
 from qiskit_optdetect.solvers.two_parties.solved import SolvedForTwoParties
 from qiskit_optdetect.strategies import Strategy
 from qiskit_optdetect.strategies.scoring import Weights
@@ -48,7 +49,7 @@ CHANNEL_FORMAT = "qiskit-optdetect channel result"
 CHANNEL_FORMAT_VERSION = 4
 _READERS = {FORMAT: "DiscriminationResult", CHANNEL_FORMAT: "ChannelResult"}
 _PROOFS = {"span": SpanBound, "tester": TesterBound, "angle": AngleBound, "probe": ProbeBound}
-_Record = TypeVar("_Record", bound=Certified)
+_Record = TypeVar("_Record", Solved, SolvedChannels)
 _STRATEGIES = {name: getattr(strategies, name) for name in strategies.__all__}
 
 
@@ -170,11 +171,12 @@ def _loaded(
         with np.errstate(over="raise", invalid="raise"):
             solved = rebuild(header, arrays)
             _require_sound(solved.fault())
-        return solved
     except (OptDetectError, ArithmeticError, LookupError, TypeError, ValueError) as error:
         raise InvalidInputError(
             f"{name} is damaged ({type(error).__name__}: {error}). Restore it, or solve again."
         ) from error
+    caveats.warn_of_stored_gap(solved, name)
+    return solved
 
 
 def _read(name: str) -> tuple[Plain, dict[str, Array]]:

@@ -30,6 +30,23 @@ def warn_of_gap(solved: Solved, tol: float) -> None:
         )
 
 
+def warn_of_stored_gap(solved: Solved | SolvedChannels, name: str) -> None:
+    """Warn if a result that was loaded is further from its bound than any default allows."""
+    if isinstance(solved, Solved):
+        scoring, allowed = (
+            solved.scoring,
+            np.inf if solved.scoring.is_one_way else tolerances.CONIC_WARNING,
+        )
+    else:
+        scoring = solved.detector.scoring
+        allowed = tolerances.COMB_GAP if solved.reference_limit is None else np.inf
+    if solved.gap > allowed * max(1, scoring.scale):
+        warn(
+            f"{name} has the certified gap {solved.gap:.2g}. Its measurement is valid, but may be "
+            "that far from the optimum. Solve again, unless a large tol was meant."
+        )
+
+
 def warn_of_supports(solved: Solved) -> None:
     """Warn if a tiny eigenvalue decided the supports, or if they leave no room for any answer."""
     source, supports = solved.source, solved.scoring.supports

@@ -16,7 +16,7 @@ from qiskit_optdetect.solvers.finishing.feasible import sparsest_feasible
 from qiskit_optdetect.solvers.general import member_form, rough, standard_form, working_set
 from qiskit_optdetect.solvers.general.faces import face_of
 from qiskit_optdetect.solvers.general.party_subspaces import PartySubspaces
-from qiskit_optdetect.solvers.min_error import no_regret, reduction
+from qiskit_optdetect.solvers.min_error import commuting, no_regret, reduction
 from qiskit_optdetect.solvers.request import SolveRequest
 from qiskit_optdetect.solvers.sdp import INFEASIBLE, SDP
 from qiskit_optdetect.solvers.solution import Solution, best_solution
@@ -135,6 +135,15 @@ def _unconstrained(request: SolveRequest) -> Iterator[Solution]:
     )
 
 
+def _has_faint_directions(sdp: SDP) -> bool:
+    is_full = sdp.form is Form.UNCONSTRAINED and sdp.states.ranks.max() == sdp.states.dim
+    return is_full and commuting.has_faint_rows(sdp.states)
+
+
+def _commuting(request: SolveRequest) -> Iterator[Solution]:
+    yield from filter(None, [commuting.solve(request.sdp.first)])
+
+
 def _block_by_block(request: SolveRequest) -> Iterator[Solution]:
     sdp = request.sdp.first
     yield uncoupled.solve(request, sdp.gains, request.options.tol * min(1, sdp.scale) / 2, solve)
@@ -230,6 +239,7 @@ METHODS = [
         lambda request: _finished(request, hidden.guess(request, solve)),
     ),
     Algorithm("block by block", uncoupled.is_suitable, _block_by_block, is_last=True),
+    Algorithm("commuting", _in_one_block(_has_faint_directions), _commuting),
     Algorithm(
         "minimum error",
         lambda request: request.sdp.first.form is Form.UNCONSTRAINED,

@@ -11,11 +11,11 @@ import numpy as np
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.limits import COMPLEX_BYTES, require_memory
-from qiskit_optdetect.core.linalg import Array
+from qiskit_optdetect.core.linalg import Array, thin_rows, unit_rows
 from qiskit_optdetect.model.measurement import Measurement
 from qiskit_optdetect.model.source import Source
 from qiskit_optdetect.solvers.blocks.problem import BlockProblem
-from qiskit_optdetect.solvers.min_error import small_errors
+from qiskit_optdetect.solvers.min_error import commuting, small_errors
 from qiskit_optdetect.solvers.sdp import dual_fault
 from qiskit_optdetect.solvers.solution import Solution
 from qiskit_optdetect.strategies import Custom
@@ -126,7 +126,48 @@ class Solved:
         labels = self.scoring.outcome_labels()
         own_span = self.source.states.on_span()[0] if self.scoring.needs_whole_space else None
         outside = problem.outside_outcome(povms)
-        return Measurement(povm, self.source.space, labels, basis, outside, own_span)
+        measurement = Measurement(povm, self.source.space, labels, basis, outside, own_span)
+        resolved = self._resolved_directions()
+        if resolved is None:
+            return measurement
+        rows = [each.reshape(-1, each.shape[2]) for each in problem.blocks.embedded(resolved)]
+        return replace(measurement, own_span=np.concatenate(rows), has_unresolved=True)
+
+    def _resolved_directions(self) -> dict[int, Array] | None:
+        """For each block, the directions in which the states' weights have decided the POVM.
+
+        The result is None if that is all of their span, or if no state has full rank.
+        """
+        problem, blocks = self.problem, self.problem.blocks
+        is_full = blocks.has_full_rank
+        if is_full is None:
+            is_full = self.source.states.ranks == self.source.space.dim
+        if not is_full.any() or not any(map(commuting.has_faint_rows, blocks.parts)):
+            return None
+        # Two outcomes are found to rounding, and more only to the solver's gap.
+        least = tolerances.SPECTRUM if self.scoring.num_outcomes <= 2 else tolerances.GAP / 100
+        resolved = {}
+        for span, povm in zip(problem.spans, self.solution.povms):
+            if self._is_exact_in(span.states, povm):
+                rows = np.eye(povm.dim)
+            else:
+                rows = unit_rows(thin_rows(span.states.rows, least**0.5))
+            resolved[span.block] = rows if span.basis is None else rows @ span.basis
+        return (
+            None
+            if sum(map(len, resolved.values())) == sum(x.dim for x in blocks.parts)
+            else resolved
+        )
+
+    def _is_exact_in(self, states: Factors, povm: Factors) -> bool:
+        """Whether the states commute, and each of their eigenvectors gets its best answer."""
+        found = commuting.spectra(states) if self.scoring.form is Form.UNCONSTRAINED else None
+        if found is None:
+            return False
+        payoffs = found[1].T @ self.scoring.gains.table
+        earned = np.vecdot(Factors(found[0], np.ones(povm.dim, int)).overlaps(povm), payoffs)
+        allowed = tolerances.GAP * np.abs(payoffs).max(axis=1)
+        return bool((payoffs.max(axis=1) - earned <= allowed).all())
 
     @cached_property
     def states_on_span(self) -> Factors:

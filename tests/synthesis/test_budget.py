@@ -66,8 +66,8 @@ def test_strategies_without_errors_refuse_a_cut(states, strategy):
 
 
 def test_a_search_beyond_the_limit_is_refused():
-    with pytest.raises(InvalidInputError, match="beyond the limit"):
-        solve(library.random_ensemble(2, 128, seed=1)).to_circuit(max_two_qubit_gates=3)
+    with pytest.raises(InvalidInputError, match="limit of 12 qubits"):
+        solve(library.random_ensemble(2, 2**13, seed=1)).to_circuit(max_two_qubit_gates=3)
 
 
 @pytest.mark.parametrize("budget", [0, 1, 3])

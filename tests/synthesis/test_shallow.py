@@ -59,11 +59,10 @@ def test_hidden_gates_are_undone():
     hiding.cx(4, 1)
     for qubit in range(6):
         hiding.unitary(random_unitary(2, seed=qubit), [qubit])
-    rest = (DensityMatrix.from_label("00000") + DensityMatrix.from_label("01000")) / 2
-    states = [rest.expand(DensityMatrix.from_label("0")).evolve(QuantumCircuit(6)) for _ in "ab"]
+    mixed = (DensityMatrix.from_label("000000") + DensityMatrix.from_label("010000")) / 2
     flip = QuantumCircuit(6)
-    flip.ry(1.0, 1)
-    states = [states[0].evolve(hiding), states[1].evolve(flip).evolve(hiding)]
+    flip.rx(1.0, 1)
+    states = [mixed.evolve(hiding), mixed.evolve(flip).evolve(hiding)]
     result = OptimalDiscrimination(states).solve()
     circuit = result.to_circuit(max_two_qubit_gates=2)
     assert by_qiskit(circuit, states).trace() / 2 == pytest.approx((1 + np.sin(0.5)) / 2, abs=1e-3)
@@ -146,7 +145,7 @@ def test_on_a_noisy_device_a_short_circuit_beats_the_exact_one(strategy):
 
 
 def test_states_that_cannot_be_simulated_under_noise_say_so():
-    kets = [random_statevector(1024, seed=seed) for seed in (1, 2)]
+    kets = [random_statevector(2048, seed=seed) for seed in (1, 2)]
     result = OptimalDiscrimination(kets, strategy=ErrorMargin(0.1)).solve()
     with pytest.warns(OptDetectWarning, match="only by a rough estimate"):
         circuit = result.to_circuit(

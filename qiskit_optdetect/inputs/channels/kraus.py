@@ -265,6 +265,7 @@ class _ChannelReader(NamedTuple):
         if circuit is not None:
             return self._of_circuit(circuit)
         if isinstance(item, str):
+            item = mistakes.GLOBAL_PHASE.sub("", item)
             named = None if mistakes.GATE_LABEL.fullmatch(item) else notation.gate(item)
             if named is not None:
                 return self.read(named)

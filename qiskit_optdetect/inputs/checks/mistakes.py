@@ -20,6 +20,7 @@ BLOCH = (
     " A list of three numbers is read as a qutrit; Bloch vectors go to Ensemble.from_bloch, "
     "or into a file under the headings x, y, z."
 )
+GLOBAL_PHASE = re.compile(r"^[+-]?i?(?=[IXYZHST]+$)")  # As in "-Y". A channel does not see it.
 GATE_LABEL = re.compile("[IXYZHST]+")
 _FEW = 10  # People who type unnormalised kets use smaller numbers than this, and type fewer kets.
 CLEARLY = 10  # One interpretation is the intended one if it fits this many times better.

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from qiskit import QuantumCircuit
 from qiskit.quantum_info import DensityMatrix, Statevector
 
 from qiskit_optdetect.core import sparsity, tolerances
@@ -190,6 +191,9 @@ def read_state(state: object, povm_space: Space) -> tuple[Factors, Space]:
 
     array, dims = as_state_array(recipe, "state")
     space = Space(dims or default_dims(len(array)))
+    is_one_mode = povm_space.is_dense and povm_space.num_modes == 1
+    if is_one_mode and not isinstance(state, str | QuantumCircuit):
+        space = replace(space, cutoffs=(len(array),))  # Its entries are those of the Fock levels.
     may_be_stand_in = (
         not (num_qubits or povm_space.has_amplitudes) and len(array) == povm_space.size
     )

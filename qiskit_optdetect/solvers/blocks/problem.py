@@ -17,8 +17,9 @@ from qiskit_optdetect.core.linalg import Array, dagger, is_isometry, is_non_nega
 from qiskit_optdetect.model.blocks import Blocks
 from qiskit_optdetect.model.source import Source
 from qiskit_optdetect.solvers.blocks.sdp import BlockSDP, Skipped
+from qiskit_optdetect.solvers.min_error import commuting
 from qiskit_optdetect.solvers.sdp import SDP
-from qiskit_optdetect.strategies.scoring import Scoring
+from qiskit_optdetect.strategies.scoring import Form, Scoring
 
 
 class Span(NamedTuple):
@@ -56,9 +57,11 @@ class BlockProblem:
             cutoff: Rows lighter than this are skipped, and their weight enters both bounds.
         """
         spans, blocks = [], source.blocks(groups)
+        keeps_all = scoring.form is Form.UNCONSTRAINED and _commute_faintly(blocks)
+        cutoff *= not keeps_all
         for block, part in enumerate(blocks.parts):
             heavy = heavy_rows(part, cutoff)
-            if scoring.needs_whole_space:
+            if scoring.needs_whole_space or keeps_all:
                 spans.append(Span(block, None, heavy, np.zeros(len(source))))
             elif len(heavy.rows):
                 spans.append(Span(block, *heavy.on_span()))
@@ -139,6 +142,13 @@ class BlockProblem:
             if (missing > discarded + tolerances.ROUNDING * np.sqrt(given.traces().max())).any():
                 return "it was made for other states"
         return None
+
+
+def _commute_faintly(blocks: Blocks) -> bool:
+    """Whether even the faintest directions can be solved for exactly."""
+    first = blocks.parts[0]
+    is_faint = first.ranks.max() == first.dim and commuting.has_faint_rows(first)
+    return is_faint and all(commuting.spectra(part) is not None for part in blocks.parts)
 
 
 def heavy_rows(states: Factors, cutoff: float) -> Factors:

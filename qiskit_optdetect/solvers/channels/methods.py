@@ -249,6 +249,8 @@ def _too_large(problem: ChannelProblem) -> InvalidInputError:
     is_probe_free = problem.probe is None and problem.reference_limit is None
     if channels.are_two_unitaries and is_probe_free and is_affordable(channels.uses, True):
         remedy += " With adaptive=True they do just as well, and allow this many."
+    elif channels.adaptive and is_affordable(channels.uses, False):
+        remedy += " Side by side, without adaptive=True, they allow this many."
     elif allowed and channels.adaptive and channels.inputs == channels.outputs:
         remedy += " You can also repeat a noisy gate with power(k), and pass that as one use."
     return InvalidInputError(

@@ -12,7 +12,7 @@ import numpy as np
 
 from qiskit_optdetect.core import progress, tolerances
 from qiskit_optdetect.core.factors import Factors
-from qiskit_optdetect.core.linalg import dagger, polar
+from qiskit_optdetect.core.linalg import Array, dagger, polar
 from qiskit_optdetect.strategies.scoring import Form, Scoring
 from qiskit_optdetect.synthesis.decoding import reading
 from qiskit_optdetect.synthesis.decoding.reading import RoughNoise
@@ -78,7 +78,7 @@ class ShallowSearch:
 
     def _priced(self, ansatz: Ansatz) -> tuple[Ansatz, float]:
         """Set the prices for a circuit and climb at those prices, in turn."""
-        found = []
+        found: list[tuple[Ansatz, float, Array]] = []
         for rounds_left in reversed(range(_PRICE_ROUNDS)):
             options, merit = reading.promising_gains(
                 self._scoring, self.ascent.probabilities(ansatz)
