@@ -20,7 +20,7 @@ from qiskit_optdetect.inputs.checks.labels import aligned
 from qiskit_optdetect.inputs.checks.repairs import Cleaning, Repairs
 from qiskit_optdetect.inputs.conversion import StateLike, as_named, as_numbers, position
 from qiskit_optdetect.inputs.files import frames, loading
-from qiskit_optdetect.inputs.files.found import Found, Kets
+from qiskit_optdetect.inputs.files.found import Found, Kets, Wishes
 from qiskit_optdetect.inputs.states import tomography
 from qiskit_optdetect.inputs.states.gram import read_gram
 from qiskit_optdetect.inputs.states.sources import (
@@ -220,6 +220,7 @@ class Ensemble:
         priors: ArrayLike | None = None,
         *,
         labels: Iterable[object] | None = None,
+        select: Iterable[str] | str | None = None,
         kets: Kets = "auto",
         normalize: bool = False,
         rank_tol: float | None = None,
@@ -234,6 +235,7 @@ class Ensemble:
             priors: The probability of each state. By default those in the file are used, or else
                 equal ones.
             labels: A name for each state, in place of those in the file.
+            select: The names of the states, sheets or variables to read. By default all are read.
             kets: "rows" or "columns" says that the numbers are amplitudes, and where each ket
                 stands. For a stack of matrices, "rows" means that the first axis counts the states,
                 and "columns" that the last one does. "auto" lets the headings and the norms decide,
@@ -255,9 +257,9 @@ class Ensemble:
         if not isinstance(path, str | os.PathLike):
             raise InvalidInputError(f"path is a {type(path).__name__}. Pass a file's name.")
         cleaning = Cleaning.of(normalize, rank_tol, project)
-        found = Found()
-        found.add(loading.states_in(Path(path), kets, normalize), Path(path).stem)
-        return cls._around(loading.source_of(found, priors, labels, cleaning))
+        found, wishes = Found(), Wishes.of(kets, normalize, select)
+        found.add(loading.states_in(Path(path), wishes), Path(path).stem)
+        return cls._around(loading.source_of(found, priors, labels, cleaning, bool(wishes.select)))
 
     @classmethod
     @progress.shown("loading the states")
@@ -267,6 +269,7 @@ class Ensemble:
         priors: ArrayLike | None = None,
         *,
         labels: Iterable[object] | None = None,
+        select: Iterable[str] | str | None = None,
         kets: Kets = "auto",
         normalize: bool = False,
         rank_tol: float | None = None,
@@ -281,6 +284,7 @@ class Ensemble:
             priors: The probability of each state. By default a column headed "prior" is used, or
                 else they are equal.
             labels: A name for each state, in place of the table's own.
+            select: The names of the states to read. By default all are read.
             kets: "rows" or "columns" says that the numbers are amplitudes, and where each ket
                 stands. "auto" lets the headings and the norms decide.
             normalize: Rescale kets and priors of any size.
@@ -297,11 +301,13 @@ class Ensemble:
             (('up', 'right'), (1, 2))
         """
         cleaning = Cleaning.of(normalize, rank_tol, project)
-        found = loading.states_in_sheet(frames.as_sheet(table), "the table", kets, normalize)
+        wishes = Wishes.of(kets, normalize, select)
+        found = loading.states_in_sheet(frames.as_sheet(table), "the table", wishes)
         found.labels = [label or str(index) for index, label in enumerate(found.labels)]
-        if hasattr(table, "index"):  # Priors or labels may be a Series with the same index.
+        found = loading.selected(found, wishes.select, "the table")
+        if hasattr(table, "index") and not wishes.select:  # Priors may be a Series like it.
             priors, labels = (aligned(each, table.index.to_series()) for each in (priors, labels))
-        return cls._around(loading.source_of(found, priors, labels, cleaning))
+        return cls._around(loading.source_of(found, priors, labels, cleaning, bool(wishes.select)))
 
     def __getitem__(self, key: int | str) -> Statevector | DensityMatrix:
         """The state of that index or label."""

@@ -33,6 +33,9 @@ _FLAGS = {
     "reference_qubits": "--reference-qubits",
     "solve(minimal=True)": "--minimal",
     "minimal=True": "--minimal",
+    " in select": " in --select",
+    " with select": " with --select",
+    "select has": "--select has",
     "kets='rows'": "--kets rows",
     "kets='columns'": "--kets columns",
 }

@@ -15,9 +15,18 @@ from qiskit_optdetect.inputs.notation import is_label
 from qiskit_optdetect.strategies import names
 from qiskit_optdetect.synthesis.methods import EXACT_METHODS
 
-_FOR_STATES = "kets", "normalize", "rank_tol", "ppt", "solver", "minimal", "max_two_qubit_gates"
+_FOR_STATES = (
+    "select",
+    "kets",
+    "normalize",
+    "rank_tol",
+    "ppt",
+    "solver",
+    "minimal",
+    "max_two_qubit_gates",
+)
 _FOR_CHANNELS = "uses", "adaptive", "reference_qubits"
-_NEGATIVE = re.compile(r"-([01+\-rl]*$|[\d.|√(]|[ij][,/|]|sqrt)")
+_NEGATIVE = re.compile(r"-([01+\-rl]*$|[\d.|√(]|[ij][,/|]|sqrt|i?[IXYZHST]+$)")
 
 
 class _CommandParser(ArgumentParser):
@@ -43,6 +52,12 @@ def _parser() -> ArgumentParser:
     add("--uses", type=int, default=1, metavar="K", help="how often the box is used (default: 1)")
     add("--adaptive", action="store_true", help="the uses follow one another")
     add("--reference-qubits", type=int, metavar="N", help="the most that the probe may have")
+    add(
+        "--select",
+        nargs="+",
+        metavar="NAME",
+        help="the states, sheets or variables of a file to read",
+    )
     add("--kets", default="auto", choices=get_args(Kets), help="where a file has its states")
     add("--normalize", action="store_true", help="rescale states and priors")
     add("--project", action="store_true", help="take the nearest valid state or channel")

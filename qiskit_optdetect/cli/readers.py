@@ -14,10 +14,10 @@ from qiskit_optdetect.channels import ChannelDiscrimination
 from qiskit_optdetect.ensemble import Ensemble
 from qiskit_optdetect.exceptions import InvalidInputError, warn
 from qiskit_optdetect.inputs import notation
-from qiskit_optdetect.inputs.checks.mistakes import GATE_LABEL
+from qiskit_optdetect.inputs.checks.mistakes import GATE_LABEL, GLOBAL_PHASE
 from qiskit_optdetect.inputs.checks.repairs import Cleaning
 from qiskit_optdetect.inputs.files import layouts, loading, operations, raw, words
-from qiskit_optdetect.inputs.files.found import Found
+from qiskit_optdetect.inputs.files.found import Found, Wishes
 from qiskit_optdetect.strategies import names
 
 LIBRARY: dict[str, Callable[..., Ensemble]] = {
@@ -40,6 +40,10 @@ def read_ensemble(options: Namespace) -> tuple[Ensemble, list[str]]:
     """The states with their labels and priors, and notes on how files were read."""
     cleaning = Cleaning.of(options.normalize, options.rank_tol, options.project)
     priors = options.priors and words.priors(options.priors)
+    if options.select and (options.states[1:] or not os.path.exists(options.states[0])):
+        raise InvalidInputError(
+            "--select picks from one file. Name that file before it, and no other."
+        )
     named = _from_library(options.states[0]) if len(options.states) == 1 else None
     if named is not None:
         return Ensemble(named, priors, normalize=options.normalize, rank_tol=options.rank_tol), []
@@ -49,7 +53,8 @@ def read_ensemble(options: Namespace) -> tuple[Ensemble, list[str]]:
             "Each circuit was run from 0, and the states were told apart. To tell the gates "
             "themselves apart, pass --channels."
         )
-    return Ensemble._around(loading.source_of(found, priors, None, cleaning)), found.notes
+    source = loading.source_of(found, priors, None, cleaning, bool(options.select))
+    return Ensemble._around(source), found.notes
 
 
 def read_channels(options: Namespace) -> tuple[ChannelDiscrimination, list[str]]:
@@ -87,7 +92,9 @@ def _gathered(options: Namespace, read: Callable[[str, Namespace], tuple[Found, 
 def _operations_of(word: str, options: Namespace) -> tuple[Found, str]:
     """The gate that `word` spells or the operations in that file, and what to call them."""
     path = Path(word)
-    if GATE_LABEL.fullmatch(word) or (not os.path.exists(path) and notation.gate(word)):
+    if GATE_LABEL.fullmatch(GLOBAL_PHASE.sub("", word)) or (
+        not os.path.exists(path) and notation.gate(word)
+    ):
         found = Found.single(word, f"The gate {word!r}")
         if word == "SX":
             found.notes.append("SX was read as S on qubit 1 and X on qubit 0. The root of X is sx.")
@@ -120,7 +127,9 @@ def _states_of(word: str, options: Namespace) -> tuple[Found, str]:
             f"amplitudes, a file, or a library name on its own. The names are "
             f"{', '.join(LIBRARY)}."
         )
-    return loading.states_in(path, options.kets, options.normalize), path.stem
+    return loading.states_in(
+        path, Wishes.of(options.kets, options.normalize, options.select)
+    ), path.stem
 
 
 def _from_library(word: str) -> Ensemble | None:

@@ -161,7 +161,7 @@ SIGNIFICANCE = 1e-3
 #: Two circuits are said to share a random stream only on overwhelming evidence.
 SHARED_STREAM = 1e-9
 #: An estimate drops eigenvalues below this. Its fit only approaches 0, and no lab resolves them.
-ESTIMATE = 1e-7
+FITTED_ZERO = 1e-7
 #: A calibration takes some 4,000 shots, so a readout error that it never saw may be this likely.
 RAREST_MISREADING = 2.5e-4
 #: A gap of fewer seconds in a schedule is the rounding of summed durations.

@@ -44,6 +44,8 @@ class Source:
     is_estimate: bool = False
     #: The counts of each state that is such an estimate itself. Empty if none is.
     counts: tuple[StateCounts | None, ...] = ()
+    #: What the numbers of a file or a table were taken for.
+    read_as: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if not self.space.has_qubits:  # Then there is nothing for a circuit to prepare.

@@ -138,7 +138,7 @@ class StateCounts:
             value_and_gradient, start, jac=True, method="L-BFGS-B", options=options
         )
         _, roots, bras = np.linalg.svd(found.x.view(complex).reshape(dim, dim))
-        weights = roots**2 * (roots**2 > tolerances.ESTIMATE * (roots**2).sum())
+        weights = roots**2 * (roots**2 > tolerances.FITTED_ZERO * (roots**2).sum())
         return (dagger(bras) * weights / weights.sum()) @ bras, 2 * scale * float(found.fun)
 
     def _group_sums(self, values: Array) -> Array:

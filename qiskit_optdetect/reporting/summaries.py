@@ -38,7 +38,8 @@ def of_source(source: Source) -> Summary:
     rows: Rows = [["state", "prior", ""]]
     for label, prior, text in zip(source.labels, source.priors, _state_texts(source)):
         rows.append([label, number(prior, 4), text])
-    return Summary(title, [shortened(rows, len(source))], ends_in_text=True)
+    notes = [line for x in source.read_as for line in textwrap.wrap(f"Read as {x}.", 100)]
+    return Summary(title, [shortened(rows, len(source))], True, notes)
 
 
 def _state_texts(source: Source) -> list[str]:

@@ -102,7 +102,7 @@ def test_titles_and_comments_are_logged(caplog):
         (
             "# Stokes parameters, run 2, cold\n1,0\n0.6,0.8\n-0.28,0.96",
             "a.csv",
-            "like Bloch or Stokes",
+            "other numbers than amplitudes",
         ),
         ("[(1,0), (0.6,0.8), (-0.28,0.96)]", "a.txt", "read as real kets"),
         (",a,b\n0.5,1,0\n1.5,0.6,0.8\n2.5,-0.28,0.96", "a.csv", "read as names"),
@@ -216,19 +216,19 @@ REMEDIES = {
     "names": (",0\n0.6,0.8\n0.8,-0.6", "write 'name'", "name,0\nH,0.8\nV,-0.6", [[0.8, -0.6]]),
     "stokes": (
         "name,Stokes a,Stokes b,Stokes c\nH,1,0,0\nV,-1,0,0",
-        "Head their columns.*kets='rows'",
+        "x, y, z.*kets='rows'",
         {"kets": "rows"},
         [[1, 0, 0]] * 2,
     ),
-    "polar": ("mag0,phase0,mag1,phase1\n1,0,0,0\n.6,0,.8,.1", "one number", ROWS, REAL),
+    "polar": ("mag0,phase0,mag1,phase1\n1,0,0,0\n.6,0,.8,.1", "re0, im0", ROWS, REAL),
     "flat": (
         "rho00,rho01,rho10,rho11\n.5,.5,.5,.5",
         "square block",
         ".5,.5\n.5,.5",
         [[ROOT_HALF] * 2],
     ),
-    "squares": ("P0,P1\n1,0\n0.36,0.64", "give amplitudes", ROWS, REAL),
-    "errors": ("a,b,err a\n1,0,.01\n.6,.9,.01", "Delete that", ROWS, REAL),
+    "squares": ("P0,P1\n1,0\n0.36,0.64", "re0, im0", ROWS, REAL),
+    "errors": ("a,b,err a\n1,0,.01\n.6,.9,.01", "'err a', which fit no layout", ROWS, REAL),
     "scale": ("2,0\n3,4\n-7,24", "normalize=True", {"normalize": True}, REAL),
     "estimate": ("1.1,0\n0,-0.1", "project=True", {"project": True}, [[1, 0]]),
     "short row": (

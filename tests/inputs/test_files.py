@@ -238,8 +238,8 @@ def test_rows_or_columns():
         ("1 1 0\n2 0.6 0.8\n3 -0.28 0.96", "running number"),
         ("0,1\n1.0,0.0\n0.6,0.8\n-0.28,0.96", "Line 1.*header"),
         ("a,1,0\nb,0.6,0.8\n#c,0,1\nd,-0.28,0.96", "Line 3.*comment"),
-        ("a,b,c\n1,0,\n0.6,0.8,\n-0.28,0.96,", "Column 3.*no values"),
-        ("a,1,0,good\nb,0.6,0.8,noisy\nd,-0.28,0.96,good", "Column 4.*left out"),
+        ("a,b,c\n1,0,\n0.6,0.8,\n-0.28,0.96,", "'c' in .*left out"),
+        ("a,1,0,good\nb,0.6,0.8,noisy\nd,-0.28,0.96,good", "column 4.*left out"),
     ],
 )
 def test_a_guess_is_never_silent(text, message):
@@ -259,7 +259,7 @@ def test_small_unheaded_priors_are_not_taken_for_amplitudes():
     [
         ("1,0\n0.6,O.8\n0,1", "Line 2 .*'O.8' in column 2"),
         ("0.6x,0.8\n1,0\n0,1", "Line 1 .*'0.6x'"),
-        ("a,b\n0.6,\n1,0\n0,1", "Line 2 .*1 entries"),
+        ("a,b\n0.6,\n1,0\n0,1", "Line 2 .*nothing for 'b'"),
         ("H,0.6,x\nV,0,1\nD,1,0", "Line 1 .*'x'"),
         ("H,1\nV,0,1\nD,1,0", "Line 1 .*2 entries"),
         ("H,0.6\nV,0,1\nD,1,0", "Line 1 .*2 entries"),
@@ -272,7 +272,7 @@ def test_small_unheaded_priors_are_not_taken_for_amplitudes():
         ("0,6\n0,8", "decimal commas"),
         ("0,6;0.8\n1;0", "Line 1 .*one decimal mark"),
         ("0,1\n0.6,0.8\n0.8,0.6", "Line 1 .*pandas"),
-        ("Px,Py,Pz\n0,0,1\n1,0,0", "Head their columns x, y, z"),
+        ("Px,Py,Pz\n0,0,1\n1,0,0", "x, y, z or S0"),
         ("prior,a,b\n-1,1,0\n2,0,1", "line 2 .*prior"),
         ("re0,im1\n1,0\n0,1", "matching real"),
         ("H,1,0\nV,0,1\nTotal,1,1", "Line 3 .*totals"),

@@ -56,7 +56,7 @@ def in_every_container(frame):
 )
 def test_what_is_no_state_is_left_out_and_named(name):
     frame = WIDE.copy()
-    frame.loc[name] = frame.sum()
+    frame.loc[name] = 5 if "Time" in name else frame.sum()
     for source in in_every_container(frame):
         ensemble, (warning,) = read(source)
         assert_same(ensemble, MEASURED)
@@ -67,11 +67,11 @@ def test_what_is_no_state_is_left_out_and_named(name):
 def test_further_columns_are_left_out_in_one_warning(kind):
     names, values = KINDS[kind]
     frame = pd.DataFrame(values, ["a", "b"], names)
-    frame = frame.assign(Run=[7, 8], Purity=[0.9, 0.8], DOP=[0.9, None], Operator=["me", "you"])
+    frame = frame.assign(Run=[7, 8], Purity=[0.9, 0.8], Power=[0.9, None], Operator=["me", "you"])
     for source in in_every_container(frame):
         ensemble, (warning,) = read(source)
         assert_same(ensemble, STATES)
-        assert warning.startswith("'Run', 'Purity', 'DOP', 'Operator' in")
+        assert warning.startswith("'Run', 'Purity', 'Power', 'Operator' in")
         assert ensemble.labels == ("a", "b")
 
 
@@ -250,10 +250,10 @@ WHOLE = WIDE.to_csv()
 REMEDIES = [
     (WIDE.iloc[:, :4].to_csv(), "Add R, L", WHOLE),
     (WIDE.iloc[:, :5].T.to_csv(), "Add L", WIDE.T.to_csv()),
-    (WIDE.to_csv(header=False), "Head them with their settings H, V, D, A, R, L", WHOLE),
-    (WHOLE.replace("470", ""), "line 3 .*nothing for 'V'", WHOLE),
-    (WHOLE.replace("470", "47O"), "line 3 .*'47O' for 'V'", WHOLE),
-    (WHOLE.replace("470", "470,5"), "8 entries under 7 headings", WHOLE),
+    (WIDE.to_csv(header=False), "H, V, D, A, R, L for counts", WHOLE),
+    (WHOLE.replace("470", ""), "Line 3 .*nothing for 'V'", WHOLE),
+    (WHOLE.replace("470", "47O"), "Line 3 .*'47O' for 'V'", WHOLE),
+    (WHOLE.replace("470", "470,5"), "8 entries, but the table has 7", WHOLE),
     (
         WHOLE.replace("962", "1.924").replace("38", "76"),
         "none for thousands",
@@ -261,7 +261,7 @@ REMEDIES = [
     ),
     (WIDE[[*"HVDARLH"]].to_csv(), "'H' more than once", WHOLE),
     (f"State,Setting,Counts\n{LONG}\na,H,5", "'H' more than once", f"State,Setting,Counts\n{LONG}"),
-    (WIDE[:1].to_csv() + WIDE.iloc[1:, ::-1].to_csv(), "other headings again in line 3", WHOLE),
+    (WIDE[:1].to_csv() + WIDE.iloc[1:, ::-1].to_csv(), "Line 3 .*other headings again", WHOLE),
     (
         "name,S1,S2,S3\na,92.4,4,2\nb,6,91,-4",
         "heading S0, which is 100",
@@ -285,7 +285,7 @@ def test_one_cause_and_one_remedy_that_gives_the_states(text, remedy, followed):
 
 def test_any_other_shape_of_table_goes_through_pandas():
     text = "name,east,north,up\na,.04,.02,.924\nb,.91,-.04,.06"
-    with pytest.raises(InvalidInputError, match=r'from_table\(frame\[\["x", "y", "z"\]\]\)'):
+    with pytest.raises(InvalidInputError, match=r"x, y, z.*from_table"):
         Ensemble.from_file(written(text))
     frame = pd.read_csv(io.StringIO(text), index_col=0).set_axis(list("xyz"), axis=1)
     assert_same(Ensemble.from_table(frame[["x", "y", "z"]]), MEASURED)

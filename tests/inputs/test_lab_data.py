@@ -137,8 +137,8 @@ def test_a_vector_that_is_too_long_follows_the_rule_for_project():
         ("H,V,D,A,R,L\n5,5,0,0,3,1", "counts 0 and 0 for D and A"),
         ("H,V,D,A\n950,50,480,520\n500,500,20,980", "with all six"),
         ("S0,S1,S2,S3\n0,0,0,0", "intensity 0"),
-        ("I,Q\n0.1,3.2\n0.4,2.7\n1.3,2.2", "raw readout shots"),
-        ("950,50,480,520,33,70\n500,500,20,980,61,12", "look like counts.*ket in dimension 6"),
+        ("I,Q\n0.1,3.2\n0.4,2.7\n1.3,2.2", "'I', 'Q', which fit no layout"),
+        ("950,50,480,520,33,70\n500,500,20,980,61,12", "like counts.*H, V, D"),
         ("\n".join(f"{k / 7},{3 - k / 9}" for k in range(1, 40)), "Raw readout shots.*dimension 2"),
     ],
 )

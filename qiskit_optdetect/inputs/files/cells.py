@@ -1,18 +1,19 @@
 """From the text of a table to rows of cells, with the delimiter that fits it best."""
 
+import cmath
 import csv
 import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs.numbers import DECIMAL, number
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _SAMPLE_LINES = 40  # The delimiter is chosen from this many lines at the end of the file.
 _SAMPLE_LENGTH = 4096
 _HEAD_LINES = 300  # Headings are looked for in these, with each delimiter.
-_UNCERTAINTY = re.compile(rf"\s*(?:±|\+/-|\+-)\s*{DECIMAL}$")
+_UNCERTAINTY = re.compile(rf"\s*(?:±|\+/-|\+-)\s*{DECIMAL}$|(?<=\d)\(\d+\)$")
+_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}(\s\d{3})+(\.\d+)?")
 # What belongs to the word before it: an uncertainty, or a unit as in H [cps].
 _ATTACHED = re.compile(r"(?<=\d)\s*(±|\+/-)\s*|(?<=\w) (?=[(\[][^\d\s]+[)\]])")
 _COMMENT = re.compile(
@@ -45,6 +46,10 @@ class Row(NamedTuple):
     def cell(self, column: int) -> str:
         """The cell in that column, which is empty if the row is too short."""
         return self.cells[column] if column < len(self.cells) else ""
+
+    def shifted(self) -> "Row":
+        """The row with an empty cell in front."""
+        return Row(self.line, ["", *self.cells], [None, *self.values])
 
     def value(self, column: int) -> complex | None:
         """The number in that column, if there is one."""
@@ -82,7 +87,7 @@ def split(text: str, delimiter: str | None = None) -> Sheet:
         if bare != record:
             commented.append(line)
     sample = records[-_SAMPLE_LINES:]
-    delimiter = delimiter or max(_DELIMITERS, key=lambda each: _merit(sample, each))
+    delimiter = delimiter or max(_DELIMITERS, key=lambda each: _fitness(sample, each))
     rows = [_row(line, record, delimiter) for line, record in records]
     return Sheet(
         rows=[row for row in rows if row.cells],
@@ -93,13 +98,26 @@ def split(text: str, delimiter: str | None = None) -> Sheet:
     )
 
 
-def row_of(line: int, texts: list[str]) -> Row:
-    """Those cells with their numbers, and without the empty ones at the end."""
-    cells = [re.sub(r'^="(.*)"$', r"\1", cell.strip()) for cell in texts]  # Excel's forced text.
+def row_of(line: int, entries: Sequence[object]) -> Row:
+    """Those texts or numbers as cells, without the empty ones at the end."""
+    # Excel writes text that it must not take for a number as ="01".
+    cells = [re.sub(r'^="(.*)"$', r"\1", str(entry).strip()) for entry in entries]
     while cells and not cells[-1]:
         cells.pop()
-    plain = (_UNCERTAINTY.sub("", cell.strip("'").replace(",", ".")) for cell in cells)
-    return Row(line, cells, list(map(number, plain)))
+    return Row(line, cells, list(map(value_of, entries[: len(cells)], cells)))
+
+
+def value_of(entry: object, text: str | None = None) -> complex | None:
+    """The number in a cell. An uncertainty beside it is ignored."""
+    if isinstance(entry, float | complex):
+        return entry if cmath.isfinite(entry) else None
+    bare = _UNCERTAINTY.sub("", (text or str(entry)).strip("'").replace(",", "."))
+    return number("".join(bare.split()) if _THOUSANDS.fullmatch(bare) else bare)
+
+
+def is_comment(line: str) -> bool:
+    """Whether it begins with the mark of a comment."""
+    return bool(_COMMENT.match(line))
 
 
 def count_up(texts: list[str]) -> bool:
@@ -107,18 +125,16 @@ def count_up(texts: list[str]) -> bool:
     return any(texts == [str(start + i) for i in range(len(texts))] for start in (0, 1))
 
 
-def require_clear_marks(entries: list[tuple[str, str]], delimiter: str, are_counts: bool) -> None:
-    """Refuse a comma or a point that could mark decimals or thousands."""
-    entries = [(place, _UNCERTAINTY.sub("", cell)) for place, cell in entries]
-    commas, points = ([each for each in entries if mark in each[1]] for mark in ",.")
+def unclear_mark(texts: list[str], delimiter: str, are_counts: bool) -> int | None:
+    """The first of some numbers whose comma or point could mark decimals or thousands, if any."""
+    texts = [_UNCERTAINTY.sub("", text) for text in texts]
+    commas, points = ([i for i, text in enumerate(texts) if mark in text] for mark in ",.")
     marked = commas or points
-    like_thousands = all(re.fullmatch(r"-?[1-9]\d{0,2}[,.]\d{3}", cell) for _, cell in marked)
-    is_doubtful = (are_counts and len(marked) < len(entries)) or (commas and delimiter != ";")
-    if marked and ((commas and points) or (like_thousands and is_doubtful)):
-        raise InvalidInputError(
-            f"{marked[0][0]} has {marked[0][1]!r}, whose mark could be for decimals or thousands. "
-            "Use one decimal mark throughout, and none for thousands."
-        )
+    like_thousands = all(re.fullmatch(r"-?[1-9]\d{0,2}[,.]\d{3}", texts[i]) for i in marked)
+    is_doubtful = (are_counts and len(marked) < len(texts)) or (commas and delimiter != ";")
+    return (
+        marked[0] if marked and ((commas and points) or (like_thousands and is_doubtful)) else None
+    )
 
 
 def split_at_spaces(text: str) -> list[str]:
@@ -168,7 +184,7 @@ def _delimited(record: str, delimiter: str) -> list[str]:
     return [cell for part in parts for cell in part]
 
 
-def _merit(records: list[tuple[int, str]], delimiter: str) -> tuple[int, int]:
+def _fitness(records: list[tuple[int, str]], delimiter: str) -> tuple[int, int]:
     """How well a delimiter splits some lines. A higher result is better.
 
     What counts first is the number of rows that are all numbers, apart from a name at one end. If

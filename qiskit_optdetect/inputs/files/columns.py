@@ -1,5 +1,6 @@
-"""What the columns of a table of kets are: parts of amplitudes, priors, or a running number."""
+"""The last layout: amplitudes, perhaps in parts, and beside priors or a running number."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,13 +12,12 @@ from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs.checks import mistakes
 from qiskit_optdetect.inputs.checks.mistakes import fits_better, misfit
-from qiskit_optdetect.inputs.files import headings
+from qiskit_optdetect.inputs.files import cells, headings
+from qiskit_optdetect.inputs.files.cells import Sheet
 from qiskit_optdetect.inputs.files.found import Found
-from qiskit_optdetect.inputs.files.orientation import (
-    Orienter,
-    is_density_matrix,
-)
-from qiskit_optdetect.inputs.files.tables import Grid
+from qiskit_optdetect.inputs.files.orientation import Grid, Orienter, is_density_matrix
+from qiskit_optdetect.inputs.files.table import Table
+from qiskit_optdetect.inputs.files.table_search import number_block
 
 
 class _Extras(NamedTuple):
@@ -31,41 +31,101 @@ class _Extras(NamedTuple):
         return [column for column in range(self.is_numbered, width) if column != self.priors]
 
 
-def states_in(grid: Grid, orienter: Orienter) -> Found:
+def states_in(sheet: Sheet, orienter: Orienter) -> Found:
     """The states of a table, with their names and priors."""
-    place = orienter.place
-    if grid.counts_up:
-        grid = _without_pandas_header(grid, place)
-    grid = _without_asides(_with_joined_parts(grid, place), place)
+    table, grid = grid_in(sheet, orienter.place)
+    grid = _without_asides(_with_joined_parts(grid, table.place), table)
     found = orienter.of_hint(grid)
     if found is None:
-        _refuse_split_decimals(grid, place)
+        _refuse_split_decimals(grid, table.place)
         found = _with_extras(grid, orienter) or orienter.of_matrix(grid)
-    found.notes += grid.notes
-    found.doubts += grid.doubts
+    found.notes += table.notes
+    found.doubts += table.all_doubts()
     return found
 
 
-def _without_pandas_header(grid: Grid, place: str) -> Grid:
-    """Decide whether a first row 0, 1, 2 and so on is a header or a state."""
-    rest = grid.without_first_row()
-    line = f"Line {(grid.lines or [1])[0]} of {place}"
-    # If later rows have entries such as 1.0, a state in the first row would have been written so
-    # too.
-    has_floats = rest.values.imag.any() or np.isin(rest.values, (-1, 0, 1)).any()
-    is_in_columns = fits_better(misfit(rest.values.T), misfit(rest.values))
-    is_wide = grid.values.shape[1] > 2
-    if is_wide or has_floats or is_in_columns:
-        interpretation = f"{line} counts up from 0, and was read as a header."
-        if is_wide and has_floats:
-            return replace(rest, notes=[*rest.notes, interpretation])
-        return replace(rest, doubts=[*rest.doubts, interpretation])
-    if len(rest.values) == 1:
-        return grid
-    raise InvalidInputError(
-        f"{line} is 0 and 1, which could be a state or the header that pandas writes. Write 0.0 "
-        "and 1.0 for a state, or delete the line."
+def grid_in(sheet: Sheet, place: str, num_rows: int | None = None) -> tuple[Table, Grid]:
+    """The block of numbers in a sheet. A known `num_rows` shows whether it has a header."""
+    table, numeric = number_block(sheet, place)
+    numeric = _without_names(table, numeric)
+    for row in table.records:
+        if row.cells[0].lower().rstrip(":") in ("total", "sum"):
+            table.refuse(row, "looks like a row of totals. Delete it, or give it another name.")
+    values = table.numbers(table.records, numeric, are_counts=False)
+    counts_up = not table.header.line and np.array_equal(values[0], range(len(numeric)))
+    if counts_up and (
+        _has_pandas_header(table, numeric, values) if num_rows is None else len(values) > num_rows
+    ):
+        table.records, values = table.records[1:], values[1:]
+    naming = table.name_column(table.records, numeric)
+    table.leave_out_other_columns(table.records, [naming, *numeric])
+    others = [row for row in [*table.before, *sheet.comments] if row.line != table.header.line]
+    return table, Grid(
+        values,
+        rows=None if naming is None else [row.cell(naming) for row in table.records],
+        columns=[table.header.cells[c] for c in numeric] if table.header.line else None,
+        lines=[row.line for row in table.records],
+        remarks=[cell for row in others for cell in row.cells],
     )
+
+
+def _without_names(table: Table, numeric: list[int]) -> list[int]:
+    """The columns of numbers, without one whose numbers are names."""
+    texts = {column: [row.cell(column) for row in table.records] for column in numeric}
+    for column in numeric:
+        is_headed = headings.NAME.fullmatch(table.header.cells[column])
+        if is_headed and "." not in "".join(texts[column]) and numeric != [column]:
+            return [each for each in numeric if each != column]
+    names = [row.cell(0) for row in table.records]
+    # Names such as 01 look like numbers, but nobody writes a number so.
+    are_bits = all(re.fullmatch("[01]{2,}", name) for name in names) and min(names)[0] == "0"
+    has_blank_corner = table.header.line and not table.header.cells[0]
+    if (
+        numeric == [0]
+        or not (are_bits or has_blank_corner)
+        or (numeric[0] == 0 and table.name_column(table.records, numeric) is not None)
+    ):
+        return numeric
+    others = [column for column in numeric if column]
+    if not are_bits and all(row.pattern[0] for row in table.records):
+        whole = table.numbers(table.records, [0, *others], are_counts=False)
+        could_be_states = mistakes.is_one(np.linalg.norm(whole, axis=1))
+        if could_be_states and not cells.count_up(names):
+            table.refuse(
+                table.header,
+                "has nothing in column 1, so it could be a header or a state with a missing "
+                "number. Fill in that number, or write 'name' there.",
+            )
+        if could_be_states or not all(name.isdigit() for name in names):
+            table.doubts.append(
+                f"The numbers in column 1 of {table.place} were read as names. Confirm it with the "
+                "heading 'name'."
+            )
+    return others
+
+
+def _has_pandas_header(table: Table, numeric: list[int], values: Array) -> bool:
+    """Whether a first row 0, 1, 2 and so on is a header, and not a state."""
+    first, *others = ([row.cells[column] for column in numeric] for row in table.records)
+    is_wide, rest = len(first) > 2, values[1:]
+    # A row "0, 1" is a state if other rows also have numbers without a decimal point.
+    has_whole_numbers = any(cell.lstrip("-").isdigit() for row in others for cell in row)
+    if not others or not cells.count_up(first) or (has_whole_numbers and not is_wide):
+        return False
+    # If later rows have entries such as 1.0, a state in the first row would be written so too.
+    has_floats = rest.imag.any() or np.isin(rest, (-1, 0, 1)).any()
+    if is_wide or has_floats or fits_better(misfit(rest.T), misfit(rest)):
+        line = table.records[0].line
+        remark = f"Line {line} of {table.place} counts up from 0, and was read as a header."
+        (table.notes if is_wide and has_floats else table.doubts).append(remark)
+        return True
+    if len(rest) > 1:
+        table.refuse(
+            table.records[0],
+            "is 0 and 1, which could be a state or the header that pandas writes. Write 0.0 and "
+            "1.0 for a state, or delete the line.",
+        )
+    return False
 
 
 def _with_joined_parts(grid: Grid, place: str) -> Grid:
@@ -107,7 +167,7 @@ def _refuse_split_decimals(grid: Grid, place: str) -> None:
         )
 
 
-def _without_asides(grid: Grid, place: str) -> Grid:
+def _without_asides(grid: Grid, table: Table) -> Grid:
     """Leave out columns such as "Run" or "err", if the rows are kets without them."""
     names = grid.columns or []
     asides = [name for name in names if headings.is_aside(name, names)]
@@ -115,9 +175,8 @@ def _without_asides(grid: Grid, place: str) -> Grid:
     amplitudes = [column for column in kept if not headings.PRIOR.fullmatch(names[column])]
     if not asides or misfit(grid.values[:, amplitudes]) > tolerances.REPAIRABLE:
         return grid
-    doubt = f"{', '.join(map(repr, asides))} in {place} {'were' if asides[1:] else 'was'} left out."
-    columns = [names[column] for column in kept]
-    return replace(grid, values=grid.values[:, kept], columns=columns, doubts=[*grid.doubts, doubt])
+    table.left_out += map(repr, asides)
+    return replace(grid, values=grid.values[:, kept], columns=[names[column] for column in kept])
 
 
 def _with_extras(grid: Grid, orienter: Orienter) -> Found | None:

@@ -10,7 +10,7 @@ from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs.files import (
     brackets,
     cells,
-    headed,
+    measured,
     programs,
     raw,
     variables,
@@ -54,7 +54,7 @@ def of(path: Path) -> Contents:
     if brackets.is_bracketed(text):
         return Contents(kind, [], _pasted_arrays(path, text), {}, doubts, is_guessed)
     with raw.parsing(path, "a table"):
-        sheet = cells.sheet_of(text, headed.has_headings)
+        sheet = cells.sheet_of(text, measured.has_headings)
     return Contents(kind, [], {}, {"": sheet}, doubts, is_guessed)
 
 
@@ -64,13 +64,11 @@ def place_of(path: Path, title: str) -> str:
 
 
 def _of_workbook(path: Path, data: bytes) -> Contents:
-    texts, doubts = workbooks.sheets(path, data)
-    if len(texts) == 1:
-        texts = dict.fromkeys([""], *texts.values())
+    found, doubts = workbooks.sheets(path, data)
+    if len(found) == 1:
+        found = dict.fromkeys([""], *found.values())
     sheets = {}
-    for title, text in texts.items():
-        with raw.parsing(path, "a table"):
-            sheet = cells.split(text, "\t")
+    for title, sheet in found.items():
         has_numbers = any(any(row.pattern) for row in sheet.rows)
         if has_numbers and not _NOTES.fullmatch(title):
             sheets[title] = sheet

@@ -1,12 +1,31 @@
 """What a reader has found, with all that it has to report."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, NamedTuple, get_args
 
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs.checks.labels import unused_label
+from qiskit_optdetect.inputs.conversion import as_named
 
 Kets = Literal["auto", "rows", "columns"]
+
+
+class Wishes(NamedTuple):
+    """What the user has said about a file or a table. See `Ensemble.from_file`."""
+
+    kets: Kets = "auto"
+    normalize: bool = False
+    select: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, kets: Kets, normalize: bool, select: object) -> "Wishes":
+        """The checked arguments."""
+        if kets not in get_args(Kets):
+            raise InvalidInputError(f"kets is {kets!r}. Use 'auto', 'rows' or 'columns'.")
+        if select is None:
+            return cls(kets, normalize)
+        names, _ = as_named([select] if isinstance(select, str) else select, "select")
+        return cls(kets, normalize, tuple(dict.fromkeys(map(str, names))))
 
 
 @dataclass
@@ -19,6 +38,8 @@ class Found:
     #: What an error calls each state.
     places: list[str] = field(default_factory=list)
     priors: list[float] | None = None
+    #: What the numbers were taken for, unless that is amplitudes. The ensemble prints it.
+    meanings: list[str] = field(default_factory=list)
     #: How the file was read, and what was rightly skipped. These go to the log.
     notes: list[str] = field(default_factory=list)
     #: Interpretations that the user should confirm. These become warnings.
@@ -44,5 +65,6 @@ class Found:
             self.labels.append(label or unused_label(default, taken))
         self.states += other.states
         self.places += other.places
+        self.meanings += other.meanings
         self.notes += other.notes
         self.doubts += other.doubts

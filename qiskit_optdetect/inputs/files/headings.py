@@ -24,12 +24,17 @@ VALUE = re.compile(
     r"(?i)(photon |raw )?(counts?|coincidences?|clicks|(count )?rate)|value|intensity|power"
     r"|expectation( value)?|n"
 )
-_UNCERTAINTY = r"err(ors?)?|std\.?( ?(dev|err)\w*)?|stde?v|sd|sem|unc(ertainty)?|±|\+/-"
+DOP = re.compile(r"(?i)(dop|degree of polari[sz]ation)\b")
+BACKGROUND = re.compile(r"(?i)dark|background|accidental|\bbg\b")
+_TIME = re.compile(r"(?i)(\w+[ _])?(time|duration|exposure)([ _]\w{1,2})?|t_\w{1,2}")
+_UNCERTAINTY = (
+    r"err(ors?)?|std\.?( ?(dev|err)\w*\.?)?|stde?v|sd|sem|unc(ertainty|ertainties)?|±|\+/-|σ|sigma"
+)
 _ASIDE = re.compile(
-    rf"(?i)({_UNCERTAINTY}|standard (deviation|error)|variance|(grand |row )?totals?( counts)?|sum"
-    r"|average|avg|mean|median|(dark|background|accidental)[ _](counts?|rate)|background|bg"
-    r"|accidentals|(\w+[ _])?time|timestamp|duration|exposure|date|run|purity|dop|fidelity"
-    r"|temp(erature)?|wavelength|[hq]wp\d?([ _]angle)?|notes?|comments?|remarks?|units?):?"
+    r"(?i)(standard (deviation|error)|variance|(grand |row )?totals?( counts)?|sum|average|avg"
+    r"|mean|median|(dark|background|accidental)[ _](counts?|rate)|background|bg|accidentals"
+    r"|timestamp|date|run|purit(y|ies)|dop|fidelit(y|ies)|temp(erature)?|wavelength"
+    r"|[hq]wp\d?([ _]angle)?|notes?|comments?|remarks?|units?):?"
 )
 
 _PART = r"(real|re|imaginary|imag|im)"
@@ -47,26 +52,13 @@ _STATES = re.compile(
     r"(?i)(state|ket|psi|phi|rho|ρ|ψ|vec(tor)?|state_?vector|amp(litude)?|coeff?(icient)?|data|value"
     r"|(density_?)?matri(x|ce)|dm|wave_?function|jones(_vector)?|arr)s?_?\d*"
 )
-_BLOCH = "like Bloch or Stokes vectors. Head their columns x, y, z, or S0, S1, S2, S3"
-_COUNTS = "like counts or probabilities. Head those H, V, D, A, R, L, with all six"
-_POLAR = "like magnitudes and angles. Write each amplitude as one number, such as 0.5+0.5j"
-_OTHER_MEANINGS = {
-    re.compile(r"(?i)bloch|stokes"): _BLOCH,
-    re.compile(
-        r"(?i)(?<![a-z])(theta|θ|phase|angle|arg|azimuth|ellipticity|mag(nitude)?|abs|mod(ulus)?"
-        r"|deg(rees?)?|rad(ians?)?)(?![a-z])|^(phi|φ)$"
-    ): _POLAR,
-    re.compile(
-        r"(?i)^p[ _(]?[01hv]+\)?$|\|.*\|\s*(\^|\*\*)?[2²]"
-        r"|(?<![a-z])(counts?|intensity|pop(ulation)?)(?![a-z])"
-    ): f"{_COUNTS}, or give amplitudes or density matrices",
-    re.compile(r"(?i)^(rho|ρ)[ _\[(]*\w,? ?\w\W*$"): (
-        "like the entries of a density matrix. Write each matrix as a square block"
-    ),
-    re.compile(rf"(?i)(?<![a-z])({_UNCERTAINTY}|time)(?![a-z])"): (
-        "which is no amplitude. Delete that part of the table"
-    ),
-}
+# These say that the numbers are angles, populations, entries of a matrix or the like.
+_NO_AMPLITUDE = re.compile(
+    r"(?i)bloch|stokes|(?<![a-z])(theta|θ|phase|angle|arg|azimuth|ellipticity|mag(nitude)?|abs"
+    r"|mod(ulus)?|deg(rees?)?|rad(ians?)?|counts?|intensity|power|pop(ulation)?|time"
+    rf"|{_UNCERTAINTY})(?![a-z])|^(phi|φ)$|^p[ _(]?[01hv]+\)?$|\|.*\|\s*(\^|\*\*)?[2²]"
+    r"|^(rho|ρ)[ _\[(]*\w,? ?\w\W*$"
+)
 
 
 class Pair(NamedTuple):
@@ -81,10 +73,18 @@ class Pair(NamedTuple):
 def is_aside(name: str, others: Sequence[str]) -> bool:
     """Whether a name is that of a total, an uncertainty or the like, and not that of a state."""
     plain, unit = without_unit(name)
-    if _ASIDE.fullmatch(plain) or re.fullmatch(f"(?i){_UNCERTAINTY}", unit):
+    is_uncertainty = any(re.fullmatch(f"(?i)({_UNCERTAINTY}):?", each) for each in (plain, unit))
+    if _ASIDE.fullmatch(plain) or is_time(name) or is_uncertainty:
         return True
-    rest = re.sub(rf"(?i:^({_UNCERTAINTY}|sigma)|({_UNCERTAINTY}|sigma)$)|^[dΔδσ]", "", name)
-    return rest != name and rest.strip(" _.()") in set(others) - {""} and not name[1:].isdigit()
+    rest = re.sub(rf"(?i:^({_UNCERTAINTY})|({_UNCERTAINTY})$)|^[dΔδ]", "", name)
+    names = {each.strip(" _.()") for other in others for each in (other, without_unit(other)[0])}
+    return rest != name and rest.strip(" _.()") in names - {""} and not name[1:].isdigit()
+
+
+def is_time(name: str) -> bool:
+    """Whether it may be a counting time, by its name or by its unit."""
+    plain, unit = without_unit(name)
+    return bool(_TIME.fullmatch(plain) or re.fullmatch("[mµμun]?s(ec)?|min", unit))
 
 
 def prior_column(names: Sequence[str], place: str) -> int | None:
@@ -138,24 +138,13 @@ def paired_parts(names: Sequence[str], place: str) -> list[Pair]:
     return pairs
 
 
-def other_meaning(headings: Sequence[str]) -> str | None:
-    """What headings suggest if that is not amplitudes, with the remedy."""
+def deny_amplitudes(headings: Sequence[str]) -> bool:
+    """Whether the headings suggest other numbers than amplitudes."""
     bare = [re.sub(r"[\W_]", "", heading).lower() for heading in headings]
-    listed = ", ".join(map(repr, headings[-3:]))
     last_letters = "".join(sorted(heading[-1:] for heading in bare[-3:]))
-    if last_letters == "xyz" or (bare[-3:] == ["s1", "s2", "s3"] and bare[:-3] in ([], ["s0"])):
-        return f"the headings {listed}, {_BLOCH}"
-    if {"i", "q"} <= {heading.rstrip("0123456789") for heading in bare}:
-        return (
-            "the headings I and Q, like raw readout shots, which are no states. Sort the shots "
-            "into counts under H, V, D, A, R, L. Only if they are the parts of amplitudes, head "
-            "them re0, im0"
-        )
-    for heading in headings:
-        for pattern, meaning in _OTHER_MEANINGS.items():
-            if pattern.search(heading):
-                return f"the heading {heading!r}, {meaning}"
-    return None
+    is_vector = last_letters == "xyz" or bare in (["s1", "s2", "s3"], ["s0", "s1", "s2", "s3"])
+    are_shots = {"i", "q"} <= {heading.rstrip("0123456789") for heading in bare}
+    return is_vector or are_shots or any(map(_NO_AMPLITUDE.search, headings))
 
 
 def names_states(key: str) -> bool:

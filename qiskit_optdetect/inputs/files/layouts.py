@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs.files.found import Found, Kets
@@ -73,12 +74,14 @@ _SYNONYMS = {
     "L": r"lh?cp?|left(-?hand(ed)?)?(-?circ(ular)?)?",
 }
 _DECORATION = re.compile(
-    r"^(bloch|stokes|pauli|sigma|σ|exp(ectation|val)?|counts?)(?=.)|^[rsne](?=[xyz]$)"
+    r"^(norm(ali[sz]ed)?|bloch|stokes|pauli|sigma|σ|exp(ectation|val)?|counts?)(?=.)|^[rsne](?=[xyz]$)"
     r"|^[nc](?=[hvdarl]{1,2}$)|(?<=.)counts?$"
 )
 _UNIT = re.compile(r"(.+?)\s*(?:[(\[{（]([^()\[\]{}]*)[)\]}）]|(%))")
-_RATE_OR_POWER = re.compile(r"([pnµμumkM]?)(?:cps|Hz|W|V|A|counts/s)")
-_PREFIXES = dict(zip("pnµμumkM", 10.0 ** np.array([-12, -9, -6, -6, -6, -3, 3, 6])))
+_RATE_OR_POWER = re.compile(r"([pnµμumkKM]?)(cps|Hz|(?:counts?|cts|1)?/s|W|V|A)")
+_DECIBELS = re.compile(r"(?i)db[mw]?")
+_ANGLE = re.compile(r"[+\-−]?\d+ ?(°|deg)")
+_PREFIXES = dict(zip("pnµμumkKM", 10.0 ** np.array([-12, -9, -6, -6, -6, -3, 3, 3, 6])))
 _KNOWN = {name for layout in LAYOUTS for name in (*layout.components, layout.total) if name}
 
 
@@ -100,7 +103,8 @@ def _component(heading: str) -> tuple[str, int]:
         synonyms = [name for name, words in _SYNONYMS.items() if re.fullmatch(words, text)]
         for is_decorated, name in enumerate((bare, _DECORATION.sub("", bare))):
             if synonyms or name.upper() in _KNOWN:
-                return (synonyms or [name.upper()])[0], 2 * has_unit + is_decorated
+                extras = 2 * has_unit + is_decorated + 4 * bare.startswith("norm")
+                return (synonyms or [name.upper()])[0], extras
     return "", 0
 
 
@@ -134,28 +138,63 @@ def candidates(headings: Sequence[str]) -> Iterator[tuple[TableLayout, list[str]
     yield from incomplete
 
 
-def states(layout: TableLayout, values: Array, headings: list[str], places: list[str]) -> Found:
-    """A state for each row of `values`.
+def is_known_unit(text: str) -> bool:
+    """Whether it is the unit of a rate or of a power."""
+    return bool(_RATE_OR_POWER.fullmatch(text) or _DECIBELS.fullmatch(text))
 
-    Args:
-        values: A column for each component, and then one for the total if there is one.
+
+def _unit_of(heading: str) -> str:
+    """The unit in a heading. What only repeats the setting, as in "D (45°)", is none."""
+    unit = without_unit(heading)[1]
+    is_repeat = _ANGLE.fullmatch(unit) or _component(unit)[0] == _component(heading)[0]
+    return "" if is_repeat or unit.lower() in ("count", "counts") else unit
+
+
+def in_one_unit(values: Array, headings: list[str], place: str) -> tuple[Array, bool]:
+    """The columns in a common linear unit, and whether there is any unit."""
+    units = [*map(_unit_of, headings)]
+    rates = [rate for unit in units if (rate := _RATE_OR_POWER.fullmatch(unit))]
+    if len(rates) == len(units) and len({x[2] if x[2] in "WVA" else "Hz" for x in rates}) == 1:
+        return values * [_PREFIXES.get(rate[1], 1) for rate in rates], True
+    if len(set(units)) > 1:
+        other = next(heading for heading, unit in zip(headings, units) if unit != units[0])
+        raise InvalidInputError(
+            f"{place} has other units for {headings[0]!r} and {other!r}. Give all in the same."
+        )
+    return 10 ** (values / 10) if _DECIBELS.fullmatch(units[0]) else values, bool(units[0])
+
+
+def states(
+    layout: TableLayout,
+    values: Array,
+    headings: list[str],
+    places: list[str],
+    degrees: Array | None = None,
+) -> Found:
+    """A state for each row of `values`, which has a column for each component, and perhaps a total.
+
+    `degrees` is a column with the degree of polarisation of each state, if the table has it.
     """
-    units = [without_unit(heading)[1] for heading in headings]
-    rates = [_RATE_OR_POWER.fullmatch(unit) for unit in units]
-    if all(rates):
-        values = values * [_PREFIXES.get(rate[1], 1) for rate in rates if rate]
-    found = Found([], [None] * len(places), places)
+    found, count = (
+        Found([], [None] * len(places), places, meanings=[layout.meaning]),
+        len(layout.components),
+    )
     if not layout.paulis:
-        has_unit = any(unit.lower() not in ("", "count", "counts") for unit in units)
+        values, has_unit = in_one_unit(values, headings, places[0])
         rows = zip(values, places)
         found.states = [tomography.of_polarisers(layout.components, *row, has_unit) for row in rows]
         return found
 
-    means, totals = np.split(values, [len(layout.components)], axis=1)
-    is_percent = np.array([unit in ("%", "percent") for unit in units])
-    if is_percent[: means.shape[1]].all() and not is_percent[means.shape[1] :].any():
-        means = means / 100
-    elif totals.size:
+    is_percent = [_unit_of(heading) in ("%", "percent") for heading in headings]
+    is_normalised = all(heading.lower().startswith("norm") for heading in headings[:count])
+    if is_normalised or (all(is_percent[:count]) and not any(is_percent[count:])):
+        values, headings = values[:, :count] / (100 if is_percent[0] else 1), headings[:count]
+    if any(_DECIBELS.fullmatch(_unit_of(heading)) for heading in headings):
+        raise InvalidInputError(
+            f"{places[0]} is in decibels, which have no sign. Give linear values."
+        )
+    means, totals = np.split(in_one_unit(values, headings, places[0])[0], [count], axis=1)
+    if totals.size:
         if totals.min() <= 0:
             raise InvalidInputError(
                 f"{places[totals.argmin()]} has the intensity {totals.min():g}. Make it positive."
@@ -167,14 +206,30 @@ def states(layout: TableLayout, values: Array, headings: list[str], places: list
                 "means a value that is already divided by S0. They were divided by it here. If "
                 "that is wrong, leave S0 out; if it is right, write S1, S2 and S3."
             )
-    elif all(rates) or np.abs(means).max() > _LONGEST_ESTIMATE:
+    elif is_known_unit(_unit_of(headings[0])) or np.abs(means).max() > _LONGEST_ESTIMATE:
         raise InvalidInputError(
             f"{places[np.abs(means).max(axis=1).argmax()]} has no scale: its {headings[0]!r} and "
             f"the others are no shares of 1. Add the total intensity under the heading "
             f"{layout.total}, which is 100 for percentages."
         )
+    if degrees is not None:
+        means = _with_lengths(means, degrees, places)
     found.states = list(tomography.from_paulis(layout.paulis, means))
     return found
+
+
+def _with_lengths(vectors: Array, degrees: Array, places: list[str]) -> Array:
+    """A polarimeter gives the whole vector, or its direction and the degree of polarisation."""
+    lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
+    degrees = np.where(np.isnan(degrees), lengths, degrees)
+    is_whole, is_direction = (np.abs(lengths - x) <= tolerances.REPAIRABLE for x in (degrees, 1))
+    if not (is_whole | is_direction).all():
+        raise InvalidInputError(
+            f"{places[(is_whole | is_direction).argmin()]} has a degree of polarisation that is "
+            "not the length of its vector. Leave out whichever is wrong."
+        )
+    scaled: Array = vectors * np.where(is_direction, degrees / lengths.clip(0.5), 1)
+    return scaled
 
 
 def of_name(name: str) -> TableLayout | None:

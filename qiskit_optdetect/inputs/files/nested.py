@@ -1,20 +1,35 @@
 """States among the variables, structs, cells and lists of a file, with their names and priors."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs.checks import mistakes
 from qiskit_optdetect.inputs.checks.labels import checked_labels
+from qiskit_optdetect.inputs.checks.repairs import Cleaning, Repairs
 from qiskit_optdetect.inputs.conversion import as_numbers, as_reals
-from qiskit_optdetect.inputs.files import cells, headed, headings, layouts, variables, words
-from qiskit_optdetect.inputs.files.found import Found, Kets
+from qiskit_optdetect.inputs.files import (
+    cells,
+    frames,
+    headings,
+    layouts,
+    measured,
+    variables,
+    words,
+)
+from qiskit_optdetect.inputs.files.found import Found, Wishes
 from qiskit_optdetect.inputs.files.orientation import Orienter, is_density_matrix
+from qiskit_optdetect.inputs.files.table import listed
 from qiskit_optdetect.inputs.files.variables import Cells, Variables
 from qiskit_optdetect.inputs.numbers import number
 from qiskit_optdetect.inputs.states import tomography
+from qiskit_optdetect.inputs.states.sources import read_states
 
 _LABEL_KEYS = ("labels", "label", "names", "name")
 _CONTAINER_KEYS = ("", "states", "state")
@@ -24,12 +39,10 @@ _MAX_DEPTH = 6
 class NestedReader:
     """Walks through the values of one file. A `name` is the path to a value, as in `run.psi[2]`."""
 
-    def __init__(self, path: Path, kind: str, kets: Kets, normalize: bool) -> None:
-        """Prepare to read one file."""
-        self.path = path
-        self.kind = kind
-        self.kets = kets
-        self.normalize = normalize
+    def __init__(self, path: Path, kind: str, wishes: Wishes) -> None:
+        self.path, self.kind, self.wishes, self.kets = path, kind, wishes, wishes.kets
+        #: The names in `select` that were found among the variables.
+        self.selected: set[str] = set()
 
     def read(self, value: object, name: str = "") -> Found:
         """The states in `value`."""
@@ -83,19 +96,21 @@ class NestedReader:
     def _orienter(self, name: str) -> Orienter:
         has_no_name = not name.partition("[")[0]
         file_name = self.path.stem if has_no_name else ""
-        return Orienter(self._place(name), self.kets, self.normalize, file_name)
+        return Orienter(self._place(name), self.wishes, file_name)
 
     def _of_components(self, named: Variables, prefix: str) -> Found | None:
         """The states, if the variables are components such as x, y and z; else None."""
         if self.kets != "auto" or not any(layouts.candidates(list(named))):
             return None
+        if all(isinstance(value, dict) for value in named.values()):
+            return None  # These are states that happen to be named like settings.
         rows = []
         for line, (key, value) in enumerate(named.items(), 1):
             entries = np.array(value, object).squeeze()
             rows.append(
                 cells.row_of(line, [key, *map(str, entries.flat if entries.ndim < 2 else "?")])
             )
-        found = headed.states_in(cells.Sheet(rows), self._place(prefix), self.normalize)
+        found = measured.states_in(cells.Sheet(rows), self._place(prefix), self.wishes)
         if found is not None:
             count = len(found.states)
             found.labels = [None] * count
@@ -117,6 +132,10 @@ class NestedReader:
         return len({_form(item) for item in items}) > 1
 
     def _of_variables(self, named: Variables, prefix: str) -> Found:
+        if self.kets == "auto" and _are_columns(named):
+            found = measured.states_in(frames.as_sheet(named), self._place(prefix), self.wishes)
+            if found is not None:
+                return found
         prior_keys = [key for key, value in named.items() if _holds_priors(key, value)]
         label_keys = [key for key in named if key.lower() in _LABEL_KEYS]
         for keys, what in ((prior_keys, "priors"), (label_keys, "labels")):
@@ -124,6 +143,11 @@ class NestedReader:
                 place = self._place(_joined(prefix, keys[1]))
                 raise InvalidInputError(f"{place} gives {what} again. Keep one set.")
         others = {key: named[key] for key in named if key not in prior_keys + label_keys}
+        chosen = {key: others[key] for key in self.wishes.select if key in others}
+        # Priors and labels may be for all the states, which are then selected later.
+        is_free = len(chosen) == 1 or not (prior_keys or label_keys)
+        if chosen and is_free and len(chosen) == len(self.wishes.select):
+            self.selected, others = set(chosen), chosen
         is_record = any(isinstance(named[key], str) for key in label_keys)
         found = self._of_components(others, prefix) or self._states_among(others, prefix, is_record)
         if (label_keys or prior_keys) and not found.states:
@@ -148,10 +172,19 @@ class NestedReader:
         is_json = self.kind == ".json"
         are_all_words = all(isinstance(value, str) for value in named.values())
         has_container = is_json and any(key.lower() in _CONTAINER_KEYS for key in named)
+        arrays = [
+            key for key, value in named.items() if isinstance(value, np.ndarray) and value.size > 1
+        ]
         for key, value in named.items():
             name = _joined(prefix, key)
             is_container = key.lower() in _CONTAINER_KEYS
-            if (has_container and not is_container) or _is_remark(value, is_json, are_all_words):
+            is_figure = (
+                key in arrays
+                and len(arrays) > 1
+                and _is_figure(key, [named[x] for x in arrays if x != key], value)
+            )
+            is_remark = is_figure or _is_remark(value, is_json, are_all_words)
+            if key not in self.selected and ((has_container and not is_container) or is_remark):
                 found.doubts.append(f"{self._place(name)} is no state, and was left out.")
                 continue
             if not is_container and _sums_to_one(value) and not layouts.of_name(name):
@@ -160,18 +193,33 @@ class NestedReader:
                     "are the priors, save them under the name 'priors'."
                 )
             is_nameless = is_container and (prefix or not key)
+            if key in arrays and key not in self.selected:
+                self._refuse_if_stray(key, name, {each: named[each] for each in arrays})
             part = self.read(value, name)
             if not is_container and not isinstance(value, dict) and not layouts.of_name(name):
                 part.doubts += self._doubts_about_key(key, name, part, is_record)
             found.add(part, (prefix or self.path.stem) if is_nameless else key)
         return found
 
+    def _refuse_if_stray(self, key: str, name: str, arrays: dict[str, Any]) -> None:
+        """Refuse an array that is no state, beside others that are states or have other shapes."""
+
+        def are_states(key: str) -> bool:
+            return holds_states(partial(self.read, arrays[key], key), self.wishes)
+
+        is_mixed = len({each.shape for each in arrays.values()}) > 1
+        if len(arrays) > 1 and not are_states(key) and (is_mixed or any(map(are_states, arrays))):
+            raise InvalidInputError(
+                f"{self._place(name)} is no state, or is not normalised. The file has the "
+                f"variables {listed([*arrays])}. Name those that hold states in select."
+            )
+
     def _doubts_about_key(self, key: str, name: str, found: Found, is_record: bool) -> list[str]:
         """Warn if numbers were read as amplitudes under a key that may mean something else."""
         arrays = [state for state in found.states if isinstance(state, np.ndarray)]
         if headings.names_states(key) or self.kets != "auto" or not arrays:
             return []
-        meaning = headings.other_meaning([key]) if key.isalpha() or is_record else None
+        meaning = key.isalpha() and headings.deny_amplitudes([key])
         may_be_bloch = all(each.size in (3, 4) and not each.imag.any() for each in arrays)
         is_several = len(arrays) > 1 and may_be_bloch and arrays[0].shape[-1] == 1
         if not (meaning or is_record or is_several):
@@ -201,6 +249,40 @@ class NestedReader:
                 found.doubts.append(f"The label {item!r} in {self.path} is not UTF-8.")
             labels.append(label)
         return [label.strip() for label in checked_labels(labels, len(found.states))]
+
+
+def holds_states(read: Callable[[], Found], wishes: Wishes) -> bool:
+    """Whether some part of a file can be read as states."""
+    try:
+        found = read()
+        read_states(
+            found.states, Cleaning(wishes.normalize and not found.doubts, project=True), Repairs()
+        )
+    except InvalidInputError:
+        return False
+    return True
+
+
+def _are_columns(named: Variables) -> bool:
+    """Whether each value is a dict of plain entries with the same keys, as pandas writes JSON."""
+    columns = [value for value in named.values() if isinstance(value, dict)]
+    is_table = len(columns) == len(named) > 2 and len({tuple(column) for column in columns}) == 1
+    return is_table and not any(
+        isinstance(x, dict | list | np.ndarray) for each in columns for x in each.values()
+    )
+
+
+def _is_figure(key: str, others: list[Any], value: Any) -> bool:
+    """Whether an array has one real figure for each of the `others`, and is no state like them."""
+    if headings.is_aside(key, []):
+        return True
+    if value.shape != (len(others),) or value.dtype.kind != "f" or headings.names_states(key):
+        return False
+    misses = [
+        abs(np.linalg.norm(x) - 1) if x.ndim == 1 and x.dtype.kind in "ifc" else 0
+        for x in (value, *others)
+    ]
+    return bool(tolerances.REPAIRABLE >= misses[0] > 100 * max(*misses[1:], tolerances.TYPED))
 
 
 def _joined(prefix: str, key: str) -> str:

@@ -8,7 +8,7 @@ from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import Array, is_isometry
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs.conversion import as_numbers, as_reals
-from qiskit_optdetect.inputs.files import contents, tables, variables
+from qiskit_optdetect.inputs.files import columns, contents, variables
 from qiskit_optdetect.inputs.files.found import Found
 from qiskit_optdetect.inputs.files.headings import NAME, PRIOR
 
@@ -18,14 +18,15 @@ _FORMS = "Give a unitary, a list of unitaries, or for a channel the list of its 
 def operations_in(path: Path) -> Found:
     """Each operation in a file, as an item for `ChannelDiscrimination`."""
     kind, circuits, named, sheets, doubts, _ = contents.of(path)
-    grids = {
-        title: tables.read(contents.place_of(path, title), each) for title, each in sheets.items()
+    tables = {
+        title: columns.grid_in(each, contents.place_of(path, title), len(each.rows))
+        for title, each in sheets.items()
     }
     found = Found(list(circuits), [None] * len(circuits))
     if not circuits:
-        matrices = {title: grid.values for title, grid in grids.items()}
+        matrices = {title: grid.values for title, (_, grid) in tables.items()}
         found = _of_variables(path, named or dict(matrices), kind == ".mat")
-    found.doubts += doubts + [doubt for grid in grids.values() for doubt in grid.doubts]
+    found.doubts += doubts + [doubt for table, _ in tables.values() for doubt in table.all_doubts()]
     if not found.states:
         raise InvalidInputError(f"{path} holds no operations. Check the file.")
     found.places = [str(path)] * len(found.states)

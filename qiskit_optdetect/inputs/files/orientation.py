@@ -1,8 +1,8 @@
 """Which way an array holds its states: as kets in rows or in columns, or as density matrices."""
 
 import re
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,19 +12,29 @@ from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs.checks import mistakes
 from qiskit_optdetect.inputs.checks.mistakes import fits_better, misfit
 from qiskit_optdetect.inputs.files import headings, layouts
-from qiskit_optdetect.inputs.files.found import Found, Kets
-from qiskit_optdetect.inputs.files.tables import Grid
+from qiskit_optdetect.inputs.files.found import Found, Wishes
+from qiskit_optdetect.inputs.files.table import listed
 
-_PICK_COLUMNS = (
-    "Choose the columns with pandas, and give them known headings, as in "
-    'Ensemble.from_table(frame[["x", "y", "z"]]).'
-)
+
+@dataclass(frozen=True)
+class Grid:
+    """A matrix of numbers, with the names of its rows and columns where there are any."""
+
+    values: Array
+    rows: list[str] | None = None
+    columns: list[str] | None = None
+    #: The line of each row.
+    lines: list[int] | None = None
+    #: The words of titles, comments and further headers, which may say what the numbers mean.
+    remarks: Sequence[str] = ()
+
+    def transposed(self) -> "Grid":
+        """The table with rows and columns exchanged."""
+        return replace(self, values=self.values.T, rows=self.columns, columns=self.rows, lines=None)
 
 
 def is_density_matrix(matrix: Array) -> bool:
-    """Whether a matrix looks like a density matrix. A raw estimate with negative eigenvalues
-    counts.
-    """
+    """Whether it looks like a density matrix, or like a raw estimate of one."""
     return bool(
         matrix.shape == matrix.shape[::-1]
         and mistakes.is_one(matrix.trace())
@@ -37,12 +47,9 @@ def is_density_matrix(matrix: Array) -> bool:
 class Orienter:
     """Decides whether an array holds kets in rows, kets in columns, or density matrices."""
 
-    def __init__(self, place: str, kets: Kets, normalize: bool, file_name: str = "") -> None:
-        """Prepare to read one array."""
-        self.place = place
-        self.file_name = file_name
-        self.kets = kets
-        self.normalize = normalize
+    def __init__(self, place: str, wishes: Wishes, file_name: str = "") -> None:
+        self.place, self.file_name = place, file_name
+        self.kets, self.normalize, _ = wishes
 
     def of_array(self, array: Array) -> Found:
         """A ket, a density matrix, or a stack of either."""
@@ -90,7 +97,7 @@ class Orienter:
         if 1 in values.shape:
             found = self.listed(grid if height == 1 else grid.transposed(), "rows")
             return replace(found, places=[self.place], notes=[])
-        if is_density_matrix(values):
+        if is_density_matrix(values) and (self.kets == "auto" or not self.normalize):
             return self._single_matrix(grid)
         if self.kets != "auto" or _has_unit_kets(values):
             return self._of_kets(grid)
@@ -131,25 +138,35 @@ class Orienter:
         """Refuse headings that suggest other numbers than amplitudes, and report unknown ones."""
         if self.kets != "auto":
             return []
-        confirmation = f"If the numbers are amplitudes, pass kets={way!r}."
-        meaning = headings.other_meaning(grid.columns or [])
-        if meaning:
-            raise InvalidInputError(f"{self.place} has {meaning}. {confirmation}")
-        meaning = headings.other_meaning(grid.remarks)
-        if meaning:
-            return [f"Above its numbers, {self.place} has {meaning}. {confirmation}"]
+        names, confirmation = (
+            grid.columns or [],
+            f"If the numbers are amplitudes, pass kets={way!r}.",
+        )
         is_real_triple = grid.values.shape[1] == 3 and not grid.values.imag.any()
-        unknown = headings.unknown(grid.columns or [], is_real_triple)
-        listed = ", ".join(map(repr, unknown[:4]))
-        fault = f"{self.place} has headings that were not understood: {listed}."
+        unknown = headings.unknown(names, is_real_triple)
         are_kets = misfit(grid.values) <= tolerances.REPAIRABLE or is_density_matrix(grid.values)
-        if unknown and not (are_kets or self.normalize):
-            raise InvalidInputError(f"{fault} {_PICK_COLUMNS}")
-        if mistakes.looks_like_counts(grid.values) and not self.normalize:
-            raise InvalidInputError(
-                f"The numbers in {self.place} look like counts, and are no ket in dimension "
-                f"{grid.values.shape[1]}. Head them with their settings H, V, D, A, R, L."
+        may_be_kets = (
+            are_kets or self.normalize or not (unknown or mistakes.looks_like_counts(grid.values))
+        )
+        if headings.deny_amplitudes(names) or not may_be_kets:
+            found = (
+                f"the headings {listed([*map(repr, names)])}" if names else "numbers like counts"
             )
+            raise InvalidInputError(
+                f"{self.place} has {found}, which fit no layout: H, V, D, A, R, L for counts, x, "
+                "y, z or S0 to S3 for vectors, re0, im0 and so on for amplitudes, or a square "
+                "block for a density matrix. Convert them with pandas for Ensemble.from_table, "
+                "pick other data with select, or give Qiskit's counts to Ensemble.from_counts."
+                + f" {confirmation}"
+                * are_kets
+            )
+        if headings.deny_amplitudes(grid.remarks):
+            return [
+                f"The titles of {self.place} suggest other numbers than amplitudes. {confirmation}"
+            ]
+        fault = (
+            f"{self.place} has headings that were not understood: {listed([*map(repr, unknown)])}."
+        )
         if unknown and is_real_triple:
             fault += " Its states were read as qutrits; for Bloch vectors, head them x, y, z."
         return [f"{fault} {confirmation}"] if unknown else []

@@ -1,6 +1,5 @@
-"""The sheets of an Excel workbook, as the text of tables."""
+"""The sheets of an Excel workbook, as rows of cells."""
 
-import csv
 import io
 import re
 import zipfile
@@ -9,6 +8,7 @@ from typing import Any
 
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.inputs.files import raw
+from qiskit_optdetect.inputs.files.cells import Sheet, is_comment, row_of
 
 
 def is_workbook(data: bytes) -> bool:
@@ -19,11 +19,11 @@ def is_workbook(data: bytes) -> bool:
         return False
 
 
-def sheets(path: Path, data: bytes) -> tuple[dict[str, str], list[str]]:
-    """The text of each sheet that holds anything, by its title, and any doubts."""
+def sheets(path: Path, data: bytes) -> tuple[dict[str, Sheet], list[str]]:
+    """Each sheet that holds anything, by its title, and any doubts."""
     from openpyxl import load_workbook
 
-    texts = {}
+    found = {}
     doubts: list[str] = []
     with raw.parsing(path, "a workbook", "Save its sheet as CSV."):
         archive = zipfile.ZipFile(io.BytesIO(data))
@@ -44,8 +44,8 @@ def sheets(path: Path, data: bytes) -> tuple[dict[str, str], list[str]]:
             # In its quick mode, openpyxl does not say what is hidden.
             doubts += _blank_hidden(table, archive.read(sheet._worksheet_path), place)
             if any(map(any, table)):
-                texts[sheet.title] = _text(table, place, doubts)
-    return texts, doubts
+                found[sheet.title] = _sheet(table, place, doubts)
+    return found, doubts
 
 
 def _cells(sheet: Any, formulas: Any, place: str, is_stale: bool) -> list[list[str]]:
@@ -89,8 +89,8 @@ def _blank_hidden(table: list[list[str]], xml: bytes, place: str) -> list[str]:
     return [f"What is hidden in {place} was left out: {listed}."]
 
 
-def _text(table: list[list[str]], place: str, doubts: list[str]) -> str:
-    """Cells between tabs, with one line for each row, and without an empty margin on the left."""
+def _sheet(table: list[list[str]], place: str, doubts: list[str]) -> Sheet:
+    """The rows that hold anything, without an empty margin on the left."""
     filled = [row for row in table if any(row)]
     margin = min(next(i for i, cell in enumerate(row) if cell) for row in filled)
     if len(filled) > 1 and filled[0][margin:] == ["0", "1"]:
@@ -101,7 +101,6 @@ def _text(table: list[list[str]], place: str, doubts: list[str]) -> str:
             f"The first row of {place} is 0 and 1, and was read as a state. Put the headings a0 "
             "and a1 above it, or if it is a header, in its place."
         )
-    text = io.StringIO()
-    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-    writer.writerows(row[margin:] if any(row) else [] for row in table)
-    return text.getvalue()
+    rows = [row_of(line, row[margin:]) for line, row in enumerate(table, 1) if any(row)]
+    comments = [row for row in rows if is_comment(row.cell(0) + "\t")]
+    return Sheet([row for row in rows if not is_comment(row.cell(0) + "\t")], comments)

@@ -1,6 +1,8 @@
 """From a user's list of states to a `Source`."""
 
 import math
+import os
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -26,7 +28,7 @@ from qiskit_optdetect.inputs.conversion import (
     as_state_array,
     as_state_arrays,
 )
-from qiskit_optdetect.inputs.states import mps_states
+from qiskit_optdetect.inputs.states import mps_states, tomography
 from qiskit_optdetect.inputs.states.preparations import Preparation
 from qiskit_optdetect.model.change_of_basis import share_coordinates
 from qiskit_optdetect.model.source import Source, origin_of
@@ -46,12 +48,29 @@ def read_ensemble(
     priors, labels = aligned(priors, states, labels), aligned(labels, states)
     source = content_of(states)
     if source is None:
+        _refuse_files_and_counts(states)
         items, keys = as_named(states, "states")
         source = read_states(items, cleaning, repairs)
         labels = keys if labels is None else labels
     elif cleaning.rank_tol is not None:
         source = without_noise(source, cleaning.rank_tol)
     return with_names(source, priors, labels, cleaning.normalize, repairs)
+
+
+def _refuse_files_and_counts(states: object) -> None:
+    if isinstance(states, os.PathLike) or (
+        isinstance(states, str) and re.search(r"\.[a-z]", states)
+    ):
+        raise InvalidInputError(
+            f"states is a file's name. Pass Ensemble.from_file({str(states)!r})."
+        )
+    items = states.values() if isinstance(states, dict) else states
+    first = next(iter(items), None) if isinstance(states, dict | list | tuple) else None  # type: ignore[call-overload]
+    if tomography.looks_like_bases(first) or tomography.looks_like_counts(first):
+        raise InvalidInputError(
+            "states holds counts. Give each state its counts in every basis, and pass those to "
+            "Ensemble.from_counts."
+        )
 
 
 def content_of(item: object) -> Source | None:

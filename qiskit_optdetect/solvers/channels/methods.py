@@ -251,7 +251,7 @@ def _too_large(problem: ChannelProblem) -> InvalidInputError:
         remedy += " With adaptive=True they do just as well, and allow this many."
     elif channels.adaptive and is_affordable(channels.uses, False):
         remedy += " Side by side, without adaptive=True, they allow this many."
-    elif allowed and channels.adaptive and channels.inputs == channels.outputs:
+    if allowed and channels.adaptive and channels.inputs == channels.outputs:
         remedy += " You can also repeat a noisy gate with power(k), and pass that as one use."
     return InvalidInputError(
         f"{len(channels)} channels from dimension {channels.input_dim} to {channels.output_dim} "
