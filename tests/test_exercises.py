@@ -1,6 +1,7 @@
 """Each exercise's check passes the solution, and gives a hint for plausible wrong answers."""
 
 import re
+from fractions import Fraction
 from pathlib import Path
 
 import nbformat
@@ -84,7 +85,7 @@ ALSO_RIGHT = {
     "noisy_povm": "q.POVM.from_vectors(np.array([[1, -0.24], [0.24, 1]]) / np.hypot(1, 0.24))",
     "bb84_circuit": "circuit(1, ('h', 0))",
     "threshold": "round(threshold, 2)",
-    "best_confidence": "0.67",
+    "best_confidence": "Fraction(2, 3)",
     "photons_needed": "np.round(photons_needed, 1)",
     "break_even": "0.13",
     "x_or_h": "0.85",
@@ -152,7 +153,13 @@ def code_of(path):
 @pytest.mark.slow
 @pytest.mark.parametrize("path", TUTORIALS, ids=lambda path: path.stem)
 def test_checks(path, capsys):
-    names = {"np": np, "q": qiskit_optdetect, "circuit": circuit, "solve": solve}
+    names = {
+        "np": np,
+        "q": qiskit_optdetect,
+        "circuit": circuit,
+        "solve": solve,
+        "Fraction": Fraction,
+    }
 
     def verdict(cell):
         capsys.readouterr()
@@ -190,6 +197,43 @@ def test_checks(path, capsys):
 def test_a_missing_answer_is_named(capsys):
     exec("from course import check; check('silent')", {})
     assert capsys.readouterr().out == "silent is not defined yet.\n"
+
+
+@pytest.mark.parametrize(
+    ("name", "answer", "hint"),
+    [
+        ("skewed_circuit", circuit(1, ("ry", 6.34, 0)), "in degrees"),
+        ("skewed_circuit", circuit(1, ("ry", 12.68, 0)), "full turn"),
+        ("skewed_circuit", circuit(1, ("ry", 3.197, 0)), "short"),
+        ("skewed_circuit", QuantumCircuit(1, 1).measure_all(inplace=False), "adds its own bits"),
+        ("local_circuit", circuit(2, table=["Φ+", "Ψ+", "Ψ+", "Φ+"]), "as its index"),
+        ("my_povm", qiskit_optdetect.POVM([0, 0, np.eye(2)]), "weight both"),
+    ],
+)
+def test_the_hint_names_the_real_mistake(name, answer, hint, capsys):
+    exec(f"from course import check; check({name!r})", {name: answer})
+    assert hint in capsys.readouterr().out
+
+
+def test_a_name_needs_quotes(capsys):
+    exec("from course import check; check(silent)", {"silent": [0.5]})
+    assert "in quotes" in capsys.readouterr().out
+
+
+def test_links_lead_through_the_course_and_stay_where_the_student_starts():
+    """JupyterLab opens nothing outside the folder that it was started in."""
+    install = (FOLDER.parent / "docs/start/install.md").read_text(encoding="utf-8")
+    start = (FOLDER.parent / re.search(r"jupyter lab *(.*)", install)[1]).resolve()
+    course = sorted(TUTORIALS, key=lambda path: int(path.name.split("_")[0]))
+    for path in [*FOLDER.glob("**/*.md"), *TUTORIALS, *FOLDER.glob("solutions/*.ipynb")]:
+        links = re.findall(r"\]\((?!https?:)([\w./-]+\.(?:md|ipynb|png))", path.read_text("utf-8"))
+        targets = {(path.parent / link).resolve() for link in links}
+        assert all(each.exists() and each.is_relative_to(start) for each in targets), path
+        if path in course:
+            place = course.index(path)
+            neighbours = {*course[max(place - 1, 0) : place + 2]} - {path}
+            wanted = {*neighbours, FOLDER.parent / "docs/README.md"}
+            assert {each.resolve() for each in wanted} <= targets
 
 
 def test_a_frame_depends_only_on_where_the_sliders_stand():

@@ -189,3 +189,13 @@ def test_bloch_vectors():
     ):
         with pytest.raises(InvalidInputError, match=message):
             attempt()
+
+
+def test_a_plain_zero_is_an_element():
+    one, zero = np.diag([0, 1]), np.diag([1, 0])
+    povm = POVM({"never": 0, "one": one, "also never": 0.0, "zero": zero})
+    np.testing.assert_allclose(povm.operators, [0 * one, one, 0 * one, zero], atol=1e-12)
+    np.testing.assert_allclose(POVM([0, one, zero]).probabilities("1"), [0, 1, 0], atol=1e-12)
+    for elements in ([0, 0], [1, one, zero]):
+        with pytest.raises(InvalidInputError, match="operators"):
+            POVM(elements)

@@ -1,5 +1,6 @@
 """From the ways in which people write a POVM to a `Measurement`."""
 
+from numbers import Number
 from typing import NamedTuple
 
 import numpy as np
@@ -43,7 +44,7 @@ def of_elements(operators: object, labels: object) -> Measurement:
     """Check a POVM that is given by its elements Π_i."""
     if isinstance(operators, np.ndarray | list) and _has_outcome_last(operators):
         raise InvalidInputError(_OUTCOME_LAST)
-    given = _arrays(operators, labels, "operators")
+    given = _arrays(operators, labels, "operators", takes_zero=True)
     dim = len(given.arrays[0])
     for index, matrix in enumerate(given.arrays):
         if matrix.shape != (dim, dim):
@@ -137,17 +138,22 @@ def outcome_names(labels: object, count: int) -> tuple[str, ...]:
     return checked_labels(range(count) if labels is None else labels, count, "outcome")
 
 
-def _arrays(collection: object, labels: object, name: str) -> _Given:
+def _arrays(collection: object, labels: object, name: str, takes_zero: bool = False) -> _Given:
+    """With `takes_zero`, a plain 0 stands for a square of zeros of the others' size."""
     items, keys = as_named(collection, name)
+    is_zero = [takes_zero and isinstance(item, Number) and not item for item in items]
     arrays, levels = [], notation.levels(items)
     dims = None
     for index, item in enumerate(items):
-        array, subsystems = as_state_array(
-            as_recipe(item, f"{name}[{index}]", levels), f"{name}[{index}]"
-        )
+        if is_zero[index] and not all(is_zero):
+            continue
+        place = f"{name}[{index}]"
+        array, subsystems = as_state_array(as_recipe(item, place, levels), place)
         arrays.append(array)
         if len(array) == len(arrays[0]):
-            dims = shared_dims(dims, subsystems, f"{name}[{index}]")
+            dims = shared_dims(dims, subsystems, place)
+    for position in np.flatnonzero(is_zero):
+        arrays.insert(position, np.zeros((len(arrays[0]),) * 2))
     return _Given(arrays, dims, outcome_names(keys if labels is None else labels, len(items)))
 
 

@@ -149,7 +149,13 @@ def _table(given: object, num_bits: int) -> Array:
     if isinstance(given, Mapping):
         entries = {decoders.register_value(key, num_bits, "table"): given[key] for key in given}
         given = [entries[value] for value in sorted(entries)]
-    outcomes = [whole_number(each, "An entry of table", 0) for each in as_list(given, "table")]
+    listed = as_list(given, "table")
+    if label := next((each for each in listed if isinstance(each, str)), None):
+        raise InvalidInputError(
+            f"The table of outcomes has the label {label!r}. Give each outcome as its index, "
+            "with 0 for the first state."
+        )
+    outcomes = [whole_number(each, "An entry of table", 0) for each in listed]
     if len(outcomes) != 2**num_bits:
         raise InvalidInputError(
             f"table has {len(outcomes)} entries, but the circuit's {num_bits} bits have "

@@ -10,6 +10,9 @@ from qiskit_optdetect import InvalidInputError
 
 def check(name: str) -> None:
     """Test your variable of that name, and print a hint if it is not right yet."""
+    if not isinstance(name, str):
+        print('Put the name of the variable in quotes, as in check("skewed_circuit").')
+        return
     if name not in EXERCISES:
         raise ValueError(f"No exercise asks for {name!r}. Use the name that the exercise gives.")
     variables = inspect.stack(context=0)[1].frame.f_globals

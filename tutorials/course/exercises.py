@@ -86,16 +86,20 @@ def skewed_circuit(answer: object) -> Hints:
         return result.evaluate(measured, tol=1e-4).is_optimal
 
     angle = float(gates[0].params[0])
+    # Whole turns can make a wrong angle or its repair right by chance, so they come first.
+    if is_best(np.radians(angle)) and abs(angle) > np.pi:
+        yield "That is in degrees, and ry takes radians."
+    if abs(angle) > 2 * np.pi:
+        yield "That is more than a full turn. Give an angle between −π and π, in radians."
     if is_best(angle):
         return
     repairs = [
         (-angle, "The sign is wrong. The circuit has to turn the eigenvector back onto z."),
         (2 * angle, "That is half the angle. ry takes the Bloch angle, not the one between kets."),
         (angle / 2, "That is twice the angle. ry takes the Bloch angle itself."),
-        (np.radians(angle), "That is in degrees, and ry takes radians."),
-        (angle + np.pi, "The outcomes are swapped: the bit 0 now means D."),
+        (angle - np.copysign(np.pi, angle), "The outcomes are swapped: the bit 0 now means D."),
     ]
-    yield from (hint for repaired, hint in repairs if is_best(repaired))
+    yield from (hint for new, hint in repairs if abs(new) < 2 * np.pi and is_best(new))
     if is_best(angle, solve(PHOTONS)):
         yield "That is the angle for equal priors. Put the new priors into Δ."
     yield f"It is {skewed.evaluate(circuit).shortfall:.2g} short. Turn the eigenvector of Δ onto z."
@@ -131,7 +135,7 @@ def my_povm(answer: object) -> Hints:
     score = solve(library.paper_example()).evaluate(forms.as_qubit_povm(answer, 3), tol=1e-4)
     if score.confusion_matrix[:, 0].max() > 1e-3:
         yield "The first element, for A, should be zero."
-    if score.success_probability < 0.45:
+    if score.confusion_matrix[1, 1] < score.confusion_matrix[2, 1] - 1e-3:
         yield "B and C are swapped. B gets the positive part of p_B ρ_B − p_C ρ_C."
     if not score.is_optimal:
         yield f"It is {score.shortfall:.2g} short. Did you weight both states with their priors?"
@@ -366,7 +370,7 @@ def x_or_h(answer: object) -> Hints:
     if abs(value - best) <= TWO_DECIMALS:
         return
     doubled = np.sin(2 * np.arcsin(2 * value - 1))
-    if value < best and abs((1 + doubled) / 2 - best) < 2 * TWO_DECIMALS:
+    if 0.5 < value < best and abs((1 + doubled) / 2 - best) < 2 * TWO_DECIMALS:
         yield "The arc was halved twice. It runs from one eigenvalue to the other."
     way = "high" if value > best else "low"
     yield f"That is too {way}. Take the arc between the two eigenvalues, and halve it."

@@ -4,7 +4,7 @@ Each function returns the answer, or raises an error that says what to give inst
 """
 
 from collections.abc import Callable
-from numbers import Number
+from numbers import Number, Real
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -23,6 +23,8 @@ def as_numbers(
     """Finite numbers in an array of that `shape`. `kinds` lists NumPy's allowed kinds of number."""
     try:
         array = np.asarray(answer)
+        if array.dtype == object and all(isinstance(each, Real) for each in array.flat):
+            array = array.astype(float)  # NumPy does not take a Fraction for a number.
     except (TypeError, ValueError):
         array = np.asarray(None)
     if array.dtype.kind not in kinds or array.shape != shape:
@@ -81,6 +83,11 @@ def as_circuit(answer: object, num_qubits: int) -> QuantumCircuit:
         raise _wrong(answer, "a QuantumCircuit")
     if answer.num_qubits != num_qubits:
         raise WrongFormError(f"It has {answer.num_qubits} qubits, and should have {num_qubits}.")
+    if answer.num_clbits == 2 * num_qubits and answer.cregs and answer.cregs[-1].name == "meas":
+        raise WrongFormError(
+            "measure_all() adds its own bits, so the circuit's first bits stay unused. "
+            f"Start from QuantumCircuit({num_qubits})."
+        )
     if answer.count_ops().get("measure") != num_qubits or answer.num_clbits != num_qubits:
         raise WrongFormError("It should measure each qubit once, and have one bit for each qubit.")
     return as_any_circuit(answer)
