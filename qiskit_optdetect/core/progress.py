@@ -50,9 +50,13 @@ class _Display:
         if not self._is_asked_for and time.time() - self._start_time < _PATIENCE:
             return
         if self._bar is None:
-            keeps = self._is_asked_for
             self._bar = _bar_class()(
-                total=1, desc=self._title, bar_format=_WITHOUT_BAR, leave=keeps
+                total=1,
+                desc=self._title,
+                bar_format=_WITHOUT_BAR,
+                leave=self._is_asked_for,
+                # A notebook paints standard error red, even after the bar has been erased.
+                file=sys.stdout if _is_notebook() else sys.stderr,
             )
             self._bar.start_t = self._start_time
         text, share = self.state
@@ -164,5 +168,8 @@ def _is_watched() -> bool:
     """Whether the output goes to a terminal or a notebook, and the display is not switched off."""
     if os.environ.get(SWITCH) == "0" or sys.stderr is None:
         return False
-    is_notebook = type(sys.stderr).__module__.startswith("ipykernel")
-    return is_notebook or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())
+    return _is_notebook() or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())
+
+
+def _is_notebook() -> bool:
+    return type(sys.stderr).__module__.startswith("ipykernel")

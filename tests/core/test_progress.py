@@ -8,7 +8,7 @@ import time
 
 import pytest
 
-from qiskit_optdetect import library
+from qiskit_optdetect import Ensemble, OptimalDiscrimination, library
 from qiskit_optdetect.core import progress
 from tests.reference import solve
 
@@ -26,8 +26,13 @@ def printed(work, stream, monkeypatch, switch="1", patience=0.0):
     monkeypatch.setattr(progress, "_PATIENCE", patience)
     monkeypatch.setattr(progress, "_REFRESH", 0.002)
     with monkeypatch.context() as patch:
-        patch.setattr(sys, "stderr", stream)
+        is_notebook = isinstance(stream, Notebook)
+        patch.setattr(sys, "stderr", Notebook() if is_notebook else stream)
+        if is_notebook:
+            sys.stderr.parent_header = getattr(stream, "parent_header", {})
+            patch.setattr(sys, "stdout", stream)
         work()
+        assert not is_notebook or sys.stderr.getvalue() == ""
     return stream.getvalue()
 
 
@@ -85,3 +90,11 @@ def test_a_bar_leaves_the_start_method_of_processes_open():
     )
     run = subprocess.run([sys.executable, "-c", program], capture_output=True, check=False)
     assert (run.returncode, b"closing the gap" in run.stderr) == (0, True)
+
+
+def test_the_bar_moves_early_in_a_search_over_blocks(monkeypatch):
+    shares = []
+    monkeypatch.setattr(progress, "say", lambda text, share=None: shares.append(share))
+    states = Ensemble.from_bloch([(0, 0, 0.9), (0.2, 0, 0.85), (0.05, 0.22, 0.8)])
+    OptimalDiscrimination(states.copies(60), strategy="minimax").solve()
+    assert shares[len(shares) // 3] > 0.05

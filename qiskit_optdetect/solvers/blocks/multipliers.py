@@ -87,7 +87,7 @@ class _MultiplierSearch:
         self._sdp, self._solver, self._report = request.sdp, solver, request.report
         #: It holds the latest POVMs, from which the next ones start.
         self._request = replace(request, options=replace(request.options, report=self._count))
-        self._steps_left = max_steps
+        self._steps_left, self._estimated_gap = max_steps, 1.0
         shared = self._shared = request.sdp.first
         self._aim = request.aim / shared.scale
         # A tiny bound b has a multiplier near 1/√b.
@@ -103,7 +103,12 @@ class _MultiplierSearch:
 
     def _count(self, steps: int, _: float) -> None:
         """Report the steps in a block, with the gap of the whole search."""
-        self._report(steps, min(1.0, self.best.gap))
+        if self._optima:  # Until there is a feasible answer, the latest optimum gives an estimate.
+            latest = self._optima[-1]
+            miss = latest.excesses.max(initial=2 * self._aim)
+            estimate = max(self.best.bound - latest.values.min(), miss)
+            self._estimated_gap = min(self._estimated_gap, estimate)
+        self._report(steps, min(self._estimated_gap, self.best.gap))
         self._steps_left -= steps
         if self._steps_left < 0:
             raise _FinishedError
