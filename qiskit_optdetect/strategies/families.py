@@ -32,6 +32,7 @@ class WorstCase(Strategy):
             or `false_alarm` is given for more than two.
 
     Example:
+        >>> from qiskit_optdetect import Ensemble
         >>> from qiskit_optdetect.strategies import WorstCase
         >>> drifting = Ensemble(["0", "+", "1"], labels=["low", "low", "high"])
         >>> round(OptimalDiscrimination(drifting, strategy=WorstCase()).solve().objective_value, 6)
