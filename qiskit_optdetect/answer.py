@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,7 @@ from qiskit_optdetect.core.limits import generator
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.execution.backend_results import counted_values, value_of
+from qiskit_optdetect.reporting.tables import printable
 from qiskit_optdetect.synthesis.decoding import conditions, decoders
 from qiskit_optdetect.synthesis.decoding.decoders import Decoder
 
@@ -186,7 +188,7 @@ class Answer:
         return totals
 
     def __repr__(self) -> str:
-        return f"<Answer {self.register.name!r}: one of {self._listed}>"
+        return printable(f"<Answer {self.register.name!r}: one of {self._listed}>", sys.stdout)
 
     @property
     def _listed(self) -> str:

@@ -30,7 +30,7 @@ from qiskit_optdetect.inputs.conversion import StateLike, position
 from qiskit_optdetect.inputs.states.sources import content_of, read_ensemble, read_state
 from qiskit_optdetect.model.copies import in_batches
 from qiskit_optdetect.model.measurement import Measurement
-from qiskit_optdetect.reporting import elements, summaries
+from qiskit_optdetect.reporting import console, elements, summaries
 from qiskit_optdetect.synthesis import metadata, methods, user_circuits
 from qiskit_optdetect.synthesis.box import Box
 from qiskit_optdetect.synthesis.dense.family import for_every_state
@@ -313,7 +313,7 @@ class POVM:
                 "one that was made for it."
             )
         table = summaries.of_decoder(decoder, self.labels).text()
-        return elements.Text(f"{circuit.draw('text', fold=90)}\n{table}")
+        return elements.Text(f"{console.drawn(circuit, fold=90)}\n{table}")
 
     def tensor(self, other: POVM) -> POVM:
         """The product measurement, with the elements Π_i ⊗ Π'_j.

@@ -12,10 +12,11 @@ from typing import NamedTuple
 from qiskit import QuantumCircuit
 
 from qiskit_optdetect.channels import AnyResult, ChannelResult
-from qiskit_optdetect.cli import arguments, console, outputs, readers
+from qiskit_optdetect.cli import arguments, outputs, readers
 from qiskit_optdetect.discrimination import OptimalDiscrimination
 from qiskit_optdetect.exceptions import InvalidInputError, OptDetectError, OptDetectWarning
 from qiskit_optdetect.execution.verification import Verification
+from qiskit_optdetect.reporting import console
 from qiskit_optdetect.reporting.files import write_atomically
 from qiskit_optdetect.reporting.tables import printable
 from qiskit_optdetect.strategies import names
@@ -111,6 +112,9 @@ def _solved(options: Namespace) -> tuple[AnyResult, list[str]]:
     if options.channels:
         problem, notes = readers.read_channels(options)
         return problem.solve(), notes
+    if ":" not in options.strategy:
+        # After a missing colon the number counts as a state, whose error would mislead.
+        names.named(options.strategy, (), options.ppt, "--strategy")
     ensemble, notes = readers.read_ensemble(options)
     strategy = names.named(options.strategy, ensemble.labels, options.ppt, "--strategy")
     states = OptimalDiscrimination(ensemble, strategy=strategy)
@@ -164,6 +168,4 @@ def _complain(kind: str, message: object) -> None:
     line = " ".join(str(message).split())
     for keyword, flag in _FLAGS.items():
         line = line.replace(keyword, flag)
-    print(
-        console.fitted(f"qiskit-optdetect: {kind}: {printable(line)}", sys.stderr), file=sys.stderr
-    )
+    print(f"qiskit-optdetect: {kind}: {printable(line, sys.stderr)}", file=sys.stderr)

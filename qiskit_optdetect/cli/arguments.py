@@ -35,7 +35,14 @@ class _CommandParser(ArgumentParser):
 
 
 def _parser() -> ArgumentParser:
-    listed = {"library names": list(readers.LIBRARY), "strategies": list(names.FORMS)}
+    listed = {
+        "examples": [
+            "%(prog)s 0 + 1 --priors 0.1 0.6 0.3",
+            "%(prog)s counts.csv --strategy error-margin:0.01 --circuit best.qasm",
+        ],
+        "library names": list(readers.LIBRARY),
+        "strategies": list(names.FORMS),
+    }
     listed["environment"] = [f"{progress.SWITCH}=0 turns the display of progress off"]
     parser = _CommandParser(
         prog="qiskit-optdetect",

@@ -3,19 +3,17 @@
 import io
 import json
 import os
-import sys
 from pathlib import Path
 
 from qiskit import QuantumCircuit, QuantumRegister, qasm3, qpy
 
 from qiskit_optdetect.channels import AnyResult, ChannelResult
-from qiskit_optdetect.cli import console
 from qiskit_optdetect.core.formats import Plain
 from qiskit_optdetect.core.linalg import polar
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.execution.verification import Verification
 from qiskit_optdetect.povm import POVM
-from qiskit_optdetect.reporting import summaries
+from qiskit_optdetect.reporting import console, summaries
 from qiskit_optdetect.result import DiscriminationResult
 from qiskit_optdetect.strategies import MinimumError
 from qiskit_optdetect.synthesis import metadata
@@ -170,7 +168,7 @@ def experiment(result: AnyResult, circuit: QuantumCircuit, run: Verification | N
     if record.performance is not None and not record.exact:
         parts[0] += f", success probability {record.performance.success_probability:.4f}"
     if circuit.size() <= _MAX_DRAWN:
-        parts[0] += f"\n{console.drawn(in_named_gates(circuit), sys.stdout)}"
+        parts[0] += f"\n{console.drawn(in_named_gates(circuit))}"
     parts.append(summaries.of_decoder(record.decoder, result.povm.labels).text())
     if run is not None:
         parts.append(f"Aer, {run}")

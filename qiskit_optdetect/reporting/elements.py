@@ -1,7 +1,8 @@
 """A POVM's elements as text and as LaTeX. Users' labels stay text in both."""
 
+import sys
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TextIO
 
 import numpy as np
 
@@ -60,7 +61,11 @@ def text(measurement: Measurement) -> str:
 
 def lines(measurement: Measurement, *, skips_zeros: bool = False) -> list[str]:
     """A line for each element, or for each row of its matrix."""
-    shown = [each for each in _elements(measurement) if not (skips_zeros and each.words == "0")]
+    shown = [
+        each
+        for each in _elements(measurement, sys.stdout)
+        if not (skips_zeros and each.words == "0")
+    ]
     margin = max((width(element.label) for element in shown), default=0)
     written = []
     for label, weight, terms, matrix, words in shown:
@@ -72,7 +77,7 @@ def lines(measurement: Measurement, *, skips_zeros: bool = False) -> list[str]:
             body = ["[" + "  ".join(entry.rjust(size) for entry in row) + "]" for row in matrix]
         for name, line in zip([label, *[""] * len(body)], body):
             written.append(f"  {name}{' ' * (margin - width(name))}  {line}")
-    return [*written, *(f"  {note}" for note in _notes(measurement))]
+    return [*written, *(f"  {note}" for note in _notes(measurement, sys.stdout))]
 
 
 def state_text(factor: Array, dims: tuple[int, ...]) -> str:
@@ -108,7 +113,7 @@ def latex(measurement: Measurement) -> str:
     return r"$$\begin{aligned}" + r" \\ ".join(rows) + r"\end{aligned}$$"
 
 
-def _elements(measurement: Measurement) -> Iterator[_Element]:
+def _elements(measurement: Measurement, stream: TextIO | None = None) -> Iterator[_Element]:
     space, factors = measurement.space, measurement.factors
     if space.dim <= _LARGEST_MATRIX:
         factors = measurement.on_whole_space("Elements")
@@ -116,7 +121,7 @@ def _elements(measurement: Measurement) -> Iterator[_Element]:
         factors = measurement.on_subspace()
     written = space.dim <= _LARGEST_WRITTEN
     for name, block in zip(measurement.labels[:MAX_ROWS], factors.blocks()):
-        label, trace = printable(name), number(row_weights(block).sum(), _DECIMALS)
+        label, trace = printable(name, stream), number(row_weights(block).sum(), _DECIMALS)
         if not len(block):
             yield _Element(label, words="0")
         elif len(block) == 1 and written:
@@ -130,12 +135,12 @@ def _elements(measurement: Measurement) -> Iterator[_Element]:
             yield _Element(label, words=f"rank {len(block)}, trace {trace}")
 
 
-def _notes(measurement: Measurement) -> Iterator[str]:
+def _notes(measurement: Measurement, stream: TextIO | None = None) -> Iterator[str]:
     missing = len(measurement.labels) - MAX_ROWS
     if missing > 0:
         yield f"... {missing} more"
     if measurement.factors.dim < measurement.space.dim > _LARGEST_MATRIX:
-        label = printable(measurement.labels[measurement.outside_outcome])
+        label = printable(measurement.labels[measurement.outside_outcome], stream)
         yield f"This is on the span of the states. Outcome {label} also has all that lies outside."
 
 

@@ -2,11 +2,14 @@
 
 import html
 import math
+import sys
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TextIO
 
 from qiskit_optdetect.core import tolerances
+from qiskit_optdetect.reporting import console
 
 Rows = list[Sequence[str]]
 """The rows of a printed table, of equal length. The first is the heading."""
@@ -32,9 +35,10 @@ def number(value: float, decimals: int) -> str:
     return f"{value:.{decimals}f}"
 
 
-def printable(text: str) -> str:
-    """`text` with line breaks and terminal codes spelled out."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+def printable(text: str, stream: TextIO | None = None) -> str:
+    """`text` with line breaks, terminal codes and what `stream` cannot write spelled out."""
+    visible = (c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+    return console.fitted("".join(visible), stream)
 
 
 @dataclass(frozen=True)
@@ -52,7 +56,7 @@ class Summary:
         """Aligned columns: the first to the left, the others to the right."""
         blocks = []
         for table in self.tables:
-            rows = [[printable(cell) for cell in row] for row in table if any(row)]
+            rows = [[printable(cell, sys.stdout) for cell in row] for row in table if any(row)]
             widths = [max(map(width, column)) for column in zip(*rows)]
             lines = []
             for row in rows:
@@ -65,7 +69,7 @@ class Summary:
             blocks.append("\n".join(lines))
         if self.notes:
             blocks.append("\n".join(self.notes))
-        return self.title + "\n" + "\n\n".join(blocks)
+        return console.fitted(self.title + "\n" + "\n\n".join(blocks), sys.stdout)
 
     def html(self) -> str:
         """The tables in HTML, marked so that a notebook does not read `$` as mathematics."""

@@ -53,6 +53,12 @@ def named(
     name = name.lower().replace("_", "-")
     form = next((form for form in FORMS if form.partition(":")[:2] == (name, colon)), None)
     if form is None:
+        word = name.split(" ")[0]
+        needed = next((each for each in FORMS if each.startswith(f"{word}:")), None)
+        if needed and not colon:
+            raise InvalidInputError(
+                f"{source} is {text!r}, with no colon. Write it as {needed}, without a space."
+            )
         raise InvalidInputError(f"{source} is {text!r}. Use one of {', '.join(FORMS)}.")
     if ppt is not None and form not in _TAKE_PPT:
         raise InvalidInputError(f"--ppt does not go with {name}. Use {', '.join(_TAKE_PPT)}.")

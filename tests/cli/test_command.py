@@ -265,7 +265,9 @@ def test_version(capsys):
 @pytest.mark.parametrize("words", [["bell"], ["0", "+"]])
 def test_an_old_console_gets_plain_characters(words):
     environment = {**os.environ, "PYTHONIOENCODING": "cp1252"}
-    printed = command(*words, stdout=subprocess.PIPE, env=environment).stdout.decode("ascii")
+    finished = command(*words, stdout=subprocess.PIPE, env=environment)
+    printed = finished.stdout.decode("ascii")
+    assert finished.stderr == b""
     assert "|M|" in printed
     assert "\\u" not in printed
 
@@ -310,3 +312,20 @@ def test_a_far_shorter_circuit_is_pointed_out(capsys):
     assert main(["many.npy", "--shots", "1", "--minimal"]) == 0
     out, err = capsys.readouterr()
     assert (int(re.search(r"Circuit: (\d+) CX", out)[1]) <= 3, "warning" in err) == (True, False)
+
+
+@pytest.mark.parametrize("words", [["error-margin", "0.01"], ["error-margin 0.01"]])
+def test_a_missing_colon_is_pointed_out(words, capsys):
+    assert main(["0", "+", "--strategy", *words]) == 2
+    assert "no colon. Write it as error-margin:ERROR" in capsys.readouterr().err
+
+
+def test_help_has_an_example_that_runs(capsys):
+    with pytest.raises(SystemExit):
+        main(["--help"])
+    example = capsys.readouterr().out.split("examples:\n")[1].splitlines()[0]
+    assert main([*example.split()[1:], "--shots", "0"]) == 0
+
+
+def test_a_gate_label_may_have_a_minus_sign():
+    assert main(["--channels", "I", "-Y", "--shots", "0"]) == 0

@@ -1,5 +1,6 @@
 """Text for consoles that lack most of Unicode."""
 
+import sys
 import unicodedata
 from typing import TextIO
 
@@ -23,16 +24,17 @@ def fitted(text: str, stream: TextIO | None) -> str:
     return text.translate(missing)
 
 
-def drawn(circuit: QuantumCircuit, stream: TextIO | None) -> str:
+def drawn(circuit: QuantumCircuit, fold: int | None = None) -> str:
     """The circuit as text. If π has to be spelt out, the boxes make room for that."""
-    if not _can_write("π√", stream):
+    if not _can_write("π√", sys.stdout):
         circuit = circuit.copy()
         for place, item in enumerate(circuit.data):
             if isinstance(item.operation, Gate) and len(item.qubits) == 1:
                 angles = ",".join(pi_check(x, ndigits=5).replace("π", "pi") for x in item.params)
                 label = item.name.capitalize() + (f"({angles})" if angles else "")
                 circuit.data[place] = item.replace(operation=Gate("box", 1, [], label))
-    return circuit.draw("text").single_string()  # type: ignore[no-any-return]
+    # Qiskit warns about the encoding if it joins the lines itself.
+    return fitted("\n".join(circuit.draw("text", fold=fold).lines()), sys.stdout)
 
 
 def _can_write(text: str, stream: TextIO | None) -> bool:
