@@ -27,6 +27,7 @@ PAGES = [
     *sorted(ROOT.glob("*.md")),
     *sorted(ROOT.glob("docs/**/*.md")),
     *ROOT.glob("tutorials/**/*.md"),
+    *sorted(ROOT.glob("qiskit_optdetect/*/README.md")),
 ]
 EXTRAS = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
 BLOCK = re.compile(
@@ -123,6 +124,12 @@ def public_callables():
 
 def test_every_public_class_function_and_method_has_an_example():
     assert [each for each in public_callables() if ">>>" not in each.__doc__] == []
+
+
+def test_the_manual_lists_every_member_of_a_result():
+    page = (ROOT / "docs/reference/api.md").read_text(encoding="utf-8")
+    members = {name for name in dir(qiskit_optdetect.DiscriminationResult) if name[0] != "_"}
+    assert members <= set(re.findall(r"`(\w+)`", page))
 
 
 def test_help_explains_each_argument_where_it_stands():

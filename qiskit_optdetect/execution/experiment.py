@@ -2,7 +2,7 @@
 
 A *pub* is one circuit with its number of shots. All pubs ask for the same number, which makes them
 one job with independent random streams, and each records how many of its shots count.
-docs/contributing/file-formats.md lists the keys of their metadata, which no other module knows.
+reporting/README.md lists the keys of their metadata, which no other module knows.
 """
 
 from collections.abc import Callable, Mapping, Sequence

@@ -35,7 +35,7 @@ _MAX_HIDDEN_BOND = 32  # The largest bond of an MPS that is looked for in a vect
 
 
 class Stored(NamedTuple):
-    """What a saved result holds of a space. See docs/contributing/file-formats.md."""
+    """What a saved result holds of a space. See reporting/README.md."""
 
     header: dict[str, Any]
     arrays: dict[str, Array]

@@ -1,6 +1,6 @@
 """The saved-result format: a ZIP of NumPy arrays and a JSON header, without pickle.
 
-docs/contributing/file-formats.md lists the fields. Old versions must stay readable.
+reporting/README.md lists the fields. Old versions must stay readable.
 """
 
 import io

@@ -1,4 +1,4 @@
-"""A saved verification, as one JSON object. docs/contributing/file-formats.md has the keys."""
+"""A saved verification, as one JSON object. reporting/README.md has the keys."""
 
 import json
 import os

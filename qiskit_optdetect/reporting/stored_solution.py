@@ -1,7 +1,7 @@
 """The spans, POVMs and dual points of a solution, as arrays in a saved result.
 
 Each entry has one array for each span. A single array is stored as it is. Several are flattened and
-joined, beside a table of their shapes. docs/contributing/file-formats.md lists the entries.
+joined, beside a table of their shapes. reporting/README.md lists the entries.
 """
 
 from dataclasses import replace

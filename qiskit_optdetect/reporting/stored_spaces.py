@@ -2,7 +2,7 @@
 
 Each space states the entries that every release can read. Where those do not say what the
 coordinates stand for, the header also gets "coordinates", which older releases ignore.
-docs/contributing/file-formats.md lists the entries.
+reporting/README.md lists the entries.
 """
 
 import math

@@ -66,8 +66,10 @@ def test_strategies_without_errors_refuse_a_cut(states, strategy):
 
 
 def test_a_search_beyond_the_limit_is_refused():
+    ghz = [[1, *[0] * (2**13 - 2), phase] for phase in (1, 1j, -0.6 - 0.8j)]
+    entangled = np.array(ghz) / np.sqrt(2)
     with pytest.raises(InvalidInputError, match="limit of 12 qubits"):
-        solve(library.random_ensemble(2, 2**13, seed=1)).to_circuit(max_two_qubit_gates=3)
+        solve(entangled).to_circuit(max_two_qubit_gates=3)
 
 
 @pytest.mark.parametrize("budget", [0, 1, 3])
