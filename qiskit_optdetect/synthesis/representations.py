@@ -57,7 +57,7 @@ class Representations:
         """Whether the states are wide, but can be followed through a circuit as kets."""
         source = self.solved.source
         is_in_spins = isinstance(source.space, SpinSpace)
-        return self.is_wide and len(source.states.rows) <= self.max_kets and not is_in_spins
+        return self.is_wide and not is_in_spins and int(source.states.ranks.sum()) <= self.max_kets
 
     @property
     def has_inexact_circuits(self) -> bool:

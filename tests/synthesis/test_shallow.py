@@ -18,6 +18,7 @@ from qiskit_optdetect import (
     OptimalDiscrimination,
     decode_counts,
 )
+from qiskit_optdetect.core.composite import DirectSum
 from qiskit_optdetect.strategies import (
     ErrorMargin,
     FixedInconclusive,
@@ -182,3 +183,10 @@ def test_free_choices_keep_the_circuit_exact_and_as_short(dim, count):
         circuit = result.to_circuit(backend=device)
         assert result.evaluate(circuit).is_optimal
         assert result.verify(200, backend=device, circuit=circuit, seed=1).consistent
+
+
+def test_many_mixed_copies_are_not_written_out_to_be_counted(monkeypatch):
+    states = Ensemble.from_bloch([(0, 0, 0.9), (0.2, 0, 0.85)]).copies(40)
+    result = OptimalDiscrimination(states).solve()
+    monkeypatch.setattr(DirectSum, "_written_out", lambda _: pytest.fail("written out"))
+    assert result.to_circuit(max_two_qubit_gates=0).num_nonlocal_gates() == 0
