@@ -92,9 +92,8 @@ def source_of(
         logging.getLogger("qiskit_optdetect").info(note)
     for doubt in found.doubts:
         warn(doubt)
-    return replace(
-        source, read_as=tuple(dict.fromkeys(found.meanings or ["amplitudes or matrices"]))
-    )
+    meanings = found.meanings or ["amplitudes or matrices"]
+    return replace(source, read_as=tuple(dict.fromkeys(meanings)))
 
 
 def costs_in(path: Path, labels: tuple[str, ...]) -> Array:

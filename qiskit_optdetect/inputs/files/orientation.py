@@ -102,9 +102,7 @@ class Orienter:
         if self.kets != "auto" or _has_unit_kets(values):
             return self._of_kets(grid)
         for way, stack in _matrices_in_a_line(values):
-            places = self._matrix_places(len(stack))
-            note = f"{self.place} was read as matrices {way} each other."
-            return Found(list(stack), [None] * len(stack), places, notes=[note])
+            return self._matrices(stack, f"{way} each other")
         self._refuse_separate_parts(values)
         if height != width:
             return self._of_kets(grid)
@@ -186,18 +184,16 @@ class Orienter:
         valid = [way for way in square if all(map(is_density_matrix, stacks[way]))]
         possible = valid or square or ["rows"]
         way = possible[0] if self.kets == "auto" else self.kets
-        stack = stacks[way]
-        found = Found(list(stack), [None] * len(stack), self._matrix_places(len(stack)))
         axis = "first" if way == "rows" else "last"
-        interpretation = f"{self.place} was read as {len(stack)} matrices along its {axis} axis."
+        found = self._matrices(stacks[way], f"along its {axis} axis")
         if self.kets == "auto" and len(possible) == 2:
-            found.doubts.append(f"{interpretation} For the last axis, pass kets='columns'.")
-        else:
-            found.notes.append(interpretation)
+            found.doubts.append(f"{found.notes.pop()} For the last axis, pass kets='columns'.")
         return found
 
-    def _matrix_places(self, count: int) -> list[str]:
-        return [f"matrix {index + 1} of {self.place}" for index in range(count)]
+    def _matrices(self, stack: Array, arrangement: str) -> Found:
+        places = [f"matrix {index + 1} of {self.place}" for index in range(len(stack))]
+        note = f"{self.place} was read as {len(stack)} matrices {arrangement}."
+        return Found(list(stack), [None] * len(stack), places, notes=[note])
 
     def _of_kets(self, grid: Grid) -> Found:
         if self.kets == "columns":
@@ -250,15 +246,12 @@ def _has_unit_kets(values: Array) -> bool:
 
 def _matrices_in_a_line(values: Array) -> Iterator[tuple[str, Array]]:
     """The stack of density matrices that stand "below" or "beside" each other, if they do."""
-    height, width = values.shape
-    if height > width and height % width == 0:
-        stack = values.reshape(-1, width, width)
-        if all(map(is_density_matrix, stack)):
-            yield "below", stack
-    if width > height and width % height == 0:
-        stack = values.reshape(height, -1, height).swapaxes(0, 1)
-        if all(map(is_density_matrix, stack)):
-            yield "beside", stack
+    for way, rows, axes in (("below", values, (0, 1, 2)), ("beside", values.T, (0, 2, 1))):
+        height, width = rows.shape
+        if height > width and height % width == 0:
+            stack = rows.reshape(-1, width, width).transpose(axes)
+            if all(map(is_density_matrix, stack)):
+                yield way, stack
 
 
 def _with_parts_joined(values: Array) -> Iterator[Array]:

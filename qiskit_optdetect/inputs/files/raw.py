@@ -75,11 +75,8 @@ def _kind(path: Path, head: bytes, ending: str) -> str:
 def require_size(path: Path | str, size: int, limit: int) -> None:
     """Refuse a file of more than `limit` bytes."""
     if size > limit:
-        remedy = (
-            "Save the states as .npy."
-            if limit < MAX_BINARY
-            else "Load it yourself, and pass the arrays."
-        )
+        is_text = limit < MAX_BINARY
+        remedy = "Save the states as .npy." if is_text else "Load it yourself, and pass the arrays."
         raise InvalidInputError(
             f"{path} holds more than {limit // 2**20:,} MiB, the limit for its kind. {remedy}"
         )
