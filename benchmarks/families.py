@@ -21,6 +21,7 @@ SIZES = [
 ]
 STRATEGIES = [WorstCase(), WorstCase(max_error=0.05)]
 SEEDS = range(3)
+CAP = 60  # Seconds for a peer. The largest problem needs more than the usual cap.
 
 
 def ours(states, labels, strategy):
@@ -45,7 +46,7 @@ def main():
                 f"CVXPY/{solver}": [partial(plain_worst_case, *each, solver) for each in problems]
                 for solver in (cp.CLARABEL, cp.SCS)
             }
-            *times, _, difference = race([partial(ours, *each) for each in problems], peers)
+            *times, _, difference = race([partial(ours, *each) for each in problems], peers, CAP)
             name = (
                 "WorstCase()" if strategy.max_error is None else f"WorstCase({strategy.max_error})"
             )

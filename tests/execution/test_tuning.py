@@ -145,8 +145,8 @@ def test_long_circuits_are_thinned_to_a_dozen():
 def test_refusals():
     with pytest.raises(InvalidInputError, match="tune cannot keep this strategy's guarantee"):
         solve(["0", "+"], strategy=Unambiguous()).tune()
-    with pytest.raises(InvalidInputError, match="needs product states"):
-        solve([ghz(8, 0), ghz(8, 1)]).tune()
+    with pytest.raises(InvalidInputError, match="limit of 12 qubits"):
+        solve([ghz(14, 0), ghz(14, 1)]).tune()
     with pytest.raises(InvalidInputError, match="shots"):
         FIVE.tune(1)
 

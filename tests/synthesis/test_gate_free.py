@@ -13,7 +13,7 @@ from qiskit.quantum_info import DensityMatrix, Operator
 from qiskit_aer.primitives import SamplerV2
 from scipy.stats import binom
 
-from qiskit_optdetect import Ensemble, InvalidInputError, decode_counts, library
+from qiskit_optdetect import POVM, Ensemble, InvalidInputError, decode_counts, library
 from qiskit_optdetect.cli import main
 from qiskit_optdetect.execution.tally import Prediction
 from qiskit_optdetect.strategies import BayesCost, Exclusion, Unambiguous
@@ -138,7 +138,7 @@ def test_an_exact_circuit_within_the_budget_comes_first():
     assert pair.to_circuit("dynamic", max_two_qubit_gates=0).metadata["exact"]
 
 
-@pytest.mark.parametrize("width", [8, 30])
+@pytest.mark.parametrize("width", [13, 30])
 @pytest.mark.slow
 def test_entangled_states_and_guarantees_are_refused(width):
     with pytest.raises(InvalidInputError, match="entangled"):
@@ -150,8 +150,12 @@ def test_entangled_states_and_guarantees_are_refused(width):
 @pytest.mark.slow
 def test_classical_correlation_is_no_product():
     mixture = (DensityMatrix.from_label("0" * 6) + DensityMatrix.from_label("r" * 6)) / 2
-    with pytest.raises(InvalidInputError, match="correlated"):
-        solve([mixture, "+" * 6, "l" * 6]).to_circuit(max_two_qubit_gates=0)
+    result = solve([mixture, "+" * 6, "l" * 6])
+    circuit = result.to_circuit(max_two_qubit_gates=0)
+    # A prediction from each qubit's own state would miss the correlation.
+    true = POVM.from_circuit(circuit).probabilities(result.ensemble).diagonal().mean()
+    assert circuit.metadata["success_probability"] == pytest.approx(true, abs=1e-8)
+    assert circuit.num_nonlocal_gates() == 0
 
 
 @pytest.mark.slow
