@@ -21,7 +21,6 @@ SIZES = [
 ]
 STRATEGIES = [WorstCase(), WorstCase(max_error=0.05)]
 SEEDS = range(3)
-CAP = 60  # Seconds for a peer. The largest problem needs more than the usual cap.
 
 
 def ours(states, labels, strategy):
@@ -40,17 +39,16 @@ def main():
         "values differ by",
     )
     for strategy in STRATEGIES:
-        for size in SIZES:
+        # With a bound on the error, every peer is capped at the largest size.
+        for size in SIZES if strategy.max_error is None else SIZES[:-1]:
             problems = [(*drifting_families(*size, seed), strategy) for seed in SEEDS]
             peers = {
                 f"CVXPY/{solver}": [partial(plain_worst_case, *each, solver) for each in problems]
                 for solver in (cp.CLARABEL, cp.SCS)
             }
-            *times, _, difference = race([partial(ours, *each) for each in problems], peers, CAP)
-            name = (
-                "WorstCase()" if strategy.max_error is None else f"WorstCase({strategy.max_error})"
-            )
-            row(f"`{name}`", str(size)[1:-1], *times, difference)
+            *times, _, difference = race([partial(ours, *each) for each in problems], peers)
+            bound = "" if strategy.max_error is None else f"max_error={strategy.max_error}"
+            row(f"`WorstCase({bound})`", str(size)[1:-1], *times, difference)
 
 
 if __name__ == "__main__":

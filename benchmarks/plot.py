@@ -15,6 +15,10 @@ def name_of(row):
         return f"2 channels: {qubits} {'qubit' if qubits == '1' else 'qubits'}, Kraus rank {rank}"
     problem, size = list(row.values())[:2]
     problem = re.sub(r"`|\(.*\)", "", problem) + ", ppt" * ("ppt" in problem)
+    if "dimension, families, members" in row:
+        dim, count, members = size.split(", ")
+        bound = ", max_error" * ("max_error" in row["criterion"])
+        return f"{problem}{bound}: {members} states in {count} families, dimension {dim}"
     if numbers := re.fullmatch(r"(\d+), (\d+), (\d+)", size):
         dim, count, rank = numbers.groups()
         states = "pure states" if rank == "1" else f"states of rank {rank}"
