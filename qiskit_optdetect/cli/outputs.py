@@ -9,7 +9,7 @@ from qiskit import QuantumCircuit, QuantumRegister, qasm3, qpy
 
 from qiskit_optdetect.channels import AnyResult, ChannelResult
 from qiskit_optdetect.core.formats import Plain
-from qiskit_optdetect.core.linalg import polar
+from qiskit_optdetect.core.linalg import Array, polar
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.execution.verification import Verification
 from qiskit_optdetect.povm import POVM
@@ -112,16 +112,14 @@ def summary(result: AnyResult, circuit: QuantumCircuit | None, run: Verification
     of_channels = {}
     if isinstance(result, ChannelResult):
         of_channels = {key: figures[key] for key in ("uses", "adaptive", "reference_qubits")}
-        probe = result.probe.data
-        of_channels["probe"] = {"real": probe.real.tolist(), "imag": probe.imag.tolist()}
+        of_channels["probe"] = _parts(result.probe.data)
+    described = None if circuit is None else {"num_qubits": circuit.num_qubits, **circuit.metadata}
     return {
         "format_version": FORMAT_VERSION,
         **{key: figures[key] for key in _RESULT_KEYS},
         **of_channels,
         "square_root_success_probability": _baseline(detector),
-        "circuit": None
-        if circuit is None
-        else {"num_qubits": circuit.num_qubits, **circuit.metadata},
+        "circuit": described,
         "verification": None if run is None else _observed(run),
     }
 
@@ -135,6 +133,10 @@ def _baseline(result: DiscriminationResult) -> float:
     return float(sum(hits))
 
 
+def _parts(numbers: Array) -> Plain:
+    return {"real": numbers.real.tolist(), "imag": numbers.imag.tolist()}
+
+
 def _observed(run: Verification) -> Plain:
     return {**{key: getattr(run, key) for key in _RUN_KEYS}, "counts": run.counts.tolist()}
 
@@ -142,13 +144,7 @@ def _observed(run: Verification) -> Plain:
 def measurement(povm: POVM) -> Plain:
     """The JSON entries for the outcomes, with their operators unless those are too large."""
     small = len(povm) * povm.dim**2 <= _MAX_ENTRIES
-    operators = povm.operators if small else None
-    return {
-        "outcome_labels": povm.labels,
-        "operators": None
-        if operators is None
-        else {"real": operators.real.tolist(), "imag": operators.imag.tolist()},
-    }
+    return {"outcome_labels": povm.labels, "operators": _parts(povm.operators) if small else None}
 
 
 def answer(result: AnyResult) -> str:

@@ -57,7 +57,6 @@ class Factors:
 
     @property
     def dim(self) -> int:
-        """The dimension that the operators act on."""
         return int(self.rows.shape[1])
 
     @cached_property
@@ -113,11 +112,9 @@ class Factors:
         return Factors(rows, self.ranks)
 
     def selected(self, is_chosen: Array) -> "Factors":
-        """The operators for which that mask is true."""
         return Factors(self.rows[is_chosen[self.owners]], self.ranks[is_chosen])
 
     def traces(self) -> Array:
-        """The trace of each operator."""
         return self.totals(row_weights(self.rows))
 
     def scaled(self, weights: Array) -> "Factors":

@@ -42,7 +42,6 @@ class Groups(NamedTuple):
 
     @property
     def num_terms(self) -> int:
-        """How many terms the whole sum has."""
         lowest, highest = self._likely_counts()
         return math.prod((highest - lowest + 1).tolist())
 
@@ -55,7 +54,6 @@ class Groups(NamedTuple):
         return lowest.astype(int), highest.astype(int)
 
     def listed(self, start: int = 0, stop: int | None = None) -> Terms:
-        """All terms, or those from `start` to `stop`."""
         indices = np.arange(start, min(self.num_terms, stop or self.num_terms))
         lowest, highest = self._likely_counts()
         counts = lowest + np.stack(np.unravel_index(indices, tuple(highest - lowest + 1)), axis=1)

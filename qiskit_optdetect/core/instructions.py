@@ -61,12 +61,7 @@ _MAX_POWER_MATRIX = 10  # Qubits. The eigenvectors of a wider gate take minutes.
 
 
 def elementary(circuit: QuantumCircuit, name: str = "circuit") -> QuantumCircuit:
-    """Rewrite a circuit in elementary instructions. One that has no others is returned as it is.
-
-    Raises:
-        InvalidInputError: An angle is not finite, an instruction has no exact meaning, or its
-            matrix is too large.
-    """
+    """Rewrite a circuit in elementary instructions. One that has no others is returned as it is."""
     if all(_is_elementary(item) for item in circuit.data):
         _require_finite_angles(circuit, name)
         return circuit
@@ -149,7 +144,6 @@ def _append_circuit(
     clbits: Sequence[Clbit],
     name: str,
 ) -> None:
-    """Append the elementary form of a circuit."""
     _require_finite_angles(circuit, name)
     result.global_phase += float(circuit.global_phase)
     outer = dict(zip([*circuit.qubits, *circuit.clbits], [*qubits, *clbits]))
@@ -261,7 +255,6 @@ def _is_given_by_matrix(operation: Operation) -> bool:
 def _append_matrix(
     result: QuantumCircuit, gate: Instruction, qubits: Sequence[Qubit], name: str
 ) -> None:
-    """Append a gate as its matrix."""
     require_memory(
         3 * COMPLEX_BYTES * 4**gate.num_qubits,
         f"The matrix of the gate {gate.name!r} in {name}",
@@ -275,7 +268,6 @@ def _append_matrix(
 
 
 def _definition(operation: Operation, name: str) -> QuantumCircuit:
-    """A circuit that equals `operation`."""
     if isinstance(operation, AnnotatedOperation):
         return _with_modifiers(operation, name)
     if isinstance(operation, Clifford):
@@ -361,12 +353,7 @@ def _controlled(circuit: QuantumCircuit, modifier: ControlModifier) -> QuantumCi
 
 
 def _append_phase(circuit: QuantumCircuit, angle: float, qubits: list[int], value: int) -> None:
-    """Multiply one basis state by a phase.
-
-    Args:
-        angle: The phase, in radians.
-        qubits: The qubits of the basis state, from the least significant one on.
-    """
+    """Multiply the basis state `value` of the `qubits`, lowest first, by exp(i·angle)."""
     if angle == 0:
         return
     zeros = [qubit for place, qubit in enumerate(qubits) if not value >> place & 1]

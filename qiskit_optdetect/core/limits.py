@@ -96,7 +96,6 @@ def whole_number(value: object, name: str, least: int) -> int:
 
 
 def generator(seed: object) -> np.random.Generator:
-    """Random numbers for a `seed` argument."""
     return np.random.default_rng(None if seed is None else whole_number(seed, "seed", 0))
 
 

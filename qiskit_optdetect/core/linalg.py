@@ -20,7 +20,6 @@ _SMALL = 24
 
 
 def dagger(matrix: Array) -> Array:
-    """Conjugate transpose."""
     return matrix.conj().swapaxes(-1, -2)
 
 
@@ -115,7 +114,6 @@ def row_weights(rows: Array) -> Array:
 
 
 def unit_rows(rows: Array) -> Array:
-    """Each row divided by its length."""
     unit: Array = rows / np.sqrt(row_weights(rows))[:, None]
     return unit
 
@@ -166,10 +164,6 @@ def hidden_by_rounding(dim: int, parts: Iterable[Array], scale: float = 1.0) -> 
 
     A proof with huge entries can cancel to any bound, so the bound has to pay for them. The result
     is 0 for entries of an ordinary size, and infinite for NaN.
-
-    Args:
-        parts: The arrays that the proof consists of.
-        scale: The range of the objective, against which an entry counts as huge.
     """
     size = sum(float(np.abs(part).max(initial=0)) for part in parts)
     if size <= tolerances.ORDINARY_ENTRY * scale:

@@ -78,7 +78,6 @@ def _dependencies(sequence: list[Step]) -> list[tuple[int, int]]:
 
 
 def last_steps(sequence: list[Step]) -> dict[int, int]:
-    """For each qubit, the position of its last step."""
     return {qubit: time for time, step in enumerate(sequence) for qubit in step.qubits}
 
 
@@ -95,7 +94,6 @@ def most_in_play(sequence: list[Step]) -> int:
 
 
 def renumbered(sequence: list[Step], place: Mapping[int, int]) -> list[Step]:
-    """Replace each qubit q in the steps by `place[q]`."""
     result = []
     for operation, qubits, bit in sequence:
         if isinstance(operation, Conditional):

@@ -54,7 +54,6 @@ def steps(circuit: QuantumCircuit, *, with_idle: bool = False) -> list[Step]:
 def _steps(
     circuit: QuantumCircuit, qubits: Sequence[int], bits: Sequence[int], with_idle: bool
 ) -> list[Step]:
-    """The steps of an elementary circuit, or of a block inside one."""
     index = dict(zip([*circuit.qubits, *circuit.clbits], [*qubits, *bits]))
     found = []
     for item in circuit.data if with_idle else instructions.active(circuit):
@@ -71,7 +70,6 @@ def _steps(
 def _conditional(
     branch: IfElseOp, index: dict[object, int], qubits: list[int], bits: list[int], with_idle: bool
 ) -> Conditional:
-    """Turn an "if_else" into a `Conditional`."""
     subject, value = branch.condition
     read = [index[subject]] if isinstance(subject, Clbit) else [index[bit] for bit in subject]
     mask = sum(1 << bit for bit in read)
@@ -111,7 +109,6 @@ def final_measurements(sequence: list[Step]) -> tuple[list[Step], dict[int, int]
 def walk(
     sequence: list[Step], branches: Branches, act: Action, merge: Callable[[Array, Array], Array]
 ) -> Branches:
-    """Follow every branch through `sequence`."""
     for step in sequence:
         test = step.operation
         if isinstance(test, Conditional):

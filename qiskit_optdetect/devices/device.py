@@ -40,11 +40,7 @@ class Device:
 
     @classmethod
     def read(cls, backend: BackendV2) -> "Device":
-        """The record of a user's `backend` argument.
-
-        Raises:
-            InvalidInputError: It is no backend.
-        """
+        """The record of a user's `backend` argument."""
         if not isinstance(backend, BackendV2):
             raise InvalidInputError(
                 f"backend is a {type(backend).__name__}. Pass a BackendV2 object; "
@@ -54,7 +50,6 @@ class Device:
 
     @property
     def name(self) -> str:
-        """What messages call it."""
         return str(self.backend.name)
 
     def option(self, name: str) -> object:
@@ -62,7 +57,6 @@ class Device:
         return getattr(self.backend.options, name, None)
 
     def has(self, instruction: str) -> bool:
-        """Whether it has an instruction of that name, on any qubits."""
         return instruction in self._names
 
     @cached_property
@@ -78,7 +72,6 @@ class Device:
 
     @property
     def is_unconstrained_aer(self) -> bool:
-        """Whether it is Aer's general simulator, with no coupling map."""
         return vendors.is_aer_simulator(self.backend) and self.coupling_map is None
 
     @property
@@ -88,7 +81,6 @@ class Device:
         return self.is_unconstrained_aer and may_use_mps
 
     def require_qubits(self, width: int) -> None:
-        """Refuse a circuit on `width` qubits if there are fewer."""
         size = self.target.num_qubits
         if size is not None and size < width and not self.is_unbounded:
             raise InvalidInputError(
@@ -172,7 +164,6 @@ class Device:
 
     @property
     def noise_model(self) -> "NoiseModel | None":
-        """The Aer model in its options, if there is one."""
         return vendors.noise_model(self.backend)
 
     @cached_property

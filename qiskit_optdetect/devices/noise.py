@@ -223,11 +223,7 @@ class _SimulatedNoise(_CalibratedNoise):
 
 
 def _relaxation(seconds: float, t1: float, t2: float, excited: float) -> Array | None:
-    """The superoperator of a qubit that waits; None if it does not decay.
-
-    Args:
-        excited: The population of 1 to which it relaxes.
-    """
+    """The superoperator of a wait that relaxes 1 to the population `excited`; None for no decay."""
     if t1 == t2 == np.inf:
         return None
     decayed = -np.expm1(-seconds / t1)

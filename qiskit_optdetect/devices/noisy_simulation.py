@@ -44,11 +44,7 @@ class NoisySimulation:
     def index_probabilities(
         self, measurement: QuantumCircuit, flips: Mapping[int, int], num_indices: int
     ) -> Array | None:
-        """The chance of each index of a table for each state; None if too many qubits are in play.
-
-        Args:
-            flips: For each of its bits, the bits of the index that it flips when it is 1.
-        """
+        """Each state's chance of each index of a table; None if too many qubits are in play."""
         sequence = self._noise.steps(measurement)
         probabilities = np.zeros((self._num_states, num_indices))
         if len(self._layout) <= MAX_QUBITS:  # Then the states pass each measurement together.

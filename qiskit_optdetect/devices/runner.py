@@ -144,7 +144,6 @@ class Runner:
 
     @property
     def can_branch(self) -> bool:
-        """Whether it runs dynamic circuits."""
         if isinstance(self.sampler, StatevectorSampler):
             return False
         return self.device.has("if_else") and not vendors.options_against_branching(self.sampler)
@@ -156,7 +155,6 @@ class Runner:
 
     @property
     def uses_mps(self) -> bool:
-        """Whether it is an Aer that keeps its state as an MPS."""
         return self.option("method") == "matrix_product_state"
 
     def with_mps(self) -> "Runner":
@@ -235,11 +233,7 @@ class Runner:
         is_noisy: bool = False,
         preparation_size: int = 1,
     ) -> int:
-        """The shots for each pub. Refuses a run that would take hours or gigabytes.
-
-        Args:
-            wanted: The shots for each pub, if one may have that many.
-        """
+        """The shots for each pub. Refuses a run that would take hours or gigabytes."""
         sequence, _ = simulation.final_measurements(simulation.steps(measurement))
         branching = ("measure", "reset", "if_else")
         has_branches = any(step.operation.name in branching for step in sequence)
@@ -308,11 +302,7 @@ class Runner:
 
 
 def require_time(num_pubs: int, gates_per_pub: int, width: int, work_per_gate: int) -> None:
-    """Refuse a run that would take hours or gigabytes.
-
-    Args:
-        work_per_gate: How many amplitudes a simulator updates for one gate; 0 on a device.
-    """
+    """Refuse a run of hours or gigabytes. The work counts amplitudes, and is 0 on a device."""
     gates = num_pubs * gates_per_pub
     seconds = 1e-9 * gates * work_per_gate
     if seconds <= _MAX_SECONDS and gates <= _MAX_GATES:

@@ -40,7 +40,6 @@ def _class(module: str, name: str) -> type:
 
 
 def is_aer(backend: BackendV2) -> bool:
-    """Whether it is one of Aer's own backends."""
     return isinstance(backend, _class(*_AER_BACKEND))
 
 
@@ -205,7 +204,6 @@ def default_ibm_sampler() -> type:
 
 
 def is_ibm_sampler(kind: type) -> bool:
-    """Whether that class is one of IBM's samplers."""
     return issubclass(kind, (_class(*_IBM_EXECUTOR_SAMPLER), _class(*_IBM_OLDER_SAMPLER)))
 
 
@@ -225,7 +223,6 @@ def only_wraps_run(sampler: BaseSamplerV2) -> bool:
 
 
 def backend_behind(sampler: BaseSamplerV2) -> BackendV2 | None:
-    """The backend that a sampler runs on, if it has one."""
     # Qiskit's sampler has a property, IBM's a method, and Aer's only a private attribute.
     own = getattr(sampler, "backend", None) or getattr(sampler, "_backend", None)
     if callable(own):

@@ -105,13 +105,8 @@ class ChannelExperiment:
             rounds = _for_each(partial(compiled, gate_by_gate=True), setup.rounds(box))
             inputs.append(Input(between_barriers(probe, rounds, steps, layout), state, shots))
 
-        trial = Trial(
-            self.selector.family_of(setup.measurement),
-            setup.measurement,
-            compiler,
-            measurement,
-            inputs,
-        )
+        family = self.selector.family_of(setup.measurement)
+        trial = Trial(family, setup.measurement, compiler, measurement, inputs)
         ideal = Confusion(self.solved.detector.confusion)
         return trial.experiment(runner, runner.noise(compiler.qubits), ideal, shots)
 

@@ -146,10 +146,8 @@ class _Scorer:
         return trial.compiler.placement.layout, trial.family.is_qubit_by_qubit(trial.record)
 
     def scored(self, record: MeasurementCircuit) -> _Scored:
-        trial, representations = (
-            Trial.of(self._selector, record, self._site),
-            self._selector.representations,
-        )
+        trial = Trial.of(self._selector, record, self._site)
+        representations = self._selector.representations
         errors = noise.of_device(trial.compiler.device, trial.compiler.qubits)
         if errors is None:
             return _Scored(trial, representations.ideal_confusion(record))

@@ -36,7 +36,6 @@ class Compiler:
 
     @property
     def qubits(self) -> list[int]:
-        """The physical qubits, in ascending order."""
         return sorted(self.placement.layout)
 
     def compiled(

@@ -103,7 +103,6 @@ class Experiment:
         return len(self) * self.shots_per_pub * self.seconds_per_shot
 
     def pub(self, position: int) -> Pub:
-        """The pub in that place."""
         label, preparation = self.preparations[position]
         circuit = joined(preparation, self.measurement, self.together)
         if self.last_stage is not None:
@@ -112,7 +111,6 @@ class Experiment:
         return circuit, None, self.shots_per_pub
 
     def pubs(self) -> list[Pub]:
-        """All pubs, in their order."""
         return [self.pub(position) for position in range(len(self))]
 
     def _stored(self, label: PubLabel) -> Plain:
@@ -164,11 +162,8 @@ def read_run(solved: Solved, circuit_metadata: list[Plain | None]) -> StoredRun:
     for entries in ours.values():
         require_version(entries.get("version"), FORMAT_VERSION, "job_result")
     wanted = solved.fingerprint, solved.strict_fingerprint
-    own = {
-        i: each
-        for i, each in ours.items()
-        if (each["result"], each.get("problem", wanted[1])) == wanted
-    }
+    fingerprints = {i: (x["result"], x.get("problem", wanted[1])) for i, x in ours.items()}
+    own = {i: each for i, each in ours.items() if fingerprints[i] == wanted}
     if ours and not own:
         raise InvalidInputError(
             "job_result belongs to another result. Load the one whose pubs were run."
@@ -197,11 +192,8 @@ def read_run(solved: Solved, circuit_metadata: list[Plain | None]) -> StoredRun:
 
 def checked_shots(given: int, solved: Solved) -> int:
     """The shots for each state, if a run can have that many."""
-    for keyword, kind in (
-        ("backend", BackendV2),
-        ("sampler", BaseSamplerV2),
-        ("circuit", QuantumCircuit),
-    ):
+    kinds = {"backend": BackendV2, "sampler": BaseSamplerV2, "circuit": QuantumCircuit}
+    for keyword, kind in kinds.items():
         if isinstance(given, kind):
             raise InvalidInputError(
                 f"The first argument is the number of shots, but it got a {keyword}. Pass that by "

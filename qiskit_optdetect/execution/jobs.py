@@ -162,7 +162,6 @@ class _Submission(Generic[_CountingT, _ConclusionT]):
             del self._jobs[number], self._arrived[number]
 
     def _fetch(self, number: int) -> list[Shots]:
-        """The shots of each pub of one job."""
         if number in self._arrived:
             return self._arrived[number]
         job = self._jobs[number]

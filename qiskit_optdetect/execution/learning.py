@@ -62,19 +62,12 @@ def safe_mixture(
 ) -> tuple[reading.Mixture, Array, Array]:
     """The best mixture of the rules `options` whose constraints hold with 95% confidence.
 
-    Args:
-        options: Rules to mix. The confidence is real only if `bits` had no part in making them.
-
-    Returns:
-        The mixture, its observed confusion matrix, and the margin of each constraint.
+    That confidence is real only if `bits` had no part in making the rules. The mixture comes with
+    its observed confusion matrix, and the margin of each constraint.
     """
     observed = np.array([counts(rule, bits) for rule in options]) / bits.shape[1]
-    margins = np.array(
-        [
-            confidence.margins(scoring, frequencies, shots, rule.possible_answers)
-            for rule, frequencies in zip(options, observed)
-        ]
-    ).T
+    answers = [rule.possible_answers for rule in options]
+    margins = np.transpose([confidence.margins(scoring, shots, *x) for x in zip(observed, answers)])
     mixture = reading.best_mixture(scoring, options, observed, margins)
     return mixture, np.tensordot(mixture.chances, observed, 1), margins @ mixture.chances
 

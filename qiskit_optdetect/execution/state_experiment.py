@@ -167,11 +167,7 @@ def _pure_parts(
     wanted: int,
     rng: np.random.Generator,
 ) -> list[Input]:
-    """An input for each pure part of each state, with a randomly drawn share of the shots.
-
-    Args:
-        wanted: The shots for each pub, if one may have that many.
-    """
+    """An input for each pure part of each state, with a randomly drawn share of the shots."""
     states = trial.solved.source.states
     weights = [row_weights(block) for block in states.blocks()]
     drawn = np.concatenate([rng.multinomial(shots, each / each.sum()) for each in weights])

@@ -73,8 +73,7 @@ def estimated_confusion(trial: Trial, errors: Noise, ideal: Array) -> Array:
 def warn_of_noise(trial: Trial, ideal: Array, noisy: Array, verb: str) -> None:
     """Warn if the circuit would clearly break a constraint, or lose over half of its advantage.
 
-    Args:
-        verb: How well the second is known, as `noisy_confusion` says it.
+    `verb` says how well `noisy` is known, in the words of `noisy_confusion`.
     """
     scoring, priors = trial.solved.scoring, trial.solved.source.priors
     start = f"On {trial.compiler.device.name}, this circuit"

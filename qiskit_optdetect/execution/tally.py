@@ -43,7 +43,6 @@ class Prediction(NamedTuple):
 
     @classmethod
     def restored(cls, entries: Plain) -> "Prediction":
-        """The prediction whose `stored` entries are among `entries`."""
         values = [entries.get(key) for key in _PREDICTION_KEYS]
         fields: Plain = {
             name: np.array(value) if isinstance(value, list) else value

@@ -49,12 +49,7 @@ class Trial:
         site: Site,
         for_mps: bool = False,
     ) -> "Trial":
-        """Place a measurement on a device and compile it. The preparations are added by `prepared`.
-
-        Args:
-            for_mps: Whether Aer will simulate it as a matrix-product state, for which it knows
-                fewer gates.
-        """
+        """Place a measurement on a device and compile it. `prepared` adds the preparations."""
         assert site.device is not None
         site.device.require_qubits(record.circuit.num_qubits)
         family = selector.family_of(record)
@@ -65,7 +60,6 @@ class Trial:
 
     @property
     def solved(self) -> Solved:
-        """The problem that the circuit is for."""
         return self.family.representations.solved
 
     def prepared(self, *, short: bool = True) -> "Trial":
@@ -98,7 +92,6 @@ class Trial:
         return self.family.under_noise(self.record, self.measurement, self.simulation(noise))
 
     def prediction(self, ideal: Confusion, noise: Noise | None) -> Prediction:
-        """What a run should show."""
         noisy = None if noise is None else self.noisy_confusion(noise)
         if noisy is None:
             return Prediction(ideal.matrix, None, noise is not None, ideal.draws)
@@ -112,11 +105,7 @@ class Trial:
         wanted: int,
         predicts_noise: bool = True,
     ) -> Experiment:
-        """The pubs and their prediction. Refuses a run that would take too long.
-
-        Args:
-            wanted: The shots for each pub, if one may have that many.
-        """
+        """The pubs, with `wanted` shots each if they may have that many, and their prediction."""
         aer, cost = self._compact(runner, noise)
         trial = self._for_aer(noise) if runner.is_simulator and aer is None else self
         preparations, measurement = trial._preparations, trial.measurement
@@ -180,11 +169,7 @@ class Trial:
         }
 
     def _plan(self, runner: Runner, noise: Noise | None, shots: Array, wanted: int) -> int:
-        """The shots for each pub. Refuses a run that would take too much time or memory.
-
-        Args:
-            wanted: The shots for each pub, if one may have that many.
-        """
+        """The shots for each pub. Refuses a run that would take too much time or memory."""
         names = self._names()
         width = len(self.compiler.qubits)
         if noise is not None or not names <= _CLIFFORD or runner.option("method") != "automatic":

@@ -118,22 +118,16 @@ def _announce(experiments: list[Experiment], runner: Runner) -> None:
 def _chosen(
     selector: CircuitSelector, records: list[MeasurementCircuit], bits: list[Array], device: str
 ) -> MeasurementCircuit:
-    """The best circuit with its best decoder, and its success in the shots that were held out.
-
-    Args:
-        bits: For each candidate, its shots as an array of states by shots by bits.
-    """
+    """The best circuit with its best decoder, and its success in the shots that were held out."""
     representations, scoring = selector.representations, selector.solved.scoring
     shots = min(seen.shape[1] for seen in bits)
     split = _choosing_shots(selector, shots)
     choosing = [seen[:, :split] for seen in bits]
     aim = confidence.tightened(scoring, shots - split)
-    options = [
-        learning.rules(
-            first_rule(record.decoder), seen, aim, selector.family_of(record).ideal_patterns(record)
-        )
-        for record, seen in zip(records, choosing)
-    ]
+    options = []
+    for record, seen in zip(records, choosing):
+        patterns = selector.family_of(record).ideal_patterns(record)
+        options.append(learning.rules(first_rule(record.decoder), seen, aim, patterns))
     mixtures = [
         learning.safe_mixture(scoring, rules, seen, shots - split)[0]
         for rules, seen in zip(options, choosing)

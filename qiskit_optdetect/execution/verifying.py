@@ -22,7 +22,6 @@ Plan: TypeAlias = StateExperiment | ChannelExperiment
 
 
 def site_of(runner: Runner, layout: Layout) -> Site:
-    """The runner's device, with a user's `layout`."""
     if layout is not None and isinstance(runner.sampler, StatevectorSampler):
         raise InvalidInputError("StatevectorSampler has no qubits to choose. Leave layout out.")
     return Site(runner.device).on(layout)

@@ -88,7 +88,6 @@ def _with_stretches(empty: QuantumCircuit, original: QuantumCircuit) -> QuantumC
 
 
 def require_bound(circuit: QuantumCircuit, name: str) -> None:
-    """Refuse a circuit with free parameters."""
     if circuit.parameters:
         unbound = ", ".join(parameter.name for parameter in circuit.parameters)
         raise InvalidInputError(

@@ -112,11 +112,8 @@ def of_vectors(vectors: object, labels: object) -> Measurement:
 def _has_outcome_last(operators: Array | list[object]) -> bool:
     """Whether a stack is a POVM along its last axis, and none along its first."""
     try:
-        stack = (
-            as_numbers(operators, "operators")
-            if isinstance(operators[0], np.ndarray | list)
-            else None
-        )
+        is_bare = isinstance(operators[0], np.ndarray | list)
+        stack = as_numbers(operators, "operators") if is_bare else None
     except (InvalidInputError, IndexError):
         return False
     if stack is None or stack.ndim != 3:

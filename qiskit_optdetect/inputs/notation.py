@@ -62,11 +62,7 @@ def levels(items: Sequence[object]) -> int:
 
 
 def ket(text: str, name: str, levels: int = 2) -> str | Array | Statevector | None:
-    """The label or the amplitudes that `text` spells; None if it is no label and has no ket.
-
-    Raises:
-        InvalidInputError: It has kets, but is no state.
-    """
+    """The label or the amplitudes that `text` spells; None if it is no label and has no ket."""
     if is_label(text) or re.fullmatch("[HVDARL]{1,2}", text):
         terms = {text.translate(POLARISATIONS): 1 + 0j}
     else:
@@ -103,11 +99,7 @@ def _subsystem(letter: str, levels: int) -> Array:
 
 
 def gate(text: str) -> Gate | None:
-    """The standard gate that `text` names in any letter case, as in "CX" or "rx(pi/8)"; else None.
-
-    Raises:
-        InvalidInputError: Its angles are missing, or are no real numbers.
-    """
+    """The standard gate that `text` names in any case, as in "CX" or "rx(pi/8)"; else None."""
     call = _CALL.fullmatch(text)
     name = call[1].lower() if call else ""
     template = get_standard_gate_name_mapping().get(_OTHER_NAMES.get(name, name))

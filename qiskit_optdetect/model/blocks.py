@@ -29,11 +29,7 @@ class Blocks:
 
     @classmethod
     def of(cls, states: Factors, groups: Array | None) -> "Blocks":
-        """Split `states` into blocks. `groups` gives the block of each coordinate.
-
-        Raises:
-            ValueError: A row of a state lies in several groups.
-        """
+        """Split `states` by the block of each coordinate. A row in several is a `ValueError`."""
         if groups is None:
             return cls((states,))
         pattern = states.rows != 0
@@ -41,15 +37,10 @@ class Blocks:
         if (pattern & ((groups != homes[:, None]) | (groups < 0))).any():
             raise ValueError("the states do not have these blocks")
         count = groups.max() + 1
-        parts = [
-            Factors(
-                states.rows[np.ix_(rows, columns)],
-                np.bincount(states.owners[rows], minlength=len(states)),
-            )
-            for rows, columns in zip(
-                sparsity.members(homes, count), sparsity.members(groups, count)
-            )
-        ]
+        parts = []
+        for rows, columns in zip(sparsity.members(homes, count), sparsity.members(groups, count)):
+            ranks = np.bincount(states.owners[rows], minlength=len(states))
+            parts.append(Factors(states.rows[np.ix_(rows, columns)], ranks))
         return cls(tuple(parts), groups)
 
     @property

@@ -30,14 +30,7 @@ from qiskit_optdetect.mps.states import SharedMPS
 
 
 def table(states: Factors, space: Space, operators: Factors, operator_space: Space) -> Array:
-    """Tr(ρ_i Π_j), as states by operators.
-
-    Args:
-        operators: The Π_j, which are 0 outside their own space.
-
-    Raises:
-        InvalidInputError: The two spaces belong to different systems.
-    """
+    """Tr(ρ_i Π_j), as states by operators."""
     if share_coordinates(operator_space, space):
         return states.overlaps(operators)
     copies = space.qubit_copies()

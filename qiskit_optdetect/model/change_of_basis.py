@@ -29,9 +29,6 @@ def share_coordinates(povm: Space, states: Space) -> bool:
     """Whether coordinates mean the same in the space of a POVM and in that of some states.
 
     If they do not, `moved` can translate them.
-
-    Raises:
-        InvalidInputError: The two belong to different systems.
     """
     if _are_one_system(povm, states):
         return povm.has_basis_of(states)
@@ -120,11 +117,7 @@ def moved(kets: Array, source: Space, target: Space) -> Array:
 
 
 def written_out(space: Space, repeats: int = 1) -> Space:
-    """The space of all amplitudes of the real system, or of several such systems.
-
-    Raises:
-        InvalidInputError: Not even a few kets of it would fit in memory.
-    """
+    """The space of all amplitudes of the real system, or of several such systems."""
     if space.is_dense and repeats == 1:
         return Space(space.dims, cutoffs=space.cutoffs)
     assert space.subsystems is not None
@@ -145,11 +138,7 @@ def on_each_factor(kets: Array, change: Array, count: int) -> Array:
 
 
 def _copies_in(target: Space, single: Space, kets: Array, count: int) -> Array:
-    """The coordinates of several copies of each of some kets.
-
-    Args:
-        kets: One copy of each state, as rows of coordinates in `single`.
-    """
+    """The coordinates of `count` copies of each of the rows `kets`, which are in `single`."""
     if count == 1:
         return moved(kets, single, target)
     if isinstance(target, CopiesSpace):

@@ -57,7 +57,6 @@ class ChannelSet:
 
     @property
     def parallel_uses(self) -> int:
-        """How many uses stand side by side."""
         return 1 if self.adaptive else self.uses
 
     @property

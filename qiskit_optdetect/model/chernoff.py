@@ -44,10 +44,8 @@ def _largest_trace(states: Factors) -> float:
             np.triu(bounds + tolerances.SPECTRUM > max(largest, bounds.max() ** 2), 1)
         )
         for first, second in places[np.argsort(-bounds[*places.T])].tolist():
-            if (
-                bounds[first, second] + tolerances.SPECTRUM * (largest < tolerances.ROUNDING)
-                <= largest
-            ):
+            rounding = tolerances.SPECTRUM if largest < tolerances.ROUNDING else 0
+            if bounds[first, second] + rounding <= largest:
                 break
             largest = max(largest, _least_trace(spectral[start + first], spectral[start + second]))
     return largest

@@ -62,12 +62,10 @@ class Space:
 
     @property
     def dim(self) -> int:
-        """The dimension of the states."""
         return math.prod(self.dims)
 
     @property
     def num_qubits(self) -> int:
-        """How many qubits a circuit has for the states."""
         return qubits_for(self.dim)
 
     @property
@@ -124,7 +122,6 @@ class Space:
     # Embedding
 
     def amplitudes(self, kets: Array) -> Array:
-        """The amplitudes of the rows `kets`."""
         return kets
 
     def as_mps(self, kets: Array) -> SharedMPS | None:
@@ -149,11 +146,9 @@ class Space:
         return None if any(each is None for each in found) else np.array(found)
 
     def of_mixtures(self) -> "Space":
-        """The space for mixtures of the states. It has the same coordinates."""
         return self
 
     def of_one_state(self, index: int) -> "Space":
-        """The space for that state alone, with these coordinates."""
         return self
 
     def qubit_copies(self) -> QubitCopies | None:
@@ -314,12 +309,10 @@ def marginals_if_pure(shared: SharedMPS) -> Array | None:
 
 
 def stored_states(states: Factors) -> dict[str, Array]:
-    """The entries of some states in a saved result."""
     return {"state_rows": states.rows, "state_ranks": states.ranks}
 
 
 def stored_mps(mps: MPS, prefix: str = "") -> dict[str, Array]:
-    """The entries of an MPS in a saved result."""
     return {
         f"{prefix}chain_entries": np.concatenate([tensor.ravel() for tensor in mps]),
         f"{prefix}chain_bonds": np.array([tensor.shape[2] for tensor in mps]),

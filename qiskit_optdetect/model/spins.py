@@ -67,12 +67,10 @@ class QubitCopies:
         require_memory(
             3 * COMPLEX_BYTES * entries, f"The blocks of {self.num_copies:,} copies", "Use fewer."
         )
-        parts = [
-            Factors.from_blocks(
-                [_rows(top[0], dim, kept[block]) for top, (kept, _) in zip(bras, spectra)]
-            )
-            for block, dim in enumerate(self.block_dims)
-        ]
+        parts = []
+        for block, dim in enumerate(self.block_dims):
+            rows = [_rows(top[0], dim, kept[block]) for top, (kept, _) in zip(bras, spectra)]
+            parts.append(Factors.from_blocks(rows))
         return DirectSum(parts), np.array([dropped for _, dropped in spectra])
 
     def _spectrum(self, eigenvalues: Array, cutoff: float) -> tuple[list[Array], float]:

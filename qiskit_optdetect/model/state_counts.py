@@ -79,7 +79,6 @@ class StateCounts:
         return hermitian_part(matrix / trace if trace > 0 else matrix)
 
     def estimate(self) -> Array:
-        """The density matrix."""
         if not self.is_projected:
             return self._best_fit[0]
         values, vectors = np.linalg.eigh(self.linear())

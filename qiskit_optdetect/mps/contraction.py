@@ -25,12 +25,9 @@ _MAX_BRANCHES = 2**10
 def measured(
     circuit: QuantumCircuit, mps: MPS, table: Array, flips: Mapping[int, int], count: int
 ) -> Factors:
-    """The operators that `circuit` measures, on the last bond of `mps`.
+    """The operators that `circuit` measures, on the last bond of the left-canonical `mps`.
 
-    Args:
-        circuit: Its first qubits are those of `mps`, and any others start in 0.
-        mps: Left-canonical.
-        flips: For each classical bit, the bits of that index that it flips when it is 1.
+    Qubits beyond those of `mps` start in 0. `table` and `flips` are those of a `TableDecoder`.
 
     Raises:
         TooWideError: Too many qubits or branches are needed at once.

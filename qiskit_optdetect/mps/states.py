@@ -31,7 +31,6 @@ class SharedMPS(NamedTuple):
 
 
 def max_bond(mps: MPS) -> int:
-    """The largest bond dimension."""
     return int(max(tensor.shape[2] for tensor in mps))
 
 
@@ -67,7 +66,6 @@ def right_canonical(mps: MPS, ket: Array | None = None) -> list[Array]:
 
 
 def mirrored(mps: MPS) -> list[Array]:
-    """One state with its qubits in the reverse order."""
     return [tensor.transpose(2, 1, 0) for tensor in reversed(mps)]
 
 

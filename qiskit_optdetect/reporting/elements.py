@@ -54,18 +54,14 @@ class _Element(NamedTuple):
 
 
 def text(measurement: Measurement) -> str:
-    """A title, and the `lines` of the elements."""
     title = f"POVM with {len(measurement.labels)} outcomes {measurement.space}"
     return "\n".join([title, *lines(measurement)])
 
 
 def lines(measurement: Measurement, *, skips_zeros: bool = False) -> list[str]:
     """A line for each element, or for each row of its matrix."""
-    shown = [
-        each
-        for each in _elements(measurement, sys.stdout)
-        if not (skips_zeros and each.words == "0")
-    ]
+    all_elements = _elements(measurement, sys.stdout)
+    shown = [each for each in all_elements if not (skips_zeros and each.words == "0")]
     margin = max((width(element.label) for element in shown), default=0)
     written = []
     for label, weight, terms, matrix, words in shown:

@@ -179,10 +179,8 @@ class Evaluation:
         conditions = []
         if solved.strategy == MinimumError() and povm is not None and not has_no_click:
             conditions.append(self._conditions(povm))
-        return Summary(
-            f"The measurement is {verdict} for {type(solved.strategy).__name__}",
-            [figures, *conditions],
-        )
+        title = f"The measurement is {verdict} for {type(solved.strategy).__name__}"
+        return Summary(title, [figures, *conditions])
 
     def _conditions(self, povm: Factors) -> Rows:
         source = self._solved.source

@@ -54,7 +54,6 @@ _STRATEGIES = {name: getattr(strategies, name) for name in strategies.__all__}
 
 
 def save(path: str | os.PathLike[str], solved: Solved) -> None:
-    """Write everything that a result is computed from."""
     _write(path, *_contents(solved))
 
 

@@ -47,7 +47,6 @@ def save(path: str | os.PathLike[str], tally: Tally) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> Tally:
-    """What `save` wrote."""
     name = os.fspath(path)
     try:
         entries = json.loads(Path(name).read_bytes())

@@ -31,11 +31,7 @@ def stored(space: Space, states: Factors) -> Stored:
 
 
 def restored(header: Plain, arrays: dict[str, Array]) -> tuple[Space, Factors]:
-    """The space of a saved result, whatever its kind, and the states in it.
-
-    Raises:
-        ValueError: The entries are damaged.
-    """
+    """The space of a saved result, whatever its kind, and the states in it."""
     dims = tuple(header["dims"])
     states = Factors(arrays["state_rows"], arrays["state_ranks"])
     if "mixed_copies" in header:
@@ -85,7 +81,6 @@ def _described(space: Space, arrays: dict[str, Array], prefix: str) -> Plain:
 
 
 def _restored(entry: Plain, arrays: dict[str, Array], prefix: str) -> Space:
-    """The space that `_described` wrote."""
     dims, cutoffs = tuple(entry["dims"]), tuple(entry["cutoffs"])
     if "origin" in entry:
         return OverlapSpace(dims, str(entry["origin"]))

@@ -236,10 +236,8 @@ def of_run(tally: Tally) -> Summary:
         figures["inconclusive"] = tally.weights("inconclusive")
     listed = list(meaningful(scoring, figures).items())
     if scoring.has_families:
-        names, right = (
-            scoring.outcomes,
-            Gains(scoring.weights("success", np.ones(len(labels))), True),
-        )
+        names = scoring.outcomes
+        right = Gains(scoring.weights("success", np.ones(len(labels))), is_worst_case=True)
         members = (np.array(labels) == name for name in names)
         rows = ((f"least success in {name}", right.stack[own]) for name, own in zip(names, members))
     else:

@@ -33,10 +33,8 @@ def warn_of_gap(solved: Solved, tol: float) -> None:
 def warn_of_stored_gap(solved: Solved | SolvedChannels, name: str) -> None:
     """Warn if a result that was loaded is further from its bound than any default allows."""
     if isinstance(solved, Solved):
-        scoring, allowed = (
-            solved.scoring,
-            np.inf if solved.scoring.is_one_way else tolerances.CONIC_WARNING,
-        )
+        scoring = solved.scoring
+        allowed = np.inf if scoring.is_one_way else tolerances.CONIC_WARNING
     else:
         scoring = solved.detector.scoring
         allowed = tolerances.COMB_GAP if solved.reference_limit is None else np.inf

@@ -46,11 +46,7 @@ def holevo_information(source: Source) -> float:
 
 
 def most_informative(source: Source) -> Measurement:
-    """The POVM with the most information that the search finds, without needless outcomes.
-
-    Raises:
-        InvalidInputError: The span of some block is too large.
-    """
+    """The POVM with the most information that the search finds, without needless outcomes."""
     blocks, is_sent = _blocks(source), source.priors > 0
     spans = {}
     for index, part in enumerate(blocks.parts):
@@ -123,12 +119,7 @@ def _search(weighted: Factors, priors: Array) -> Array:
 
 
 def _climb(weighted: Factors, priors: Array, start: Array, steps: int) -> tuple[float, Array]:
-    """Maximise the information by L-BFGS. Returns the information and the isometry.
-
-    Args:
-        weighted: The states p_i ρ_i.
-        priors: The p_i.
-    """
+    """Maximise the information of the states p_i ρ_i by L-BFGS. Returns it with its isometry."""
     # Dividing by the block's weight makes the search as careful in a light block as in a heavy one.
     weight = float(weighted.traces().sum())
 
@@ -166,12 +157,7 @@ def _merged(rows: Array) -> Array:
 
 
 def _fewest_rows(weighted: Factors, priors: Array, bits: float, rows: Array) -> Array:
-    """Remove rows, the lightest first, for as long as the others can make up for them.
-
-    Args:
-        weighted: The states p_i ρ_i.
-        priors: The p_i.
-    """
+    """Remove rows, the lightest first, for as long as the others can make up for them."""
     while len(rows) > weighted.dim:
         lightest = np.argsort(row_weights(rows))[:_TRIED_REMOVALS]
         shorter = [each for each in [_merged(rows)] if len(each) < len(rows)]

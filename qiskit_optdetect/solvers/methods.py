@@ -42,11 +42,7 @@ class Algorithm(NamedTuple):
 
 
 def solve(request: SolveRequest) -> Solution:
-    """The best feasible POVM and dual point that the methods find.
-
-    Raises:
-        InvalidInputError: The problem is infeasible, or no method has found a POVM for it.
-    """
+    """The best feasible POVM and dual point that the methods find."""
     sdp, options = request.sdp, request.options
     smaller = PartySubspaces.of(sdp.first)
     if smaller is not None:

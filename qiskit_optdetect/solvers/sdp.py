@@ -99,7 +99,6 @@ class SDP(Objective):
 
     @classmethod
     def of(cls, scoring: Scoring, states: Factors) -> "SDP":
-        """A strategy's problem for `states`."""
         return cls.of_blocks(scoring, [states], None)[0]
 
     @classmethod
@@ -113,7 +112,6 @@ class SDP(Objective):
         return [cls(states, *shared, each, scoring.cones) for states, each in pairs]
 
     def on_face(self, face: Face) -> "SDP":
-        """Narrow the supports of this problem to that face."""
         if face.zeros.any():
             supports = within_kernels(self.states, self.all_supports(), face.zeros)
             return replace(self, supports=supports)
@@ -201,7 +199,6 @@ class SDP(Objective):
     # The primal problem
 
     def value(self, povm: Factors) -> float:
-        """The objective, by the Born rule."""
         if self.gains.diagonal is not None:
             return float(self.gains.diagonal @ self.states.paired_overlaps(povm))
         return self.value_of(self.states.overlaps(povm))
@@ -315,10 +312,8 @@ class SDP(Objective):
 
     def has_right_signs(self, dual: Dual) -> bool:
         """Whether μ is a distribution, and the Q_j and inequalities' λ positive."""
-        if (
-            dual.prices.mixture.min() < 0
-            or abs(dual.prices.mixture.sum() - 1) > tolerances.ROUNDING
-        ):
+        mixture = dual.prices.mixture
+        if mixture.min() < 0 or abs(mixture.sum() - 1) > tolerances.ROUNDING:
             return False
         pairs = zip(dual.prices.multipliers, self.constraints, strict=True)
         if any(multiplier < -self.rounding and not each.exact for multiplier, each in pairs):

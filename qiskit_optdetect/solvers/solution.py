@@ -71,12 +71,10 @@ class BestSoFar(Generic[AnswerT, ProofT]):
         return self.bound - self.value
 
     def add_answer(self, answer: AnswerT, value: float) -> None:
-        """Keep a feasible `answer` if its `value` is the highest so far."""
         if self.answer is None or value > self.value:
             self.answer, self.value = answer, value
 
     def add_proof(self, proof: ProofT, bound: float) -> None:
-        """Keep a `proof` if its `bound` is the lowest so far."""
         if self.proof is None or bound < self.bound:
             self.proof, self.bound = proof, bound
 

@@ -50,17 +50,14 @@ class Solved:
 
     @property
     def source(self) -> Source:
-        """The states, with their priors and labels."""
         return self.problem.source
 
     @property
     def scoring(self) -> Scoring:
-        """What the strategy asks of those states."""
         return self.problem.scoring
 
     @cached_property
     def primal_value(self) -> float:
-        """The POVM's value in the SDP."""
         return self.problem.sdp.value(self.solution.povms)
 
     @cached_property
@@ -153,11 +150,8 @@ class Solved:
             else:
                 rows = unit_rows(thin_rows(span.states.rows, least**0.5))
             resolved[span.block] = rows if span.basis is None else rows @ span.basis
-        return (
-            None
-            if sum(map(len, resolved.values())) == sum(x.dim for x in blocks.parts)
-            else resolved
-        )
+        is_all = sum(map(len, resolved.values())) == sum(part.dim for part in blocks.parts)
+        return None if is_all else resolved
 
     def _is_exact_in(self, states: Factors, povm: Factors) -> bool:
         """Whether the states commute, and each of their eigenvectors gets its best answer."""
@@ -228,7 +222,6 @@ class Solved:
 
     @property
     def objective(self) -> float:
-        """The strategy's own objective."""
         if self.scoring.name is None:
             return self.probability("success")
         return self.scoring.objective(self.confusion)
@@ -295,11 +288,8 @@ class Solved:
     @cached_property
     def strict_fingerprint(self) -> str:
         """Identifies the problem with its `ppt` and `rank_tol`, which older jobs do not carry."""
-        rest = (
-            self.strategy._parameters(),
-            [*map(int, self.source.space.dims)],
-            self.source.rank_tol,
-        )
+        dims = [*map(int, self.source.space.dims)]
+        rest = self.strategy._parameters(), dims, self.source.rank_tol
         return hashlib.sha256(json.dumps([self.fingerprint, *rest]).encode()).hexdigest()[:16]
 
     def fault(self) -> str | None:
@@ -315,10 +305,8 @@ class Solved:
         )
         if fault:
             return fault
-        if (
-            abs(fresh.primal_value - self.primal_value) > rounding
-            or self.feasible_value > fresh.feasible_value + rounding
-        ):
+        is_misstated = abs(fresh.primal_value - self.primal_value) > rounding
+        if is_misstated or self.feasible_value > fresh.feasible_value + rounding:
             return "the POVM does not reach the stated value"
         bound = fresh._proved_bound()
         if not bound <= self.dual_bound + rounding:

@@ -26,7 +26,6 @@ class Cone:
     name: str = "a partial transpose"
 
     def image(self, operators: Array) -> Array:
-        """The image of one operator, or of each in a stack."""
         flat = operators.reshape(*operators.shape[:-2], len(self.permutation))
         return flat[..., self.permutation].reshape(operators.shape)
 

@@ -128,10 +128,8 @@ class Custom(Strategy):
 
 def _checked(pair: object, name: str, shape: tuple[int, ...]) -> tuple[ArrayLike, float]:
     if isinstance(pair, list | tuple) and len(pair) == 2:
-        weights, bound = (
-            as_reals(pair[0], f"{name}'s weights"),
-            as_reals(pair[1], f"{name}'s bound"),
-        )
+        weights = as_reals(pair[0], f"{name}'s weights")
+        bound = as_reals(pair[1], f"{name}'s bound")
         if weights.shape == shape and not bound.ndim:
             return Weights.of(weights, pair[0]), float(bound)
     raise InvalidInputError(
@@ -144,9 +142,6 @@ def _reduced(weights: Array, bound: float, exact: bool, name: str) -> Constraint
     """Restate a constraint with weights from 0 to about 1; None if every measurement meets it.
 
     Each row of P sums to 1, so a constant in a row of the weights moves to the bound.
-
-    Args:
-        weights: The user's weights, as states by outcomes.
     """
     original = Constraint(weights, bound, exact, f"sum for {name}")
     least = weights.min(axis=1, keepdims=True)

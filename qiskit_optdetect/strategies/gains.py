@@ -39,7 +39,6 @@ class Gains:
 
     @property
     def num_outcomes(self) -> int:
-        """How many answers there are."""
         return int(self._entries.shape[-1])
 
     @cached_property
@@ -48,7 +47,6 @@ class Gains:
         return np.flatnonzero(self.table.any(axis=1))
 
     def __len__(self) -> int:
-        """The number of objectives."""
         return len(self.earners) if self.is_worst_case else 1
 
     @cached_property
@@ -63,7 +61,6 @@ class Gains:
         return stack
 
     def values(self, confusion: Array) -> Array:
-        """Each objective for that confusion matrix."""
         return self._by_objective(np.vecdot(self.table, confusion))
 
     def mixed(self, mixture: Array) -> Array:

@@ -101,13 +101,11 @@ class MemberLimits(tuple[Constraint, ...]):
         return MemberLimits, self._arguments
 
     def among(self, states: Array) -> "MemberLimits":
-        """The constraints of a problem that has only those states."""
         rows, families, bound, name = self._arguments
         return MemberLimits(rows, families[states], bound, name)
 
 
 def excesses(constraints: Sequence[Constraint], confusion: Array) -> Array:
-    """The `Constraint.excess` of each."""
     if not isinstance(constraints, MemberLimits):
         return np.array([each.excess(confusion) for each in constraints])
     figures: Array = np.vecdot(constraints.rows, confusion[constraints.members])
@@ -142,7 +140,6 @@ class Objective:
 
     @property
     def num_outcomes(self) -> int:
-        """How many operators the POVM has."""
         return self.gains.num_outcomes
 
     @property
@@ -195,7 +192,6 @@ class Objective:
         return bound < self.gains.least_value - self.rounding
 
     def value_of(self, confusion: Array) -> float:
-        """The objective for that confusion matrix."""
         return float(self.gains.values(confusion).min())
 
     def constraint_fault(self, confusion: Array) -> str | None:

@@ -36,7 +36,6 @@ class Parties:
 
     @property
     def sizes(self) -> tuple[int, int]:
-        """The dimension of each party."""
         first, second = (math.prod(self.dims[index] for index in own) for own in self.subsystems)
         return first, second
 
@@ -57,7 +56,6 @@ class Parties:
         return matrices[..., self.order[:, None], self.order]
 
     def unsorted_matrix(self, matrix: Array) -> Array:
-        """The inverse of `sorted_matrix`."""
         back = np.argsort(self.order)
         return matrix[back[:, None], back]
 

@@ -135,7 +135,6 @@ class Scoring(Objective):
         return np.asarray(self.correct[:, : len(self.outcomes)].all(axis=1))
 
     def outcome_labels(self) -> tuple[str, ...]:
-        """The name of every outcome."""
         return (*self.outcomes, "inconclusive") if self.inconclusive else self.outcomes
 
     def outcomes_of(self, labels: tuple[str, ...]) -> Array:
@@ -187,7 +186,6 @@ class Scoring(Objective):
 
     @cached_property
     def objective_gains(self) -> Gains:
-        """The gains that give `objective_value`."""
         gains = self.reported_gains or self.gains
         return gains if self.sign == 1 else Gains(-gains.table)
 

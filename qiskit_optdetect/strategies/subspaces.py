@@ -66,10 +66,8 @@ class Kernels:
             rank = (values > tolerances.KERNEL).sum()
             if len(sure) < len(rows) and _rank(sure) < rank:
                 row = np.where(column[pieces.owners], weights, np.inf).argmin()
-                return (
-                    f"the eigenvalue {weights[row]:.2g} of states[{pieces.owners[row]}], which "
-                    "was kept"
-                )
+                owner = pieces.owners[row]
+                return f"the eigenvalue {weights[row]:.2g} of states[{owner}], which was kept"
             faint = _faint_direction(values, tolerances.KERNEL)
             if faint:
                 return faint
@@ -161,7 +159,5 @@ def _faint_direction(values: Array, cutoff: float) -> str | None:
 def _dropped(noise: Array) -> str | None:
     if not noise.any():
         return None
-    return (
-        f"eigenvalues of states[{noise.argmax()}] that come to {noise.max():.2g}, which were "
-        "dropped"
-    )
+    index = noise.argmax()
+    return f"eigenvalues of states[{index}] that come to {noise[index]:.2g}, which were dropped"

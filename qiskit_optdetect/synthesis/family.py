@@ -7,6 +7,7 @@ outcomes, also one that a user has written. `selection.FAMILIES` lists the famil
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -111,7 +112,6 @@ class Family:
         raise NotImplementedError
 
     def placement(self, request: CircuitRequest) -> Placement:
-        """The qubits for its exact circuit."""
         raise NotImplementedError
 
     def exact(
@@ -210,15 +210,8 @@ class Family:
             spec, count = self.representations.on_mps, decoder.num_outcomes
             with suppress(TooWideError):
                 if spec is not None:
-                    parts = [
-                        (
-                            p,
-                            contraction.measured(
-                                circuit, spec.mps, rule.table, rule.flips(), count
-                            ),
-                        )
-                        for p, rule in tables
-                    ]
+                    follow = partial(contraction.measured, circuit, spec.mps)
+                    parts = [(p, follow(rule.table, rule.flips(), count)) for p, rule in tables]
                     return Measured.of(solved, Factors.mixture(parts).on_basis(spec.columns))
 
         can_write_out = space.has_amplitudes and circuit.num_qubits <= _MAX_WRITTEN_QUBITS

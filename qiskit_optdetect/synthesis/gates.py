@@ -46,7 +46,6 @@ class Gates:
 
     @classmethod
     def on_each(cls, width: int, matrix: Array) -> "Gates":
-        """The same one-qubit gate on that many qubits."""
         gates = cls()
         gates._waiting = dict.fromkeys(range(width), matrix)
         return gates
@@ -56,12 +55,10 @@ class Gates:
         return iter(self._gates + last)
 
     def unitary(self, qubit: int, matrix: Array) -> None:
-        """Apply a one-qubit gate."""
         earlier = self._waiting.get(qubit)
         self._waiting[qubit] = matrix if earlier is None else matrix @ earlier
 
     def cx(self, control: int, target: int) -> None:
-        """Apply a CX."""
         for qubit in (control, target):
             if qubit in self._waiting:
                 self._gates.append(_MatrixGate([qubit], self._waiting.pop(qubit)))
@@ -94,7 +91,6 @@ class Gates:
                 self.cx(*edge)
 
     def inverse(self) -> "Gates":
-        """The gates that undo these."""
         gates = Gates()
         for gate in reversed(list(self)):
             if gate.is_cx:
@@ -104,7 +100,6 @@ class Gates:
         return gates
 
     def applied(self, columns: Array) -> Array:
-        """What these gates make of `columns`."""
         for qubits, matrix in self:
             columns = applied(matrix, qubits, columns)
         return columns

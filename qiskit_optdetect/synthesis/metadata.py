@@ -37,7 +37,6 @@ def exported(record: MeasurementCircuit, labels: tuple[str, ...]) -> QuantumCirc
 
 
 def as_dict(record: MeasurementCircuit) -> Plain:
-    """The record as the dict that a user's circuit carries."""
     entries = {
         _VERSION_KEY: record.decoder.format_version,
         "method": record.method,
@@ -63,17 +62,12 @@ def as_dict(record: MeasurementCircuit) -> Plain:
 
 
 def has_record(circuit: object) -> bool:
-    """Whether a circuit carries such metadata."""
     entries = getattr(circuit, "metadata", None)
     return isinstance(entries, dict) and _VERSION_KEY in entries
 
 
 def imported(circuit: QuantumCircuit | Instruction) -> MeasurementCircuit:
-    """The record of a circuit or an instruction that this package made.
-
-    Raises:
-        InvalidInputError: It has none, or one from a newer release.
-    """
+    """The record of a circuit or an instruction that this package made."""
     circuit = _with_record(circuit)
     entries = circuit.metadata
     return MeasurementCircuit(

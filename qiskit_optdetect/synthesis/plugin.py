@@ -70,11 +70,8 @@ def _num_ancillas(definition: QuantumCircuit) -> int:
 
 
 def _has_our_form(definition: QuantumCircuit) -> bool:
-    width, num_bits, ancillas = (
-        definition.num_qubits,
-        definition.num_clbits,
-        _num_ancillas(definition),
-    )
+    width, num_bits = definition.num_qubits, definition.num_clbits
+    ancillas = _num_ancillas(definition)
     found = [
         (item.name, [definition.find_bit(wire).index for wire in (*item.qubits, *item.clbits)])
         for item in definition.data
@@ -181,10 +178,8 @@ class AutoSynthesis(HighLevelSynthesisPlugin):
 
     def _lowered(self, definition: QuantumCircuit, edges: Edges) -> QuantumCircuit:
         """The instruction's own circuit, or a new fit to the `edges` if that is shorter."""
-        if (
-            coupling.used_edges(definition) <= set(edges)
-            or definition.num_qubits > MAX_FITTED_QUBITS
-        ):
+        fits = coupling.used_edges(definition) <= set(edges)
+        if fits or definition.num_qubits > MAX_FITTED_QUBITS:
             return definition
         candidates = [definition, self._synthesized(definition, edges)]
         return min(candidates, key=lambda each: two_qubit_gates(coupling.routed(each, edges)))

@@ -91,7 +91,6 @@ class MeasurementCircuit:
 
     @property
     def is_dynamic(self) -> bool:
-        """Whether it needs feed-forward."""
         return "if_else" in self.circuit.count_ops()
 
     @property
@@ -101,13 +100,11 @@ class MeasurementCircuit:
         return sum(pair[0] != "if_else" and pair[1] == "if_else" for pair in pairwise(names))
 
     def signed(self) -> "MeasurementCircuit":
-        """This record with the signature of its present gates."""
         # A dense circuit is signed by its outcomes for one state. For a wide circuit that would say
         # too little, so its gates are hashed.
         return replace(self, signature=self._outcomes() if self.family == "dense" else self._hash())
 
     def with_performance(self, **figures: float | None) -> "MeasurementCircuit":
-        """The circuit with some more of its `Performance` figures."""
         assert self.performance is not None
         return replace(self, performance=self.performance._replace(**figures))  # type: ignore[arg-type]
 
@@ -121,13 +118,10 @@ class MeasurementCircuit:
 
     def operators(self, inputs: Array) -> Factors:
         """The POVM that the gates measure on the columns `inputs`, which are written out."""
-        parts = [
-            (
-                chance,
-                simulation.measured(self.circuit, rule.full_table(), inputs, rule.num_outcomes),
-            )
-            for chance, rule in rules_of(self.decoder)
-        ]
+        parts = []
+        for chance, rule in rules_of(self.decoder):
+            povm = simulation.measured(self.circuit, rule.full_table(), inputs, rule.num_outcomes)
+            parts.append((chance, povm))
         return Factors.mixture(parts)
 
     def _outcomes(self) -> list[float]:

@@ -35,7 +35,6 @@ class Representations:
 
     @property
     def num_qubits(self) -> int:
-        """How many qubits hold a state."""
         return self.solved.source.space.num_qubits
 
     @property
@@ -46,11 +45,8 @@ class Representations:
     @property
     def max_kets(self) -> int:
         """The largest sum of the states' ranks for a shallow circuit."""
-        return (
-            MAX_SHALLOW_AMPLITUDES >> self.num_qubits
-            if self.num_qubits <= MAX_SHALLOW_QUBITS
-            else 0
-        )
+        width = self.num_qubits
+        return MAX_SHALLOW_AMPLITUDES >> width if width <= MAX_SHALLOW_QUBITS else 0
 
     @cached_property
     def has_few_kets(self) -> bool:
@@ -132,7 +128,6 @@ class Representations:
         return self.solved.confusion if own is None else own
 
     def performance(self, confusion: Array) -> Performance:
-        """The figures of a circuit with that confusion matrix."""
         scoring = self.solved.scoring
         success = np.vdot(scoring.weights("success", self.solved.source.priors), confusion)
         return Performance(float(success), scoring.objective(confusion), confusion)

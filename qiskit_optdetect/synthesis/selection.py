@@ -66,7 +66,6 @@ class CircuitSelector:
         return replace(record, labels=self.solved.scoring.outcome_labels())
 
     def family_of(self, record: MeasurementCircuit) -> Family:
-        """The family that a circuit belongs to."""
         if record.family not in self.families:
             raise InvalidInputError(
                 f"circuit belongs to the family {record.family!r}, which comes from a newer "
@@ -127,11 +126,7 @@ class CircuitSelector:
                 )
 
     def candidates(self, request: CircuitRequest) -> list[MeasurementCircuit]:
-        """At least one placed circuit within the budget, from the shortest to the exact one.
-
-        Raises:
-            InvalidInputError: There is none, or an inexact one could break the strategy.
-        """
+        """At least one placed circuit within the budget, from the shortest to the exact one."""
         self.solved.source.space.require_qubits("run a circuit on")
         budget = np.inf if request.max_gates is None else request.max_gates
         exact = self._exact_if_useful(request)
@@ -247,10 +242,8 @@ class CircuitSelector:
         key = request.effort, placement.sparse_edges, request.may_widen
         if key not in self._exact_circuits:
             record = None
-            if (
-                self.representations.num_qubits in _SLOW_DENSE_QUBITS
-                and self.representations.marginals is not None
-            ):
+            is_dense_slow = self.representations.num_qubits in _SLOW_DENSE_QUBITS
+            if is_dense_slow and self.representations.marginals is not None:
                 families.reverse()  # The chain is quick, and spares most of the dense search.
             for family in [leader] if leader.is_exclusive else families:
                 fewer_than = np.inf if record is None else record.two_qubit_gates

@@ -36,7 +36,6 @@ class Specification:
 
     @property
     def num_system_qubits(self) -> int:
-        """The qubits that hold the state."""
         return qubits_for(len(self.inputs))
 
     @property

@@ -30,13 +30,7 @@ _MAX_TABLE_BITS = 20
 def as_measurement(
     circuit: QuantumCircuit, table: object, num_system_qubits: int | None, labels: object
 ) -> Measurement:
-    """The POVM that a user's circuit measures on all its inputs. See `POVM.from_circuit`.
-
-    Args:
-        table: The outcome of each value of its register; None to take it from the metadata.
-        num_system_qubits: How many of its first qubits hold the state; None to take all but the
-            ancillas.
-    """
+    """The POVM that a user's circuit measures on all its inputs. See `POVM.from_circuit`."""
     _require_circuit(circuit)
     if num_system_qubits is None:
         size = _system_qubits(circuit)

@@ -88,7 +88,6 @@ def room_for(labels: Sequence[str]) -> float:
 
 
 def font_size() -> float:
-    """matplotlib's `font.size`, in points."""
     from matplotlib import rcParams
 
     return float(rcParams["font.size"])

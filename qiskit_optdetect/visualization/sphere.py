@@ -121,11 +121,8 @@ def _draw_arrow(axes: "Axes3D", view: _View, label: str, arrow: Array) -> Array:
         axes.plot(*np.outer(arrow, [0, 1]), "D--", color=GREY, markevery=[1], ms=6, label=label)
         return arrow
     axes.plot(*np.outer(arrow, [0, 1]), color=ORANGE, linewidth=2 if length > 0.1 else 1)
-    head = (
-        (3, 0, np.degrees(np.arctan2(seen[1], seen[0])) - 90)
-        if length > tolerances.SHORTEST_ARROW
-        else "o"
-    )
+    heading = np.degrees(np.arctan2(seen[1], seen[0])) - 90
+    head = (3, 0, heading) if length > tolerances.SHORTEST_ARROW else "o"
     axes.plot(*arrow[:, None], marker=head, color=ORANGE, ms=3 + 8 * min(1, 3 * length), zorder=4)
     if not tolerances.SHORTEST_ARROW < length < _SHORT_ARROW:
         return arrow

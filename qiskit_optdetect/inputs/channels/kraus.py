@@ -140,7 +140,6 @@ def check_other_forms(items: list[object]) -> None:
 
 
 def _is_transfer_matrix(matrix: Array) -> bool:
-    """Whether a matrix is nearly the Pauli transfer matrix of a channel."""
     if matrix.shape not in [(4**qubits,) * 2 for qubits in range(1, 6)] or matrix.imag.any():
         return False
     if not np.abs(matrix[0] - np.eye(1, len(matrix))).max() <= tolerances.REPAIRABLE:
@@ -152,7 +151,6 @@ def _is_transfer_matrix(matrix: Array) -> bool:
 
 
 def _is_superoperator(matrix: Array) -> bool:
-    """Whether a matrix is nearly the superoperator of a channel."""
     is_square = matrix.shape in [(dim**2,) * 2 for dim in range(2, math.isqrt(MAX_GATE_DIM) + 1)]
     if not is_square or not np.isfinite(matrix).all():
         return False
@@ -237,10 +235,8 @@ class _ChannelReader(NamedTuple):
         """The channel nearest to an estimate. One that is far from any channel is refused."""
         self._require_size(len(choi))
         kraus, moved = nearest_kraus(choi, input_dim)
-        if (
-            moved > tolerances.ESTIMATE
-            or not 1 - tolerances.ESTIMATE < choi.trace().real / input_dim < 1 + tolerances.ESTIMATE
-        ):
+        scale = choi.trace().real / input_dim
+        if moved > tolerances.ESTIMATE or abs(scale - 1) >= tolerances.ESTIMATE:
             raise InvalidInputError(
                 f"{self.name} is too far from any channel to be an estimate of one: its Choi "
                 f"matrix has the trace {choi.trace().real:.3g} for {input_dim}, and would move by "

@@ -44,7 +44,6 @@ def unless_counting(names: Sequence[str] | None) -> Names | None:
 
 
 def checked_labels(labels: object, count: int, item: str = "state") -> Names:
-    """One text for each item."""
     texts = tuple(str(label) for label in as_list(labels, "labels"))
     if len(texts) != count:
         raise InvalidInputError(
@@ -76,11 +75,7 @@ def unused_label(wanted: str, taken: Collection[str | None]) -> str:
 
 
 def order_of(names: Sequence[str] | None, labels: Sequence[str], what: str) -> list[int] | None:
-    """Where each label is among `names`; None if the order stays as it is.
-
-    Raises:
-        InvalidInputError: Some names are labels that stand elsewhere, and others are not.
-    """
+    """Where each label is among `names`; None if the order stays as it is."""
     if names is None or tuple(names) == tuple(labels):
         return None
     place = {name: index for index, name in enumerate(names)}

@@ -36,8 +36,6 @@ class FactoredState(NamedTuple):
 def factored_state(
     array: Array, name: str, cleaning: Cleaning, repairs: Repairs, others: list[Array]
 ) -> FactoredState:
-    """Check and factor a ket or a matrix."""
-
     def rescaling() -> str:
         return mistakes.rescaling_advice(array, others, cleaning.rescaling)
 
@@ -72,14 +70,10 @@ def flawless_states(stack: Array) -> tuple[Factors, Array] | None:
 def _factored_ket(
     ket: Array, name: str, cleaning: Cleaning, repairs: Repairs, rescaling: Callable[[], str]
 ) -> FactoredState:
-    """Check the norm of a ket."""
     vector = in_double_precision(ket)
     # Unlike NumPy's norm, these neither overflow nor make a temporary copy.
-    norm = float(
-        scipy.linalg.blas.dznrm2(vector)
-        if vector.dtype == complex
-        else scipy.linalg.blas.dnrm2(vector)
-    )
+    blas = scipy.linalg.blas
+    norm = float(blas.dznrm2(vector) if vector.dtype == complex else blas.dnrm2(vector))
     if not 0 < norm < np.inf:
         hint = mistakes.BLOCH if len(ket) == 3 else ""
         raise InvalidInputError(f"{name} has norm {norm:g}. Pass a vector of norm 1.{hint}")
@@ -117,11 +111,7 @@ def _factored_by_eigenvectors(
     repairs: Repairs,
     rescaling: Callable[[], str],
 ) -> FactoredState:
-    """Check a density matrix, repair what is slightly off, and factor it.
-
-    Args:
-        groups: The block of each row, if the matrix has blocks.
-    """
+    """Check a density matrix, repair what is slightly off, and factor it."""
     values, vectors = checked_spectrum(matrix, name, None if cleaning.project else repairs, groups)
     trace = values.sum()
     if trace <= 0:
@@ -168,11 +158,7 @@ def operator_rows(matrix: Array, name: str, repairs: Repairs) -> Array:
 
 
 def _note_negative(values: Array, given: Array, name: str, repairs: Repairs, remedy: str) -> None:
-    """Record negative eigenvalues as a repair, or refuse them if they are too large.
-
-    Args:
-        values: The eigenvalues, in ascending order.
-    """
+    """Record or refuse the negative ones among ascending eigenvalues."""
     if values[0] < 0:
         fault = f"{name} has a negative eigenvalue, {values[0]:.2g}"
         repairs.note(-values[values < 0].sum(), given, fault, remedy)

@@ -56,7 +56,6 @@ def looks_like_counts(values: Array) -> bool:
 
 
 def is_density_matrix(matrix: Array) -> bool:
-    """Whether a square matrix is nearly a density matrix."""
     return bool(
         is_one(matrix.trace())
         and np.abs(matrix - dagger(matrix)).max() <= tolerances.HERMITIAN
@@ -141,11 +140,7 @@ def _has_other_part(ket: Array, others: list[Array]) -> bool:
     """Whether a real ket has norm 1 together with another real one."""
     real_kets = [each for each in others if each.shape == ket.shape and not each.imag.any()]
     with np.errstate(over="ignore"):
-        norms = [
-            math.hypot(*np.linalg.norm([ket, each], axis=1))
-            for each in real_kets
-            if each is not ket
-        ]
+        norms = [math.hypot(*np.linalg.norm([ket, x], axis=1)) for x in real_kets if x is not ket]
     return not ket.imag.any() and any(map(is_one, norms))
 
 

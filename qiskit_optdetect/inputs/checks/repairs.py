@@ -21,11 +21,7 @@ class Repairs:
         self._projected: list[tuple[float, str]] = []
 
     def note(self, size: float, given: Array, fault: str, remedy: str | Callable[[], str]) -> None:
-        """Record a deviation that will be repaired, or refuse it if it is too large.
-
-        Args:
-            given: The input, whose own precision decides what is only rounding.
-        """
+        """Record a deviation beyond the rounding of the type of `given`, or refuse a large one."""
         if size > tolerances.REPAIRABLE:
             advice = remedy if isinstance(remedy, str) else remedy()
             raise InvalidInputError(f"{fault}, which is too far off to repair. {advice}")
@@ -69,7 +65,6 @@ class Cleaning:
 
     @classmethod
     def of(cls, normalize: bool, rank_tol: object, project: bool) -> "Cleaning":
-        """Check a user's `normalize`, `rank_tol` and `project`."""
         checked = None if rank_tol is None else real_number(rank_tol, "rank_tol", 0, 1)
         return cls(normalize, checked, project)
 

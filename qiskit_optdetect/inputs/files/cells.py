@@ -52,7 +52,6 @@ class Row(NamedTuple):
         return Row(self.line, ["", *self.cells], [None, *self.values])
 
     def value(self, column: int) -> complex | None:
-        """The number in that column, if there is one."""
         return self.values[column] if column < len(self.values) else None
 
 
@@ -116,7 +115,6 @@ def value_of(entry: object, text: str | None = None) -> complex | None:
 
 
 def is_comment(line: str) -> bool:
-    """Whether it begins with the mark of a comment."""
     return bool(_COMMENT.match(line))
 
 

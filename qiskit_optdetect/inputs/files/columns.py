@@ -32,7 +32,6 @@ class _Extras(NamedTuple):
 
 
 def states_in(sheet: Sheet, orienter: Orienter) -> Found:
-    """The states of a table, with their names and priors."""
     table, grid = grid_in(sheet, orienter.place)
     grid = _without_asides(_with_joined_parts(grid, table.place), table)
     found = orienter.of_hint(grid)

@@ -19,7 +19,6 @@ class Wishes(NamedTuple):
 
     @classmethod
     def of(cls, kets: Kets, normalize: bool, select: object) -> "Wishes":
-        """The checked arguments."""
         if kets not in get_args(Kets):
             raise InvalidInputError(f"kets is {kets!r}. Use 'auto', 'rows' or 'columns'.")
         if select is None:
@@ -47,7 +46,6 @@ class Found:
 
     @classmethod
     def single(cls, state: object, place: str, label: str | None = None) -> "Found":
-        """The contents of a file that holds just one state."""
         return cls([state], [label], [place])
 
     def add(self, other: "Found", name: str) -> None:

@@ -109,11 +109,7 @@ def priors_under(heading: str, column: Array, places: list[str]) -> list[float]:
 
 
 def paired_parts(names: Sequence[str], place: str) -> list[Pair]:
-    """The names that are marked as real and imaginary parts of the same thing.
-
-    Raises:
-        InvalidInputError: A part has no partner.
-    """
+    """The names that are marked as real and imaginary parts of the same thing."""
     marked: dict[str, dict[str, list[int]]] = defaultdict(lambda: {"r": [], "i": []})
     stems = {}
     for index, name in enumerate(names):

@@ -139,7 +139,6 @@ def candidates(headings: Sequence[str]) -> Iterator[tuple[TableLayout, list[str]
 
 
 def is_known_unit(text: str) -> bool:
-    """Whether it is the unit of a rate or of a power."""
     return bool(_RATE_OR_POWER.fullmatch(text) or _DECIBELS.fullmatch(text))
 
 
@@ -175,10 +174,8 @@ def states(
 
     `degrees` is a column with the degree of polarisation of each state, if the table has it.
     """
-    found, count = (
-        Found([], [None] * len(places), places, meanings=[layout.meaning]),
-        len(layout.components),
-    )
+    found = Found([], [None] * len(places), places, meanings=[layout.meaning])
+    count = len(layout.components)
     if not layout.paulis:
         values, has_unit = in_one_unit(values, headings, places[0])
         rows = zip(values, places)

@@ -25,7 +25,6 @@ from qiskit_optdetect.model.source import Source
 
 
 def states_in(path: Path, wishes: Wishes) -> Found:
-    """The states in a file of any kind."""
     kind, circuits, named, sheets, doubts, is_guessed = contents.of(path)
     places = [f"circuit {index + 1} of {path}" for index in range(len(circuits))]
     found, taken_whole = Found(list(circuits), [None] * len(circuits), places), set[str]()

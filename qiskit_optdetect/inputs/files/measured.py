@@ -64,7 +64,6 @@ def _names_kets(table: Table, layout: TableLayout, normalize: bool, is_incomplet
 
 
 def _read(table: Table, layout: TableLayout, select: Sequence[str]) -> Found:
-    """The states of a table, with their names and priors."""
     header, columns = table.header, _measured_columns(table, layout)
     prior = headings.prior_column(header.cells, table.place)
     polarised = next((c for c, cell in enumerate(header.cells) if headings.DOP.match(cell)), None)
@@ -167,11 +166,8 @@ def _is_grid_of_pairs(
 ) -> bool:
     """Whether the records are named like the settings too, and nothing calls them states."""
     is_counts = layout.meaning == layouts.COUNTS.meaning and naming is not None
-    if (
-        not is_counts
-        or len(labels) != 6
-        or set(layouts.positions(labels)) != set(layout.components)
-    ):
+    has_six = is_counts and len(labels) == 6
+    if not has_six or set(layouts.positions(labels)) != set(layout.components):
         return False
     return not headings.STATE.fullmatch(table.header.cell(naming or 0))
 
@@ -248,11 +244,8 @@ def _doubts_about_records(
             for name, found in statistics.items()
             if any(np.abs(row - x).max() <= rounding for x in found)
         ]
-        if (
-            kinds
-            and row.any()
-            and (kinds != ["sum"] or not layout.paulis or (is_late and digits > 1))
-        ):
+        may_be_state = kinds == ["sum"] and layout.paulis and not (is_late and digits > 1)
+        if kinds and row.any() and not may_be_state:
             yield f"{places[index]} is the {kinds[0]} of the others. {remedy} 'total'."
         elif not layout.paulis and row.max() < values.max() / _FAINT and row.max() < 2 * row.min():
             yield f"{places[index]} is faint and unpolarised. {remedy} 'dark counts'."

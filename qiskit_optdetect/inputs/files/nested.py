@@ -45,7 +45,6 @@ class NestedReader:
         self.selected: set[str] = set()
 
     def read(self, value: object, name: str = "") -> Found:
-        """The states in `value`."""
         if name.count("[") + name.count(".") > _MAX_DEPTH:
             raise InvalidInputError(f"{self.path} is nested too deeply. Save a list of states.")
         if tomography.looks_like_bases(value):
@@ -252,7 +251,6 @@ class NestedReader:
 
 
 def holds_states(read: Callable[[], Found], wishes: Wishes) -> bool:
-    """Whether some part of a file can be read as states."""
     try:
         found = read()
         read_states(

@@ -16,7 +16,6 @@ _FORMS = "Give a unitary, a list of unitaries, or for a channel the list of its 
 
 
 def operations_in(path: Path) -> Found:
-    """Each operation in a file, as an item for `ChannelDiscrimination`."""
     kind, circuits, named, sheets, doubts, _ = contents.of(path)
     tables = {
         title: columns.grid_in(each, contents.place_of(path, title), len(each.rows))

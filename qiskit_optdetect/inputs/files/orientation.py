@@ -29,7 +29,6 @@ class Grid:
     remarks: Sequence[str] = ()
 
     def transposed(self) -> "Grid":
-        """The table with rows and columns exchanged."""
         return replace(self, values=self.values.T, rows=self.columns, columns=self.rows, lines=None)
 
 
@@ -136,10 +135,8 @@ class Orienter:
         """Refuse headings that suggest other numbers than amplitudes, and report unknown ones."""
         if self.kets != "auto":
             return []
-        names, confirmation = (
-            grid.columns or [],
-            f"If the numbers are amplitudes, pass kets={way!r}.",
-        )
+        names = grid.columns or []
+        confirmation = f"If the numbers are amplitudes, pass kets={way!r}."
         is_real_triple = grid.values.shape[1] == 3 and not grid.values.imag.any()
         unknown = headings.unknown(names, is_real_triple)
         are_kets = misfit(grid.values) <= tolerances.REPAIRABLE or is_density_matrix(grid.values)

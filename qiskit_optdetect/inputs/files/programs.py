@@ -39,7 +39,6 @@ def _from_qpy(path: Path, data: bytes) -> list[QuantumCircuit]:
 
 
 def _from_qasm(path: Path, data: bytes) -> list[QuantumCircuit]:
-    """The circuit in OpenQASM 2 or 3; none if the file is empty."""
     text = raw.decoded(data).text
     code = _without(r"//[^\n]*|/\*.*?\*/", text)
     if not code.strip():

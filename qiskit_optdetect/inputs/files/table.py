@@ -39,7 +39,6 @@ class Table:
         return f"{'column' if self.is_transposed else 'line'} {row.line}"
 
     def refuse(self, row: Row, fault: str) -> NoReturn:
-        """Raise the error about one record."""
         raise InvalidInputError(f"{self.name_of(row).capitalize()} of {self.place} {fault}")
 
     def name_column(self, records: list[Row], used: Sequence[int]) -> int | None:
@@ -99,11 +98,8 @@ class Table:
             is_running_number = not heading and cells.count_up(texts)
             has_no_number = all(row.value(column) is None for row in records)
             is_title = self.is_transposed and has_no_number and (column < first or not any(texts))
-            if (
-                column not in used
-                and (heading or any(texts))
-                and not (is_running_number or is_title)
-            ):
+            has_content = (heading or any(texts)) and not (is_running_number or is_title)
+            if column not in used and has_content:
                 across = "row" if self.is_transposed else "column"
                 self.left_out.append(repr(heading) if heading else f"{across} {column + 1}")
 

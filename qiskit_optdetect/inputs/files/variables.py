@@ -38,7 +38,6 @@ class Cells(list[object]):
 
 
 def read(path: Path, kind: str, data: bytes) -> Variables:
-    """The variables of a file of that kind."""
     readers = {".npy": _npy, ".npz": _npz, ".mat": _mat, ".json": _json}
     return readers[kind](path, data)
 

@@ -46,7 +46,6 @@ class Preparation(NamedTuple):
 
     @property
     def has_noise(self) -> bool:
-        """Whether it holds a noise instruction."""
         return "kraus" in self.circuit.count_ops()
 
     @property

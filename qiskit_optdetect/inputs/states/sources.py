@@ -181,7 +181,6 @@ def with_names(
 
 
 def without_noise(source: Source, rank_tol: float) -> Source:
-    """`source` without the eigenvalues up to `rank_tol`."""
     if source.states.is_pure:
         return replace(source, rank_tol=rank_tol)
     source.space.require_amplitudes("drop eigenvalues from")
@@ -230,7 +229,6 @@ def read_state(state: object, povm_space: Space) -> tuple[Factors, Space]:
 
 
 def _has_real_dim(space: Space, dim: int) -> bool:
-    """Whether the real system of `space` has that dimension."""
     if space.subsystems is None:
         return False
     dims, count = space.subsystems

@@ -25,6 +25,7 @@ import scipy
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
+from qiskit_optdetect.core.formats import Plain
 from qiskit_optdetect.core.linalg import Array, thin_rows
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.solvers import mixing
@@ -64,9 +65,6 @@ def search(request: SolveRequest, solver: Solver, max_steps: float = np.inf) -> 
     """The best bound that the search finds, with the best feasible POVM if it finds any.
 
     `max_steps` counts the steps of the `solver`, in all blocks and at all prices together.
-
-    Raises:
-        InvalidInputError: The constraints are proved infeasible.
     """
     run = _MultiplierSearch(request, solver, max_steps)
     with suppress(_FinishedError):
@@ -141,26 +139,15 @@ class _MultiplierSearch:
         minimise = partial(scipy.optimize.minimize, value_and_gradient, start, jac=True)
         if count == 1 and len(bounds) > 1:
             # L-BFGS finds the scale of the curvature at once, which matters for many multipliers.
-            options = {
-                "ftol": 0,
-                "gtol": 0,
-                "maxcor": 50,
-                "maxfun": 60 + 2 * len(start),
-                "maxls": 8,
-            }
+            calls = 60 + 2 * len(start)
+            options: Plain = {"ftol": 0, "gtol": 0, "maxcor": 50, "maxfun": calls, "maxls": 8}
             minimise(method="L-BFGS-B", bounds=[(1, 1), *bounds], options=options)
             return
         is_share = np.arange(len(start)) < count
-        minimise(
-            method="SLSQP",
-            bounds=[(0, 1)] * count + bounds,
-            constraints={
-                "type": "eq",
-                "fun": lambda x: is_share @ x - 1,
-                "jac": lambda _: is_share,
-            },
-            options={"ftol": _STEEPER * self._aim / 100, "maxiter": 10 * len(start)},
-        )
+        shares_sum = {"type": "eq", "fun": lambda x: is_share @ x - 1, "jac": lambda _: is_share}
+        options = {"ftol": _STEEPER * self._aim / 100, "maxiter": 10 * len(start)}
+        limits = [(0, 1)] * count + bounds
+        minimise(method="SLSQP", bounds=limits, constraints=shares_sum, options=options)
 
     def mix(self) -> None:
         """Step 2: mix the optima. The prices of each mixture give the next optimum."""

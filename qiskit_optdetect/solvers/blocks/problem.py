@@ -50,12 +50,7 @@ class BlockProblem:
     def of(
         cls, source: Source, scoring: Scoring, groups: Array | None, cutoff: float = 0.0
     ) -> "BlockProblem":
-        """Find the span of each block.
-
-        Args:
-            groups: The block of each coordinate, if the states' zeros decide the blocks.
-            cutoff: Rows lighter than this are skipped, and their weight enters both bounds.
-        """
+        """Find the span of each block."""
         spans, blocks = [], source.blocks(groups)
         keeps_all = scoring.form is Form.UNCONSTRAINED and _commute_faintly(blocks)
         cutoff *= not keeps_all
@@ -80,12 +75,10 @@ class BlockProblem:
 
     @property
     def bases(self) -> dict[int, Array | None]:
-        """The basis of each span, by its block."""
         return {span.block: span.basis for span in self.spans}
 
     @cached_property
     def sdp(self) -> BlockSDP:
-        """The problem on the spans."""
         parts = [span.states for span in self.spans]
         blocks = SDP.of_blocks(self.scoring, parts, self.blocks.has_full_rank)
         return BlockSDP(blocks, self._skipped() if self.cutoff else None)

@@ -52,11 +52,9 @@ class BlockSDP:
         return self.skipped.all_states
 
     def on_face(self, face: Face) -> "BlockSDP":
-        """Narrow the supports of each block to that face."""
         return replace(self, blocks=[block.on_face(face) for block in self.blocks])
 
     def always(self, outcome: int) -> Povms:
-        """The POVM that always gives that outcome."""
         count = self.first.num_outcomes
         return tuple(Factors.always(outcome, count, block.states.dim) for block in self.blocks)
 
@@ -83,7 +81,6 @@ class BlockSDP:
         return sums
 
     def value(self, povms: Sequence[Factors]) -> float:
-        """The objective that a POVM for each block reaches."""
         if self.first.gains.diagonal is not None:
             return float(self.first.gains.diagonal @ self.diagonal(povms))
         return self.first.value_of(self.confusion(povms))

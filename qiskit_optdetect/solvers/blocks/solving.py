@@ -53,7 +53,6 @@ def solve_whole(
 def _solve_blocks(
     source: Source, strategy: Strategy, scoring: Scoring, groups: Array, options: Options
 ) -> Solved:
-    """Solve in the blocks that `groups` gives for each coordinate."""
     # No row is skipped if there are supports, which depend on every row. Nor is one skipped for two
     # outcomes, which are quick in any case.
     cutoff = 0.0

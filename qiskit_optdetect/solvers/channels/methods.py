@@ -67,11 +67,7 @@ class ChannelProblem:
         probe: Array | None,
         reference_limit: int | None,
     ) -> "ChannelProblem":
-        """State the problem. Refuse it if it is too large, or if its strategy does not suit.
-
-        Args:
-            probe: The user's own probe, as reference by input; None to find the best.
-        """
+        """State the problem. Refuse it if it is too large, or if its strategy does not suit."""
         if getattr(strategy, "ppt", None) is not None or isinstance(strategy, OneWayLOCC):
             raise InvalidInputError(
                 "ppt does not go with channels, nor does OneWayLOCC. Leave it out, or solve for "
@@ -208,11 +204,7 @@ def _with_any_reference(problem: ChannelProblem, report: Report) -> SolvedChanne
 
 
 def affordable_methods(problem: ChannelProblem) -> list[ChannelAlgorithm]:
-    """The algorithms that can solve the problem in time, from the quickest on.
-
-    Raises:
-        InvalidInputError: There is none.
-    """
+    """The algorithms that can solve the problem in time, from the quickest on."""
     costs = _affordable_costs(problem)
     if not costs:
         raise _too_large(problem)
@@ -224,11 +216,7 @@ def _affordable_costs(problem: ChannelProblem) -> dict[ChannelAlgorithm, _Method
     costs = {}
     for method in METHODS:
         cost = method.cost(problem, size)
-        if (
-            cost is not None
-            and cost.work <= _MAX_WORK
-            and fits_in_memory(COMPLEX_BYTES * cost.entries)
-        ):
+        if cost and cost.work <= _MAX_WORK and fits_in_memory(COMPLEX_BYTES * cost.entries):
             costs[method] = cost
     return costs
 

@@ -97,7 +97,7 @@ def _newton_step(
 
     Args:
         probed: (A ⊗ 1) K, as reference by output by column.
-        bound: A little above its largest eigenvalue.
+        bound: A little above the largest eigenvalue of `gradient`.
         barrier: μ.
     """
     probe = bias.probe
@@ -154,5 +154,4 @@ def _line_search(bias: _Bias, step: Array, barrier: float) -> tuple[_Bias, float
 
 
 def dual_for(sdp: ChannelSDP, probe: Array) -> Array:
-    """The dual point that goes with a probe."""
     return _Bias(sdp, sdp.operators[0] - sdp.operators[1], probe).dual()

@@ -47,7 +47,6 @@ class SolvedChannels:
         return self.dual_bound - self.detector.primal_value
 
     def dense_dual(self) -> Array:
-        """The dual operator."""
         return self.bound.dense_dual(self.detector)
 
     def fault(self) -> str | None:

@@ -72,7 +72,6 @@ def common_eigenbasis(channels: ChannelSet) -> Array | None:
 
 
 def in_turn(first: Array, second: Array, uses: int) -> Scheme:
-    """The best scheme for that many adaptive uses."""
     phases = Eigenphases.of(first, second)
     undo = dagger(first)
     if uses * phases.arc <= np.pi + tolerances.ROUNDING:

@@ -125,11 +125,7 @@ class _SteeredIteration:
     def anderson_round(
         self, point: AscentPoint, metric: Array, length: int, stop_below: float
     ) -> AscentPoint:
-        """Take one round of accelerated steps.
-
-        Args:
-            metric: The preconditioner: a factor for each real coordinate of the gradient.
-        """
+        """One round of accelerated steps. `metric` preconditions each real coordinate."""
         history = AndersonHistory(length, len(metric))
         last: tuple[Array, Array] | None = None
         longest = _LONGEST_STEP * np.linalg.norm(point.blocks)

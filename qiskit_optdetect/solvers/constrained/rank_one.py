@@ -103,12 +103,7 @@ def _with_inconclusive(povm: Factors, rows: Array) -> Factors:
 
 
 def _central_path(rows: Array, gains: Array, tol: float, report: Report) -> _RankOnePoint:
-    """Follow the central path, and return the best point on the way.
-
-    Args:
-        rows: The directions u_i.
-        gains: c.
-    """
+    """The best point on the central path, for the directions u_i in `rows` and the `gains` c."""
     identity = np.eye(rows.shape[1])
     weights = np.full(len(rows), 0.5 / np.linalg.eigvalsh(dagger(rows) @ rows)[-1])
     matrices = np.array([identity - _weighted_sum(rows, weights), 1.5 * identity])

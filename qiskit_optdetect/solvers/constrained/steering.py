@@ -48,7 +48,6 @@ class SteeredCriterion(ABC):
 
 
 def criterion(sdp: SDP) -> SteeredCriterion:
-    """The criterion for a problem that has one of the `FORMS`."""
     if sdp.form is Form.MINIMAX:
         return _SteeredMinimax(sdp)
     return _SteeredRate(sdp) if sdp.form is Form.FIXED_INCONCLUSIVE else _SteeredMargin(sdp)

@@ -26,7 +26,6 @@ _MAX_STEPS = 100
 
 
 def is_suitable(sdp: SDP) -> bool:
-    """Whether it is one of the two problems."""
     return sdp.form is Form.NEYMAN_PEARSON or (sdp.form is Form.MINIMAX and len(sdp.states) == 2)
 
 
@@ -98,14 +97,7 @@ class _HelstromTest:
     def __init__(
         self, differences: list[Array], null_rows: list[Array], multiplier: float, limit: float
     ) -> None:
-        """Diagonalise and choose.
-
-        Args:
-            differences: ρ_1 − λN in each block.
-            null_rows: The factor of N in each block.
-            multiplier: λ.
-            limit: b.
-        """
+        """Diagonalise and choose."""
         self.multiplier, self._limit = multiplier, limit
         self._spectra = [eigh(difference) for difference in differences]
         self._null_rows = [rows @ vectors for rows, (_, vectors) in zip(null_rows, self._spectra)]

@@ -66,11 +66,7 @@ def first_within(
 
 
 def exact_solution(rough: Solution, factors: Factors, tol: float) -> Solution:
-    """Make a minimum-error POVM exact, with as few pieces as the gap `tol` allows.
-
-    Args:
-        factors: The operators C_i whose Σ Tr(C_i Π_i) is maximised.
-    """
+    """Make a POVM for the operators C_i exact, with as few pieces as the gap `tol` allows."""
     bound = rough.dual.operator.trace().real
     repairs = ((made_complete(pruned, factors),) for (pruned,) in prunings(rough.povms))
     return first_within(
@@ -92,11 +88,7 @@ def made_complete(povm: Factors, factors: Factors) -> Factors:
 
 
 def _share_out(directions: Array, factors: Factors, spare: Array) -> tuple[Array, Array]:
-    """Give each of the orthonormal `directions` to an operator that has rank to spare.
-
-    Returns:
-        Rows that span the same directions, and the operator that gets each.
-    """
+    """Share the orthonormal `directions` among operators with `spare` rank, as rows and owners."""
     rows, owners = [], []
     spare = spare.copy()
     while len(directions):

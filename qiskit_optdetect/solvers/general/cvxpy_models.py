@@ -121,13 +121,9 @@ def solve_dual(sdp: SDP, solver: str) -> Solution:
     blocks = list(supports)
     for j, positive in slacks.items():
         blocks[j] = root_rows(_multiplier(positive, real)) @ supports[j]
-    dual = Dual(
-        operator.value,
-        Prices(mixture.value, np.array([multiplier.value for multiplier in multipliers], float)),
-        np.array(
-            [np.zeros((dim, dim)) if each.value is None else each.value for each in witnesses]
-        ),
-    )
+    prices = Prices(mixture.value, np.array([each.value for each in multipliers], float))
+    values = [np.zeros((dim, dim)) if each.value is None else each.value for each in witnesses]
+    dual = Dual(operator.value, prices, np.array(values))
     return Solution.of(Factors.from_blocks(blocks), sdp.destandardised(dual, offsets))
 
 

@@ -19,7 +19,6 @@ from qiskit_optdetect.strategies.scoring import Form
 
 
 def face_of(blocks: Sequence[SDP], report: Report) -> Face:
-    """The face of the problem that has those `blocks`. With `ppt` it has only one."""
     sdp = blocks[0]
     if sdp.form is Form.CONIC and sdp.supports is not None:
         found = [exposers_and_interior(sdp.cones[0], each, report) for each in sdp.supports]

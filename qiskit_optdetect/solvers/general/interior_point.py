@@ -69,8 +69,7 @@ def follow_central_path(
 ) -> InteriorPoint:
     """The best point on the way to the optimum. Rounding may end the run before `tol` is reached.
 
-    Args:
-        floor: The run ends if the bound falls below this, which proves the problem infeasible.
+    So does a bound below `floor`, which proves the problem infeasible.
     """
     ends = []
     for trusted_step in _TRUSTED_STEPS:
@@ -89,12 +88,7 @@ def _run(
     floor: float,
     trusted_step: float,
 ) -> InteriorPoint:
-    """One run of the method.
-
-    Args:
-        trusted_step: If the predictor gets less far than this, its second-order term is scaled
-            down.
-    """
+    """One run. A predictor that gets less far than `trusted_step` has less say in the corrector."""
     best = start
     roots, y = start.roots, start.y
     stale_steps = 0
@@ -243,7 +237,6 @@ class _ScaledSystem:
 
 
 def _spectrum(blocks: Stacks) -> Array:
-    """The eigenvalues of all blocks."""
     parts = [stack.real if stack.shape[1] == 1 else np.linalg.eigvalsh(stack) for stack in blocks]
     return np.concatenate([part.ravel() for part in parts])
 

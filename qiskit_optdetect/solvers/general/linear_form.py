@@ -131,7 +131,6 @@ class LinearForm:
         return y
 
     def solution(self, end: InteriorPoint) -> Solution:
-        """The POVM and the dual point."""
         return Solution.of(self.povm(end.roots), self.dual(end.y))
 
     def povm(self, roots: Stacks) -> Factors:
@@ -213,11 +212,8 @@ class LinearForm:
         return unpacked(squares, real=self._dtype.kind == "f")
 
     def _into_bases(self, operators: Array) -> Array:
-        return (
-            self.outcome_bases @ operators @ self._adjoint_bases
-            if self._has_own_bases
-            else operators
-        )
+        bases = self.outcome_bases
+        return bases @ operators @ self._adjoint_bases if self._has_own_bases else operators
 
     def _out_of_bases(self, blocks: Array) -> Array:
         return self._adjoint_bases @ blocks @ self.outcome_bases if self._has_own_bases else blocks

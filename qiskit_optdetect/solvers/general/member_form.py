@@ -89,10 +89,8 @@ class _MemberForm:
             # The guess gives the answer that no constraint counts often enough to meet them all.
             guess *= limits[0].bound / 2
             guess[limits.rows.sum(axis=0).argmin()] += 1 - guess.sum()
-            members, weights = (
-                np.append(members, limits.members),
-                np.vstack([weights, -limits.rows]),
-            )
+            members = np.append(members, limits.members)
+            weights = np.vstack([weights, -limits.rows])
             offsets = np.append(offsets, np.full(len(limits), limits[0].bound))
         states = packed(sdp.states.dense()).reshape(-1, 1, dim**2)[members]
         # The last operator loses what any other gains.

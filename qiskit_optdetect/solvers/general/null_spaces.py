@@ -24,11 +24,7 @@ _POLISHING_STEPS = 300
 
 
 def solve(factors: Factors, solver: str, tol: float, report: Report) -> Solution:
-    """An exact POVM and a feasible X for the operators C_i.
-
-    Args:
-        factors: The C_i.
-    """
+    """An exact POVM and a feasible X for the operators C_i."""
     sdp = SDP(factors, Gains(np.ones(len(factors))))
     rough = cvxpy_models.solve_dual(sdp, solver)
     starts = chain(recoveries(factors, rough.dual.operator, solver), [rough.povm])

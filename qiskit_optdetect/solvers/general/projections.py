@@ -41,7 +41,6 @@ class PositiveBlocks:
         self._supports = [None if len(each) == layout.dim else each for each in supports]
 
     def projected(self, point: Array) -> Array:
-        """The nearest point in the cone."""
         result = np.maximum(point, 0)
         blocks, _ = self._layout.split(result)
         for block, rows in zip(blocks.reshape(-1, *blocks.shape[2:]), self._positive_rows(point)):
@@ -98,7 +97,6 @@ class AffineSet:
             self.layout.split(self.costs)[0][0] = self._operators(gains[0])
 
     def projected(self, point: Array) -> Array:
-        """The nearest point in the set."""
         result = np.empty_like(point)
         blocks, numbers = self.layout.split(result)
         elements, _, multipliers = self._projection(point)

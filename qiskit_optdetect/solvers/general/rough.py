@@ -59,7 +59,6 @@ def by_splitting(blocks: list[SDP], aim: float, report: Report) -> Iterator[Solu
 
 @for_few_members
 def by_interior_point(blocks: list[SDP], aim: float, report: Report) -> Iterator[Solution]:
-    """The interior-point method, if it is affordable."""
     if not standard_form.is_affordable(blocks):
         return
     if ppt_form.is_suitable(blocks[0]):

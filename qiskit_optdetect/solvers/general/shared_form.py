@@ -31,7 +31,6 @@ class SharedForm:
         return np.concatenate([*operators, starts[0][self.parts[0].size :]])
 
     def solution(self, end: InteriorPoint) -> Solution:
-        """The POVM and the dual point of each block."""
         povms = map(LinearForm.povm, self.parts, self.split(end.roots))
         return Solution(tuple(povms), tuple(map(LinearForm.dual, self.parts, self.unknowns(end.y))))
 

@@ -87,11 +87,7 @@ def _warmed_up(objective: FactoredObjective, point: AscentPoint, tol: float) -> 
 def _bfgs_round(
     objective: FactoredObjective, point: AscentPoint, inverse_curvature: Array, stop_below: float
 ) -> AscentPoint:
-    """Take one round of BFGS steps, and return the last point.
-
-    Args:
-        inverse_curvature: The diagonal of the first estimate of the inverse Hessian.
-    """
+    """One round of BFGS steps, whose first inverse Hessian has the diagonal `inverse_curvature`."""
     hessian = _InverseHessian(inverse_curvature)
     value = point.value
     for _ in range(_ROUND):

@@ -73,14 +73,7 @@ def solve(factors: Factors, tol: float, report: Report) -> Solution:
 
 
 def _curvature(whitened: Array, spectrum: Array, weights: Array, ratios: Array) -> Array:
-    """Minus half the Hessian of f.
-
-    Args:
-        whitened: The rows φ_i / √s.
-        spectrum: The s_a.
-        weights: The a_i.
-        ratios: The k_i.
-    """
+    """Minus half the Hessian of f, from the rows φ_i / √s, the s_a, the a_i and the k_i."""
     products = (weights[:, None] * whitened.conj())[:, :, None] * whitened[:, None, :]
     products *= np.sqrt(2 / (spectrum[:, None] + spectrum))
     features = products.reshape(len(products), -1).view(float)

@@ -48,7 +48,6 @@ def solve(
 
 
 def reduced(sdp: SDP) -> Reduced:
-    """The operators of minimum error for the one objective of `sdp`."""
     states = sdp.states
     if sdp.gains.diagonal is not None:
         return Reduced(states.scaled(sdp.gains.diagonal))

@@ -28,11 +28,7 @@ _MAX_SEED = 1e-3  # The multiple of 1 that is added to such a start, so that new
 
 
 def solve(factors: Factors, tol: float, report: Report, start: Factors | None = None) -> Solution:
-    """An exact POVM and a feasible X.
-
-    Args:
-        factors: The operators C_i, whose traces sum to about 1.
-    """
+    """An exact POVM and a feasible X, for operators C_i whose traces sum to about 1."""
     if len(factors) <= 2:
         return _helstrom(factors)
     factors, white_noise = _without_white_noise(factors)
@@ -78,11 +74,7 @@ def _without_white_noise(factors: Factors) -> tuple[Factors, float]:
 
 
 def _search(factors: Factors, tol: float, report: Report, start: Factors | None = None) -> Solution:
-    """Try Newton's method, then BFGS, and if that stalls the interior-point method.
-
-    Args:
-        factors: The operators C_i.
-    """
+    """Try Newton's method, then BFGS, and if that stalls the interior-point method."""
     if newton.is_suitable(factors):
         found = newton.solve(factors, tol, report)
         if found.gap <= tol:

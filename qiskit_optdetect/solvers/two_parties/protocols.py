@@ -89,11 +89,7 @@ class _ProtocolValue:
 
 
 def best(weighted: Factors, sizes: tuple[int, int], bound: float, report: Report) -> OneWayProtocol:
-    """The best protocol found, and among equally good ones, one with few outcomes.
-
-    Args:
-        weighted: The p_j ρ_j, with the first party as the slower index.
-    """
+    """The best protocol found for the p_j ρ_j. Of equally good ones, it has few outcomes."""
     objective, rng = _ProtocolValue(weighted, sizes), np.random.default_rng(0)
     # From the plainest to the most general: the standard basis, any basis, and any POVM.
     shapes = [(_STARTS, sizes[0] ** power, sizes[0]) for power in (1, 2)]

@@ -36,7 +36,6 @@ class SolvedForTwoParties(Solved):
 
     @property
     def parties(self) -> Parties:
-        """Who holds which subsystems."""
         assert self.scoring.parties is not None
         return self.scoring.parties
 

@@ -56,11 +56,7 @@ def solve(
 def _one_way(
     source: Source, weighted: Factors, parties: Parties, options: Options
 ) -> tuple[OneWayProtocol, _TwoPartyBound]:
-    """Search for a protocol. Then try ever dearer bounds, until one is close to its value.
-
-    Args:
-        weighted: The p_j ρ_j, with the first party as the slower index.
-    """
+    """Search for a protocol. Then try ever dearer bounds, until one is close to its value."""
 
     def value_of(bound: _TwoPartyBound) -> float:
         return bound.proof.bound(bound.operator, weighted, parties)

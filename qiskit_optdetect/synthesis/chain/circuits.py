@@ -56,11 +56,7 @@ def _is_exact(draft: ChainDraft, spec: MPSSpecification) -> bool:
 def synthesize(
     spec: MPSSpecification, effort: Effort, edges: Edges | None, fewer_than: float = np.inf
 ) -> MeasurementCircuit | None:
-    """The first chain circuit that passes the check; None if none has few enough gates.
-
-    Args:
-        edges: The pairs of qubits that may share a gate; None for all pairs.
-    """
+    """The first chain circuit that passes the check; None if none has few enough gates."""
     for draft in _drafts(spec, effort, edges is not None, fewer_than):
         if not _is_exact(draft, spec):
             continue

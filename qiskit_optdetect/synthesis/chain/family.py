@@ -20,10 +20,8 @@ class Chain(Family):
     @property
     def is_exact(self) -> bool:
         # It is exact only on the span of the states.
-        return (
-            not self.representations.solved.scoring.needs_whole_space
-            and self.representations.on_mps is not None
-        )
+        needs_whole_space = self.representations.solved.scoring.needs_whole_space
+        return not needs_whole_space and self.representations.on_mps is not None
 
     @property
     def _spec(self) -> MPSSpecification:
@@ -59,10 +57,8 @@ class Chain(Family):
             return
         dynamic = circuits.synthesize(self._spec, EFFORTS["dynamic"], None, fewer_than=1)
         if dynamic is not None and dynamic.is_dynamic:
-            yield request.site.placed(
-                representations.as_optimal(dynamic),
-                request.site.alone(representations.num_qubits, dynamic.rounds),
-            )
+            placement = request.site.alone(representations.num_qubits, dynamic.rounds)
+            yield request.site.placed(representations.as_optimal(dynamic), placement)
 
     def _contracts(self, record: MeasurementCircuit) -> bool:
         """Whether to follow the circuit along the MPS, although the states are also written out."""

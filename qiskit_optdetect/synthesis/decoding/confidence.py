@@ -19,7 +19,7 @@ _RISK = 0.05  # The accepted chance that any constraint does not really hold.
 _TIGHTEST = 0.2  # However few the shots, a bound is not lowered below this share of itself.
 
 
-def margins(scoring: Scoring, frequencies: Array, shots: int, answers: Array) -> Array:
+def margins(scoring: Scoring, shots: int, frequencies: Array, answers: Array) -> Array:
     """For each constraint, how much larger than observed its figure may be. 0 for an equality."""
     found = np.zeros(len(scoring.constraints))
     for index, constraint in enumerate(scoring.constraints):
@@ -42,11 +42,7 @@ def tightened(scoring: Scoring, shots: int) -> Scoring:
 
 
 def _margin(scoring: Scoring, weights: Array, figure: float, shots: int) -> float:
-    """The distance from an observed figure to its upper confidence limit.
-
-    Args:
-        figure: The observed figure, less the least value that those weights can give.
-    """
+    """How far the upper confidence limit lies above a `figure`, counted from its least value."""
     steps = np.ptp(weights, axis=1)
     largest = steps.max() * np.count_nonzero(steps)
     if figure >= largest - tolerances.ROUNDING:

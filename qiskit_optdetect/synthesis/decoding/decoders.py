@@ -267,7 +267,6 @@ def first_rule(decoder: Decoder) -> Rule:
 
 
 def restored(entries: Plain, num_outcomes: int) -> Decoder:
-    """The decoder whose `stored` entries are among `entries`."""
     if "rules" in entries:
         rules = tuple(_restored_rule(each, num_outcomes) for each in entries["rules"])
         return MixedDecoder(rules, np.array(entries["chances"]))
@@ -286,7 +285,6 @@ def bits_of_array(shots: BitArray) -> Array:
 
 
 def bits_of_values(values: Sequence[int], num_bits: int) -> Array:
-    """The rows of bits for values of the register."""
     size = -(-num_bits // 8)
     data = b"".join(value.to_bytes(size, "little") for value in values)
     return _unpacked(np.frombuffer(data, np.uint8).reshape(len(values), size), num_bits)

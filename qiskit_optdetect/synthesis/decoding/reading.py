@@ -54,10 +54,8 @@ class RoughNoise:
         """`blur`, or its transpose, times `columns`, without forming that large matrix."""
         if not (self.flips or self.gate_error):
             return columns
-        width, intact = (
-            bits_for(len(columns)),
-            (1 - self.gate_error) ** (gates + self.earlier_gates),
-        )
+        width = bits_for(len(columns))
+        intact = (1 - self.gate_error) ** (gates + self.earlier_gates)
         low = RoughNoise(self.flips).blur(width // 2, 0)
         high = RoughNoise(self.flips[width // 2 :]).blur(width - width // 2, 0)
         if backwards:

@@ -34,11 +34,7 @@ class BudgetSearch:
     """
 
     def __init__(self, states: Factors, gains: Array, width: int, edges: Edges) -> None:
-        """Prepare a search that maximises Σ gains[i, j] P(j|i).
-
-        Args:
-            gains: What each answer is worth, priors included, as states by outcomes.
-        """
+        """Prepare a search that maximises Σ gains[i, j] P(j|i)."""
         self._num_system = qubits_for(states.dim)
         self._kets = dagger(states.rows).astype(complex)
         #: Kets by states: which state each is a part of.

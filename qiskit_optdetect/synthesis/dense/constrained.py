@@ -57,7 +57,6 @@ class ConstrainedSearch(BudgetSearch):
         prices: Prices,
         noise: RoughNoise,
     ) -> None:
-        """Prepare the search."""
         super().__init__(states, scoring.lagrangian(prices), width, edges)
         self._scoring, self._prices, self._noise = scoring, prices, noise
 

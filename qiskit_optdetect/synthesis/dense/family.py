@@ -135,12 +135,7 @@ class Dense(Family):
     def _search(
         self, width: int, edges: Edges, expected: RoughNoise, shots: int | None
     ) -> BudgetSearch:
-        """A new search for the best circuits with 0, 1, 2, … gates.
-
-        Args:
-            shots: The shots for each state that will have to show that the constraints hold, if
-                any.
-        """
+        """A new search. Any `shots` for each state will have to show that constraints hold."""
         solved = self.representations.solved
         states, scoring, prices = solved.source.states, solved.scoring, solved.solution.prices
         if scoring.form is Form.UNCONSTRAINED:

@@ -22,11 +22,7 @@ _MAX_MATRIX_QUBITS = 12  # For a simulator that takes matrices: 256 MiB.
 
 
 def in_standard_gates(circuit: QuantumCircuit, *, keep_matrices: bool) -> QuantumCircuit:
-    """An elementary circuit without evolutions, and without matrices unless those may stay.
-
-    Raises:
-        InvalidInputError: Such a gate is too wide.
-    """
+    """An elementary circuit without evolutions, and without matrices unless those may stay."""
     replaced = {"PauliEvolution"} if keep_matrices else {"PauliEvolution", "unitary"}
     if {*replaced, "if_else"}.isdisjoint(circuit.count_ops()):
         return circuit

@@ -78,11 +78,7 @@ def _groupings(bloch: Array) -> Iterator[tuple[Array, Array]]:
 def _candidates(
     search: "_AxisSearch", ranks: Array, total_steps: int, rng: np.random.Generator
 ) -> Iterator[Array]:
-    """Sets of axes: the principal ones, and those that the descent reaches from near them.
-
-    Args:
-        ranks: For each group, which principal axis it starts from: 0 for the first.
-    """
+    """The principal axes of those `ranks`, and the axes that the descent reaches from near them."""
     main = search.main_axes(ranks)
     yield main
     if total_steps < _LEAST_STEPS:
@@ -107,13 +103,7 @@ class _AxisSearch:
 
     @classmethod
     def of(cls, bloch: Array, flips: Array, regrets: Array, groups: Array) -> "_AxisSearch":
-        """Merge the qubits into groups.
-
-        Args:
-            bloch: The Bloch vectors, as qubits by states by 3.
-            flips: The chance that 0 is read as 1, and 1 as 0, as qubits by 2.
-            regrets: What each answer loses against the best one, as states by outcomes.
-        """
+        """Merge the qubits into groups."""
         _, members, sizes = np.unique(groups, return_index=True, return_counts=True)
         mean_flips = np.stack([np.bincount(groups, column) / sizes for column in flips.T], axis=1)
         return cls(bloch[members], mean_flips, sizes, regrets)

@@ -42,10 +42,8 @@ class GateFree(Family):
             ranks = np.argsort(np.argsort(-np.round(spreads / tolerances.ALIKE), kind="stable"))
             layout = tuple(layout[rank] for rank in ranks)
         flips = np.array([errors.flips(qubit) for qubit in layout])
-        record = replace(
-            circuits.readout(representations.solved, representations.marginals, flips),
-            layout=layout,
-        )
+        readout = circuits.readout(representations.solved, representations.marginals, flips)
+        record = replace(readout, layout=layout)
         # If circuits are compared under noise, that chooses the decoder and computes the figures.
         yield record if request.compares else self._read_without_noise(record)
 

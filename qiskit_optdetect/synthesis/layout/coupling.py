@@ -28,7 +28,6 @@ def line_edges(width: int) -> Edges:
 
 
 def all_edges(width: int) -> Edges:
-    """All-to-all coupling."""
     return tuple(combinations(range(width), 2))
 
 

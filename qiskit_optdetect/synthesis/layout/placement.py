@@ -30,17 +30,14 @@ class Placement:
 
     @classmethod
     def of(cls, width: int, edges: Edges, layout: tuple[int, ...] = ()) -> "Placement":
-        """The placement with those `edges`, which may be all pairs."""
         is_sparse = 2 * len(edges) < width * (width - 1)
         return cls(width, edges if is_sparse else None, layout)
 
     @property
     def edges(self) -> Edges:
-        """The edges, listed in either case."""
         return coupling.all_edges(self.width) if self.sparse_edges is None else self.sparse_edges
 
     def sparse_edges_among(self, width: int) -> Edges | None:
-        """The `sparse_edges` between the first `width` qubits."""
         return None if self.sparse_edges is None else coupling.among(self.sparse_edges, width)
 
     def connects(self, width: int) -> bool:
@@ -79,7 +76,6 @@ class Site:
         return cls(None if backend is None else Device.read(backend), coupling_map).on(layout)
 
     def on(self, layout: Layout) -> "Site":
-        """This site with a user's `layout`, if there is one."""
         if layout is None:
             return self
         device = self.device
@@ -168,11 +164,7 @@ class Site:
         return self._on(layout) if all(map(device.is_usable, layout)) else None
 
     def placed(self, record: MeasurementCircuit, placement: Placement) -> MeasurementCircuit:
-        """`record` with its layout, if it was made for a device.
-
-        Raises:
-            InvalidInputError: It is dynamic, and the device cannot branch.
-        """
+        """`record` with its layout, if it was made for a device."""
         if self.device is None:
             return record
         if record.is_dynamic and not self.device.has("if_else"):

@@ -9,30 +9,16 @@ from qiskit.circuit import Gate, library
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.synthesis.record import MeasurementCircuit
 
-_NAMED = [
-    gate()
-    for gate in (
-        library.HGate,
-        library.XGate,
-        library.ZGate,
-        library.SGate,
-        library.SdgGate,
-        library.TGate,
-        library.TdgGate,
-        library.SXGate,
-        library.SXdgGate,
-    )
-]
+_STANDARD = library.get_standard_gate_name_mapping()
+_NAMED = [_STANDARD[name] for name in ("h", "x", "z", "s", "sdg", "t", "tdg", "sx", "sxdg")]
 _MATRICES = np.array([gate.to_matrix() for gate in _NAMED])
 
 
 def with_named_gates(record: MeasurementCircuit) -> MeasurementCircuit:
-    """`record` with each `u` written as named gates."""
     return replace(record, circuit=in_named_gates(record.circuit)).signed()
 
 
 def in_named_gates(circuit: QuantumCircuit) -> QuantumCircuit:
-    """A copy of `circuit` with each `u` written as named gates."""
     named = circuit.copy_empty_like()
     for item in circuit.data:
         if item.name == "u":

@@ -47,9 +47,8 @@ def tidied(
 ) -> tuple[QuantumCircuit, Array]:
     """A circuit and its table, with the same outcomes and plainer gates.
 
-    Args:
-        occurs: Which patterns occur without noise.
-        error_before: That for `circuit`. No change may raise it by much.
+    `occurs` marks the patterns that occur without noise. No change may raise `error_of` much above
+    `error_before`, which is its value for `circuit`.
     """
     gates, bit_of = _angle_gates(circuit)
     new_table = table
@@ -172,12 +171,7 @@ def _register_as_outcome(table: Array, patterns: Array, may_rewire: bool) -> _Re
 
 
 def _rewired_table(table: Array, patterns: Array, places: dict[int, int], flipped: int) -> Array:
-    """The table for the register after a rewiring.
-
-    Args:
-        places: The new place of each bit that is kept.
-        flipped: A mask of the old bits that are inverted.
-    """
+    """The table for the register after a rewiring."""
     new_values = np.arange(len(table))
     old_values = np.full(len(table), flipped)
     for bit, place in places.items():

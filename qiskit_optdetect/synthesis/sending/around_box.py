@@ -49,7 +49,6 @@ class Setup:
         site: Site,
         all_boxes: Sequence[Box],
     ) -> "Setup":
-        """Build the circuits, and place them on the device."""
         channels, scheme = solved.channels, solved.scheme
         num_inputs, num_outputs = boxes.qubits_of(channels)
         box_width = max(box.num_qubits for box in all_boxes)
@@ -106,11 +105,7 @@ def between_barriers(
     steps: list[QuantumCircuit],
     qubits: Sequence[int],
 ) -> QuantumCircuit:
-    """All but the measurement. Barriers keep a transpiler from merging the box with the rest.
-
-    Args:
-        rounds: For each turn, the uses of the box that are side by side.
-    """
+    """All but the measurement. Barriers keep a transpiler from merging the box with the rest."""
     circuit = before.copy()
     for uses, step in zip_longest(rounds, steps):
         circuit.barrier(qubits)

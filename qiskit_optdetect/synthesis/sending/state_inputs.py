@@ -18,11 +18,7 @@ from qiskit_optdetect.synthesis.sending.preparation import dense_preparation
 def as_pure_parts(
     representations: Representations, edges: Edges | None, short: bool
 ) -> list[Input]:
-    """An input for each pure part of each state.
-
-    Args:
-        edges: The pairs of system qubits that may share a gate; None for all.
-    """
+    """An input for each pure part of each state."""
     source, size = representations.solved.source, representations.num_qubits
     states, spec = source.states, representations.on_mps if representations.prefers_mps else None
     inputs = []
@@ -59,7 +55,6 @@ def as_products(representations: Representations) -> list[Input]:
 
 
 def _product(kets: Array) -> QuantumCircuit:
-    """A circuit that makes the product of the rows `kets` from 0."""
     gates = Gates()
     for qubit, (zero, one) in enumerate(kets):
         gates.unitary(qubit, np.array([[zero, -one.conj()], [one, zero.conj()]]))

@@ -128,10 +128,8 @@ class Shallow(Family):
             # The traces are quick to compare, and nearly always differ.
             if np.abs(actual.traces() - povm.traces()).max() > povm.dim * tolerances.CIRCUIT:
                 continue
-            if (
-                simulation.deviation(actual, povm) <= tolerances.CIRCUIT
-                and not self._has_free_chain()
-            ):
+            is_exact = simulation.deviation(actual, povm) <= tolerances.CIRCUIT
+            if is_exact and not self._has_free_chain():
                 decoder = TableDecoder(self._with_spare_patterns(table, rows), len(povm))
                 circuit = gates.measured(width, width)
                 return MeasurementCircuit(

@@ -149,13 +149,8 @@ class TwoParties(Family):
 
         table = np.array([replies[outcome].table for outcome in opening.table]).T.ravel()
         povm = self.representations.solved.measurement.factors
-        record = MeasurementCircuit(
-            circuit,
-            TableDecoder(table, len(povm)),
-            self.representations.num_qubits,
-            "local",
-            family=self.name,
-        )
+        decoder, size = TableDecoder(table, len(povm)), self.representations.num_qubits
+        record = MeasurementCircuit(circuit, decoder, size, "local", family=self.name)
         if simulation.deviation(record.operators(np.eye(povm.dim)), povm) > tolerances.CIRCUIT:
             raise methods.no_match()
         return record.signed()

@@ -63,7 +63,6 @@ class Ansatz:
 
     @property
     def num_gates(self) -> int:
-        """The number of CZs."""
         return int(self.edges.shape[-2])
 
     def grown(self, edge: Edge) -> "Ansatz":

@@ -33,8 +33,7 @@ def descend(
 ) -> list[tuple[Ansatz, float]]:
     """Lower the cost from each start. Returns where each has ended, and its cost there.
 
-    Args:
-        good_enough: Once a circuit has this cost, all that come after it in `starts` stop.
+    Once a circuit's cost is `good_enough`, all that come after it in `starts` stop.
     """
     batch, count = Ansatz.batch(starts), len(starts)
     size = 2 * batch.unitaries.shape[1]
@@ -83,14 +82,7 @@ def descend(
 def _step(
     gradient: Array, hessian: Array, damping: float, growth: float
 ) -> tuple[Array, float, float]:
-    """The damped step, with the damping and the growth factor that were needed for it.
-
-    Args:
-        gradient: g.
-        hessian: H.
-        damping: λ. If H + λ is not positive, λ is raised until it is.
-        growth: The factor by which λ is raised. It doubles each time.
-    """
+    """The step, with the λ that makes H + λ positive and the next factor by which λ would grow."""
     while damping <= _MAX_DAMPING:
         damped = hessian.copy()
         damped.flat[:: len(damped) + 1] += damping

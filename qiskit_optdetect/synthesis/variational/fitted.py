@@ -144,10 +144,8 @@ class _Mismatch:
     ) -> Iterator[tuple[Gates, Array]]:
         """The exact circuits that the `starts` lead to, with their tables.
 
-        Args:
-            table: The outcome of each pattern, or a row of those for each start. If None, the best
-                is chosen at each step.
-            stall: The share of the cost that may remain after those steps.
+        `table` may have a row for each start. If it is None, the best is chosen at each step. A
+        start is given up if `patience` steps leave more than the share `stall` of its cost.
         """
         tables = table if self._table is None else self._table
         if tables is not None:
@@ -162,10 +160,8 @@ class _Mismatch:
         for index, (ansatz, cost) in enumerate(ends):
             if cost <= exact:
                 overlaps = ansatz.unitary @ self._inputs @ dagger(self._povm.rows)
-                yield (
-                    ansatz.gates(),
-                    self._best_tables(overlaps[None])[0] if tables is None else tables[index],
-                )
+                found = self._best_tables(overlaps[None])[0] if tables is None else tables[index]
+                yield ansatz.gates(), found
 
     def _best_tables(self, overlaps: Array) -> Array:
         """For each circuit's R W†, give each pattern the outcome that its row is most like."""
