@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 from qiskit_optdetect.core.linalg import Array, read_only
 from qiskit_optdetect.exceptions import OptDetectError
-from qiskit_optdetect.solvers.solved import Certified
+from qiskit_optdetect.solvers.channels.solved import SolvedChannels
+from qiskit_optdetect.solvers.solved import Solved
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,7 +26,7 @@ class Certificate:
         True
     """
 
-    _solved: Certified
+    _solved: Solved | SolvedChannels
 
     def __repr__(self) -> str:
         return f"<Certificate: upper_bound={self.upper_bound:.12g}, gap={self.gap:.1e}>"

@@ -38,7 +38,6 @@ from qiskit_optdetect.strategies.names import as_strategy
 from qiskit_optdetect.strategies.scoring import Strategy
 from qiskit_optdetect.synthesis import methods
 from qiskit_optdetect.synthesis.layout.placement import Layout, Site
-from qiskit_optdetect.synthesis.selection import CircuitSelector
 
 
 class ChannelDiscrimination:
@@ -238,7 +237,7 @@ class ChannelResult:
         methods.checked_options(method, None, methods.EXACT_METHODS)
         return channel_experiment.whole_circuit(
             self._solved,
-            self._circuits,
+            self.detector._circuits,
             unknown,
             methods.EFFORTS[method],
             Site.of(backend, layout=layout),
@@ -278,7 +277,7 @@ class ChannelResult:
             1.0
         """
         runner = Runner.resolve(backend, sampler)
-        plan = ChannelExperiment(self._solved, self._circuits, runner)
+        plan = ChannelExperiment(self._solved, self.detector._circuits, runner)
         return verifying.verify(plan, shots, runner, layout, seed)
 
     @progress.shown("building the pubs")
@@ -314,7 +313,7 @@ class ChannelResult:
             1.0
         """
         runner = Runner.resolve(backend, sampler, is_deferred=True)
-        plan = ChannelExperiment(self._solved, self._circuits, runner)
+        plan = ChannelExperiment(self._solved, self.detector._circuits, runner)
         return verifying.pubs(plan, shots, runner, layout, seed)
 
     def analyze(self, job_result: Iterable[object]) -> Verification:
@@ -384,10 +383,6 @@ class ChannelResult:
 
     def _repr_html_(self) -> str:
         return summaries.of_channels(self._solved).html()
-
-    @cached_property
-    def _circuits(self) -> CircuitSelector:
-        return CircuitSelector(self._solved.detector)
 
 
 AnyResult: TypeAlias = DiscriminationResult | ChannelResult

@@ -82,7 +82,7 @@ def verify_all(
                 f"results[{index}] is for channels, which take no circuit. Pass None for it."
             )
         else:
-            plans.append(ChannelExperiment(result._solved, result._circuits, runner))
+            plans.append(ChannelExperiment(result._solved, result.detector._circuits, runner))
     return verifying.verify_all(plans, shots, runner, layout, seed) if plans else []
 
 

@@ -77,8 +77,7 @@ class TensorPower(_Composite):
         return int(self.parts[0].dim ** len(self.parts))
 
     def traces(self) -> Array:
-        traces: Array = self.parts[0].traces() ** len(self.parts)
-        return traces
+        return self.parts[0].traces() ** len(self.parts)
 
     def _written_out(self) -> Array:
         count = len(self.parts)

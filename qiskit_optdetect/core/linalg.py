@@ -107,6 +107,12 @@ def thin_rows(rows: Array, cutoff: float) -> Array:
     return thin
 
 
+def kernel_rows(rows: Array, cutoff: float) -> Array:
+    """Orthonormal rows that are orthogonal to `rows`, but for singular values up to `cutoff`."""
+    _, values, right = np.linalg.svd(rows, full_matrices=len(rows) < rows.shape[1])
+    return right[(values > cutoff).sum() :]
+
+
 def row_weights(rows: Array) -> Array:
     """The squared length of each row."""
     weights: Array = np.vecdot(rows, rows).real
@@ -114,8 +120,7 @@ def row_weights(rows: Array) -> Array:
 
 
 def unit_rows(rows: Array) -> Array:
-    unit: Array = rows / np.sqrt(row_weights(rows))[:, None]
-    return unit
+    return rows / np.sqrt(row_weights(rows))[:, None]
 
 
 def outer_products(rows: Array) -> Array:
@@ -179,3 +184,22 @@ def bits_for(size: int) -> int:
 def qubits_for(size: int) -> int:
     """The fewest qubits, at least one, with `size` basis states."""
     return max(1, bits_for(size))
+
+
+class PolarFactor:
+    """The isometry nearest to each matrix Z in a stack, and its derivative."""
+
+    def __init__(self, matrix: Array) -> None:
+        squares, self._vectors = np.linalg.eigh(dagger(matrix) @ matrix)
+        self._matrix, self._lengths = matrix, np.sqrt(squares.clip(tolerances.NEVER))[..., None, :]
+        self._inverse_root = (self._vectors / self._lengths) @ dagger(self._vectors)
+        self.isometry = matrix @ self._inverse_root
+
+    def pulled_back(self, gradient: Array) -> Array:
+        """The gradient by Z, from that by the isometry."""
+        vectors, across = self._vectors, self._lengths
+        down = across.swapaxes(-1, -2)
+        inner = dagger(vectors) @ dagger(self._matrix) @ gradient @ vectors
+        change = vectors @ (inner / (down * across * (down + across))) @ dagger(vectors)
+        by_matrix: Array = gradient @ self._inverse_root - self._matrix @ (change + dagger(change))
+        return by_matrix

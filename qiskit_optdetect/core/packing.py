@@ -15,8 +15,7 @@ def packed(matrices: Array) -> Array:
 def unpacked(squares: Array, *, real: bool = False) -> Array:
     """The Hermitian matrices Y behind the square matrices Re Y + Im Y."""
     turned = squares.swapaxes(-1, -2)
-    matrices: Array = (squares + turned) / 2 if real else (0.5 + 0.5j) * (squares - 1j * turned)
-    return matrices
+    return (squares + turned) / 2 if real else (0.5 + 0.5j) * (squares - 1j * turned)
 
 
 def packed_map(tensor: Array) -> Array:

@@ -55,8 +55,7 @@ class ModelTables:
     @property
     def time_step(self) -> float | None:
         """The seconds that it takes a delay's `dt` to be."""
-        seconds: float | None = getattr(self._relaxation, "_dt", None)
-        return seconds
+        return getattr(self._relaxation, "_dt", None)
 
 
 def as_superoperator(error: "QuantumError") -> Array:

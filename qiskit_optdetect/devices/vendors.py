@@ -35,8 +35,7 @@ class _Absent:
 
 
 def _class(module: str, name: str) -> type:
-    found: type = getattr(sys.modules.get(module), name, _Absent)
-    return found
+    return getattr(sys.modules.get(module), name, _Absent)
 
 
 def is_aer(backend: BackendV2) -> bool:

@@ -149,8 +149,7 @@ class ShotKeeping(Counting):
 def _shuffled(rows: Array, salt: int) -> Array:
     """The rows in a random order, which is the same for the same shots."""
     rng = np.random.default_rng([salt, *rows.sum(axis=0).tolist()])
-    shuffled: Array = rows[rng.permutation(len(rows))]
-    return shuffled
+    return rows[rng.permutation(len(rows))]
 
 
 def _tally_of(solved: Solved, counts: Array, prediction: Prediction, item: str) -> Tally:

@@ -66,8 +66,7 @@ def estimated_confusion(trial: Trial, errors: Noise, ideal: Array) -> Array:
     state.
     """
     fidelity = _fidelity(trial, errors)
-    confusion: Array = fidelity * ideal + (1 - fidelity) * trial.solved.source.priors @ ideal
-    return confusion
+    return fidelity * ideal + (1 - fidelity) * trial.solved.source.priors @ ideal
 
 
 def warn_of_noise(trial: Trial, ideal: Array, noisy: Array, verb: str) -> None:

@@ -43,9 +43,7 @@ def verify(
     def conclude(countings: list[Counting]) -> Verification:
         return Verification(countings[0].tally(plan.item))
 
-    return jobs.run(
-        lambda each: [plan.build(shots, each, site, rng)], runner, rng, Counting, conclude
-    )
+    return jobs.run(lambda on: [plan.build(shots, on, site, rng)], runner, rng, Counting, conclude)
 
 
 def verify_all(

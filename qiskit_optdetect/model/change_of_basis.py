@@ -17,7 +17,7 @@ from qiskit_optdetect.core.limits import COMPLEX_BYTES, require_memory
 from qiskit_optdetect.core.linalg import Array, dagger
 from qiskit_optdetect.exceptions import InvalidInputError, warn
 from qiskit_optdetect.model import spins
-from qiskit_optdetect.model.copies import CopiesSpace, ProductSpace, SpinSpace
+from qiskit_optdetect.model.copies import CopiesSpace, PowerSpace, ProductSpace, SpinSpace
 from qiskit_optdetect.model.spaces import MPSSpace, OverlapSpace, Space, digest
 from qiskit_optdetect.model.subsystems import require_same_subsystems
 from qiskit_optdetect.mps import states as mps_states
@@ -65,9 +65,7 @@ def _may_be_stand_ins(space: Space, other: Space) -> bool:
 
 def _are_one_system(first: Space, second: Space) -> bool:
     if first.subsystems is None or second.subsystems is None:
-        if isinstance(first, CopiesSpace | ProductSpace) and isinstance(
-            second, CopiesSpace | ProductSpace
-        ):
+        if isinstance(first, PowerSpace) and isinstance(second, PowerSpace):
             return first.count == second.count and _are_one_system(first.single, second.single)
         return first.has_basis_of(second)
     if first.num_modes and second.num_modes:

@@ -23,6 +23,7 @@ from qiskit_optdetect.mps import states as mps_states
 from qiskit_optdetect.mps.states import SharedMPS
 
 MAX_CIRCUIT_QUBITS = 10_000
+MAX_COUNTED_COPIES = 100  # Far too many to write out, and an exact size would take long to find.
 BATCH = 256  # Copies of more pure states than this are measured in batches.
 _MAX_CHECKED_COPIES = 4096  # For up to this many states, the whole table of overlaps is compared.
 _MAX_WHOLE_COPIES = 4  # Up to this many copies, one matrix is quicker than the blocks of spin.
@@ -141,7 +142,7 @@ class SpinSpace(_MixedCopiesSpace, StandInSpace):
 
 
 @dataclass(frozen=True, eq=False)
-class _PowerSpace(StandInSpace):
+class PowerSpace(StandInSpace):
     """A subspace of `count` copies of the space `single`."""
 
     single: Space
@@ -163,7 +164,7 @@ class _PowerSpace(StandInSpace):
         return self.single.single_cutoffs
 
 
-class ProductSpace(_PowerSpace):
+class ProductSpace(PowerSpace):
     """All products of the coordinates of `single`. It holds copies of mixtures of stand-ins."""
 
     def fault(self, states: Factors) -> str | None:
@@ -173,7 +174,7 @@ class ProductSpace(_PowerSpace):
 
 
 @dataclass(frozen=True, eq=False)
-class CopiesSpace(_PowerSpace):
+class CopiesSpace(PowerSpace):
     """The span of `count` copies of each of some pure states. Mixtures of those lie in it too.
 
     The MPS of all copies is made only for a circuit, so solving costs the same for any count.

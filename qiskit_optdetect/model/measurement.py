@@ -14,11 +14,10 @@ from qiskit_optdetect.core.linalg import Array, completed, dagger, root_rows, th
 from qiskit_optdetect.exceptions import InvalidInputError, warn
 from qiskit_optdetect.model import born
 from qiskit_optdetect.model.change_of_basis import moved, share_coordinates, written_out
-from qiskit_optdetect.model.copies import SpinSpace
+from qiskit_optdetect.model.copies import MAX_COUNTED_COPIES, SpinSpace
 from qiskit_optdetect.model.spaces import OverlapSpace, Space, digest
 
 _MUCH = 0.01  # A smaller weight in unresolved directions is not worth a warning.
-_MAX_COUNTED_COPIES = 100  # This many factors are already far too many to write out.
 
 
 @dataclass(frozen=True, eq=False)
@@ -202,7 +201,7 @@ def _can_write_out(first: Space, second: Space) -> bool:
     if first.subsystems is None or second.subsystems is None:
         return False
     sizes = first.subsystems, second.subsystems
-    dim = math.prod(math.prod(dims) ** min(count, _MAX_COUNTED_COPIES) for dims, count in sizes)
+    dim = math.prod(math.prod(dims) ** min(count, MAX_COUNTED_COPIES) for dims, count in sizes)
     if (first.has_amplitudes and second.has_amplitudes) or fits_in_memory(
         4 * COMPLEX_BYTES * dim**2
     ):

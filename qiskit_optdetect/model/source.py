@@ -22,7 +22,6 @@ from qiskit_optdetect.mps.states import MAX_SHARED_BOND, SharedMPS
 _ORIGIN = "_optdetect_origin"  # The attribute by which a Qiskit state remembers its space.
 # Copies of pure states are written out with all amplitudes up to this dimension.
 _MAX_DENSE_COPIES_DIM = 2**10
-_MAX_COUNTED_COPIES = 100  # Far too many to write out, and an exact size would take long to find.
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,7 +191,7 @@ class Source:
         return replace(self, states=states, space=space, errors=self.errors + 2 * moved)
 
     def _dense_copies(self, count: int) -> "Source":
-        counted = min(count, _MAX_COUNTED_COPIES)
+        counted = min(count, copies.MAX_COUNTED_COPIES)
         rows = sum(rank**counted for rank in self.states.ranks.tolist())
         require_memory(
             4 * COMPLEX_BYTES * rows * self.states.dim**counted,

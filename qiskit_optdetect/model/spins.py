@@ -191,8 +191,7 @@ def _rows(top_bra: Array, dim: int, weights: Array) -> Array:
             diagonal, beside, select="i", select_range=highest
         )
     phases = (np.sign(down * up.conj()) or 1) ** places
-    rows: Array = np.sqrt(weights)[:, None] * vectors.T[::-1] * phases
-    return rows
+    return np.sqrt(weights)[:, None] * vectors.T[::-1] * phases
 
 
 def _with_one_more(vectors: Array) -> tuple[Array, Array]:

@@ -141,8 +141,7 @@ class StateCounts:
         return (dagger(bras) * weights / weights.sum()) @ bras, 2 * scale * float(found.fun)
 
     def _group_sums(self, values: Array) -> Array:
-        sums: Array = np.bincount(self.groups, values)[self.groups]
-        return sums
+        return np.bincount(self.groups, values)[self.groups]
 
     @property
     def _halves(self) -> tuple[int, int]:
@@ -161,8 +160,7 @@ class StateCounts:
         table = np.bincount(self.settings, weights, 6**self.num_qubits).reshape(6**high, -1)
         by_half = (born_rule(high).T @ (table @ born_rule(low))).conj()
         blocks = by_half.reshape(2**high, 2**high, 2**low, 2**low).swapaxes(1, 2)
-        operator: Array = blocks.reshape(2**self.num_qubits, -1)
-        return operator
+        return blocks.reshape(2**self.num_qubits, -1)
 
     def is_sound(self) -> bool:
         """Whether the fields fit together, as they may not in a damaged file."""

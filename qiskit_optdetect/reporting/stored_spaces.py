@@ -16,7 +16,7 @@ from qiskit_optdetect.core.formats import Plain
 from qiskit_optdetect.core.limits import whole_number
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.model import spaces, spins
-from qiskit_optdetect.model.copies import CopiesSpace, ProductSpace, of_mixed_copies
+from qiskit_optdetect.model.copies import CopiesSpace, PowerSpace, ProductSpace, of_mixed_copies
 from qiskit_optdetect.model.spaces import MPSSpace, OverlapSpace, Space, Stored
 from qiskit_optdetect.model.spins import QubitCopies
 from qiskit_optdetect.mps.states import SharedMPS
@@ -47,23 +47,19 @@ def restored(header: Plain, arrays: dict[str, Array]) -> tuple[Space, Factors]:
     if header.get("coordinates"):
         space = _restored(header["coordinates"], arrays, "space_")
         if isinstance(space, CopiesSpace) and "chain_bonds" in arrays:
-            space = replace(
-                space, chain=SharedMPS(spaces.restored_mps(arrays), arrays["copied_kets"])
-            )
+            chain = SharedMPS(spaces.restored_mps(arrays), arrays["copied_kets"])
+            space = replace(space, chain=chain)
         return space, states
     if "chain_bonds" not in arrays:
         is_unknown = header["overlaps_only"]
-        return (
-            OverlapSpace(dims, spaces.digest(states.rows)) if is_unknown else Space(dims)
-        ), states
+        space = OverlapSpace(dims, spaces.digest(states.rows)) if is_unknown else Space(dims)
+        return space, states
     mps = spaces.restored_mps(arrays)
     if not header["overlaps_only"]:
         return MPSSpace(dims, mps), states
     single, kets = MPSSpace((2,) * len(mps), mps), arrays["copied_kets"]
-    stand_ins = states.rows.conj()
-    return CopiesSpace(
-        dims, single, header["copies"], kets, stand_ins, SharedMPS(mps, kets)
-    ), states
+    stand_ins, chain = states.rows.conj(), SharedMPS(mps, kets)
+    return CopiesSpace(dims, single, header["copies"], kets, stand_ins, chain), states
 
 
 def _described(space: Space, arrays: dict[str, Array], prefix: str) -> Plain:
@@ -75,7 +71,7 @@ def _described(space: Space, arrays: dict[str, Array], prefix: str) -> Plain:
         arrays.update(spaces.stored_mps(space.mps, prefix))
     if isinstance(space, CopiesSpace):
         arrays.update({f"{prefix}kets": space.kets, f"{prefix}stand_ins": space.stand_ins})
-    if isinstance(space, CopiesSpace | ProductSpace):
+    if isinstance(space, PowerSpace):
         entry.update(count=space.count, single=_described(space.single, arrays, f"{prefix}single_"))
     return entry
 

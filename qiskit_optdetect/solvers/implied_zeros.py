@@ -16,7 +16,7 @@ import scipy
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
-from qiskit_optdetect.core.linalg import Array, dagger
+from qiskit_optdetect.core.linalg import Array, dagger, kernel_rows
 from qiskit_optdetect.strategies.objective import Constraint
 
 _MAX_ENTRIES = 1200  # Of P. The linear program is dense.
@@ -51,10 +51,7 @@ def within_kernels(states: Factors, supports: list[Array], zeros: Array) -> list
     parts = []
     for support, never in zip(supports, zeros.T):
         rows = states.rows[never[states.owners]] @ dagger(support)
-        if rows.size:
-            _, values, right = np.linalg.svd(rows, full_matrices=len(rows) < rows.shape[1])
-            support = right[(values > tolerances.KERNEL).sum() :] @ support
-        parts.append(support)
+        parts.append(kernel_rows(rows, tolerances.KERNEL) @ support if rows.size else support)
     return parts
 
 
@@ -67,8 +64,7 @@ def _relations(blocks: Sequence[tuple[Factors, list[Array]]], outcome: int) -> A
         entries = (densities.real + densities.imag).reshape(count, densities[0].size)
         triangle = np.asarray(np.linalg.qr(np.vstack([triangle, entries.T]), mode="r"))
     _, values, right = np.linalg.svd(triangle)
-    relations: Array = right[values <= tolerances.SPECTRUM].T
-    return relations
+    return right[values <= tolerances.SPECTRUM].T
 
 
 def _proved_zeros(relations: list[Array], constraints: Sequence[Constraint]) -> Array:

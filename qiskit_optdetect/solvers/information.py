@@ -14,7 +14,7 @@ import scipy
 
 from qiskit_optdetect.core import progress, sparsity, tolerances
 from qiskit_optdetect.core.factors import Factors
-from qiskit_optdetect.core.linalg import Array, dagger, polar, row_weights
+from qiskit_optdetect.core.linalg import Array, PolarFactor, dagger, polar, row_weights
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.model.blocks import Blocks
 from qiskit_optdetect.model.measurement import Measurement
@@ -124,19 +124,12 @@ def _climb(weighted: Factors, priors: Array, start: Array, steps: int) -> tuple[
     weight = float(weighted.traces().sum())
 
     def cost(numbers: Array) -> tuple[float, Array]:
-        free = numbers.view(complex).reshape(start.shape)
-        squares, vectors = np.linalg.eigh(dagger(free) @ free)
-        roots = np.sqrt(squares.clip(tolerances.NEVER))
-        inverse_root = vectors / roots @ dagger(vectors)
-        amplitudes = weighted.rows @ dagger(free @ inverse_root)
+        factor = PolarFactor(numbers.view(complex).reshape(start.shape))
+        amplitudes = weighted.rows @ dagger(factor.isometry)
         joint = weighted.totals(amplitudes.real**2 + amplitudes.imag**2)
         ratios = _log_ratios(joint, priors)
         by_isometry = 2 * dagger(ratios[weighted.owners] * amplitudes) @ weighted.rows
-        # The inverse root changes with W too. In its eigenbasis that is a divided difference.
-        overlap = dagger(vectors) @ dagger(free) @ by_isometry @ vectors
-        differences = np.outer(roots, roots) * (roots[:, None] + roots)
-        correction = vectors @ ((overlap + dagger(overlap)) / differences) @ dagger(vectors)
-        gradient = by_isometry @ inverse_root - free @ correction
+        gradient = factor.pulled_back(by_isometry)
         return -float(np.vdot(joint, ratios)) / weight, -gradient.ravel().view(float) / weight
 
     options = {"maxiter": steps, "ftol": tolerances.SPECTRUM, "gtol": tolerances.INFORMATION}

@@ -1,6 +1,6 @@
 """The one table of methods, from the fastest to the surest, and the loop that goes down it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import compress
@@ -35,8 +35,8 @@ class Algorithm(NamedTuple):
 
     name: str
     applies: Callable[[SolveRequest], bool]
-    #: Yields any number of solutions. Each has a feasible dual point, and a feasible POVM or none.
-    run: Callable[[SolveRequest], Iterator[Solution]]
+    #: Each solution has a feasible dual point, and a feasible POVM or none. None is passed over.
+    run: Callable[[SolveRequest], Iterable[Solution | None]]
     #: Whether no later row could do better, so that the table ends here.
     is_last: bool = False
 
@@ -85,7 +85,7 @@ def _down_the_table(request: SolveRequest) -> Solution:
     def solutions() -> Iterator[Solution]:
         for method in METHODS:
             if method.applies(request):
-                yield from method.run(request)
+                yield from filter(None, method.run(request))
                 if method.is_last:
                     return
 
@@ -136,10 +136,6 @@ def _has_faint_directions(sdp: SDP) -> bool:
     return is_full and commuting.has_faint_rows(sdp.states)
 
 
-def _commuting(request: SolveRequest) -> Iterator[Solution]:
-    yield from filter(None, [commuting.solve(request.sdp.first)])
-
-
 def _block_by_block(request: SolveRequest) -> Iterator[Solution]:
     sdp = request.sdp.first
     yield uncoupled.solve(request, sdp.gains, request.options.tol * min(1, sdp.scale) / 2, solve)
@@ -156,10 +152,6 @@ def _rank_one(request: SolveRequest) -> Iterator[Solution]:
     yield rank_one.solve(sdp, request.aim / max(sdp.scale, 1), request.report)
 
 
-def _no_regret(request: SolveRequest) -> Iterator[Solution]:
-    yield from filter(None, [no_regret.solve(request.sdp.first)])
-
-
 def _has_only_supports(sdp: SDP) -> bool:
     return sdp.form is Form.GENERAL and sdp.supports is not None and not sdp.couples_blocks
 
@@ -169,12 +161,6 @@ def _two_states(request: SolveRequest) -> Iterator[Solution]:
     if len(found.povms) > 1 and not request.sdp.primal_fault(found.povms):
         yield found._replace(duals=request.sdp.repaired(found.duals))
     yield from _finished(request, found)
-
-
-def _inactive_margin(request: SolveRequest) -> Iterator[Solution]:
-    yield from filter(
-        None, [steering.within_margin(request.sdp.first, request.aim, request.report)]
-    )
 
 
 def _suits_anderson(sdp: SDP) -> bool:
@@ -235,7 +221,11 @@ METHODS = [
         lambda request: _finished(request, hidden.guess(request, solve)),
     ),
     Algorithm("block by block", uncoupled.is_suitable, _block_by_block, is_last=True),
-    Algorithm("commuting", _in_one_block(_has_faint_directions), _commuting),
+    Algorithm(
+        "commuting",
+        _in_one_block(_has_faint_directions),
+        lambda request: [commuting.solve(request.sdp.first)],
+    ),
     Algorithm(
         "minimum error",
         lambda request: request.sdp.first.form is Form.UNCONSTRAINED,
@@ -249,7 +239,11 @@ METHODS = [
         is_last=True,
     ),
     Algorithm("rank one", _in_one_block(rank_one.is_suitable), _rank_one),
-    Algorithm("no regret", _in_one_block(_has_only_supports), _no_regret),
+    Algorithm(
+        "no regret",
+        _in_one_block(_has_only_supports),
+        lambda request: [no_regret.solve(request.sdp.first)],
+    ),
     Algorithm(
         "two states",
         lambda request: request.options.is_native and two_states.is_suitable(request.sdp.first),
@@ -258,7 +252,7 @@ METHODS = [
     Algorithm(
         "inactive margin",
         _in_one_block(lambda sdp: sdp.form is Form.ERROR_MARGIN),
-        _inactive_margin,
+        lambda request: [steering.within_margin(request.sdp.first, request.aim, request.report)],
     ),
     Algorithm("Anderson", _in_one_block(_suits_anderson), _anderson),
     Algorithm(

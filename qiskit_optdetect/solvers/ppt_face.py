@@ -138,8 +138,7 @@ def _kernel(rows: Array, exposer: Array, interior: Array) -> Array | None:
     is_positive = np.linalg.eigvalsh(exposer + interior).min(initial=0) >= -tolerances.ROUNDING
     if not (is_exact and is_positive):
         return None
-    kernel: Array = dagger(vectors[:, values > -tolerances.EXPOSED]) @ rows
-    return kernel
+    return dagger(vectors[:, values > -tolerances.EXPOSED]) @ rows
 
 
 def _inside(rows: Array, operator: Array) -> Array:

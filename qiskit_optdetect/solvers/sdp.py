@@ -29,6 +29,7 @@ from qiskit_optdetect.core.linalg import (
     positive_part,
     root_rows,
     row_weights,
+    unit_rows,
 )
 from qiskit_optdetect.solvers.implied_zeros import implied_zeros, within_kernels
 from qiskit_optdetect.solvers.normalisation import Normalisation
@@ -146,6 +147,11 @@ class SDP(Objective):
     def all_supports(self) -> list[Array]:
         """The supports, also where they are the whole span."""
         return self.supports or [np.eye(self.states.dim)] * self.num_outcomes
+
+    def supports_on(self, basis: Array) -> list[Array] | None:
+        """The part of each support in the span of the rows `basis`, which has to split it."""
+        parts = [support @ dagger(basis) for support in self.supports or []]
+        return [unit_rows(root_rows(dagger(part) @ part, 0.5)) for part in parts] or None
 
     def image_supports(self) -> list[Array]:
         """The subspace that holds each of the `images`."""

@@ -4,7 +4,6 @@ import hashlib
 import json
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
@@ -20,20 +19,6 @@ from qiskit_optdetect.solvers.sdp import dual_fault
 from qiskit_optdetect.solvers.solution import Solution
 from qiskit_optdetect.strategies import Custom
 from qiskit_optdetect.strategies.scoring import Form, Kind, Scoring, Strategy
-
-
-class Certified(Protocol):
-    """What every solved problem offers, whether it is about states or about channels."""
-
-    @property
-    def bounds(self) -> tuple[float, float]:
-        """The two numbers between which the best objective lies."""
-
-    def dense_dual(self) -> Array:
-        """The dual operator on the whole space."""
-
-    def fault(self) -> str | None:
-        """Why the bounds do not hold, recomputed from the problem; None if they do."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,8 +174,7 @@ class Solved:
             # A block that occurs several times shares its X among them.
             images.append((dual.operator @ copies / len(copies)).reshape(columns[-1].shape))
         kets, bras = (space.amplitudes(np.concatenate(each).conj()) for each in (columns, images))
-        dense: Array = kets.T @ bras.conj()
-        return dense
+        return kets.T @ bras.conj()
 
     @cached_property
     def confusion(self) -> Array:

@@ -68,8 +68,7 @@ class Gains:
         if not self.is_worst_case:
             return self.table
         weights = np.bincount(self.earners, mixture, len(self.table))
-        table: Array = weights[:, None] * self.table
-        return table
+        return weights[:, None] * self.table
 
     @cached_property
     def spread(self) -> float:

@@ -13,7 +13,7 @@ import numpy as np
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
-from qiskit_optdetect.core.linalg import Array, dagger, row_weights, unit_rows
+from qiskit_optdetect.core.linalg import Array, dagger, kernel_rows, row_weights, unit_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,11 +42,7 @@ class Kernels:
             reciprocal = dagger(np.linalg.inv(states.rows))
             allowed = (reciprocal[~column[states.owners]] for column in self.forbidden.T)
             return [_orthonormal(rows) for rows in allowed]
-        supports = []
-        for rows in self._forbidden_rows(states):
-            _, values, right = np.linalg.svd(rows, full_matrices=len(rows) < states.dim)
-            supports.append(right[(values > cutoff).sum() :])
-        return supports
+        return [kernel_rows(rows, cutoff) for rows in self._forbidden_rows(states)]
 
     def doubt(self, parts: list[Factors], has_full_rank: Array | None, noise: Array) -> str | None:
         """Describe a tiny eigenvalue on which a kernel depends; None if there is none."""

@@ -4,11 +4,12 @@ A family overrides what it does in its own way. The defaults here suit any circu
 outcomes, also one that a user has written. `selection.FAMILIES` lists the families.
 """
 
-from collections.abc import Iterator
-from contextlib import suppress
+import threading
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -40,6 +41,7 @@ from qiskit_optdetect.synthesis.sending import state_inputs
 _MAX_WRITTEN_QUBITS = 20
 # For a device that states no noise: ordinary figures for superconducting qubits.
 _TYPICAL_NOISE = RoughNoise(flips=((0.015, 0.025),) * MAX_SHALLOW_QUBITS, gate_error=0.01)
+_SearchT = TypeVar("_SearchT")
 
 
 class CircuitRequest(NamedTuple):
@@ -99,6 +101,8 @@ class Family:
     def __init__(self, representations: Representations) -> None:
         self.representations = representations
         self._inputs: dict[tuple[Edges | None, bool], list[Input]] = {}
+        self._searches: dict[Hashable, Any] = {}
+        self._lock = threading.Lock()
 
     # Building
 
@@ -147,6 +151,15 @@ class Family:
     def suited(self, record: MeasurementCircuit, site: Site) -> MeasurementCircuit:
         """The best exact circuit on the qubits of `record`, among those that are as short."""
         return record
+
+    @contextmanager
+    def _search(self, key: Hashable, start: Callable[[], _SearchT]) -> Iterator[_SearchT]:
+        """The search that is kept under `key`, or a new one. It changes as it runs."""
+        with self._lock:
+            # An interrupted search is not put back, for it may be halfway through a gate count.
+            search = self._searches.pop(key, None) or start()
+            yield search
+            self._searches[key] = search
 
     def _expected_noise(self, request: CircuitRequest, placement: Placement) -> list[RoughNoise]:
         """The kinds of noise to design circuits for."""

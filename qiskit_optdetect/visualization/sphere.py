@@ -127,8 +127,7 @@ def _draw_arrow(axes: "Axes3D", view: _View, label: str, arrow: Array) -> Array:
     if not tolerances.SHORTEST_ARROW < length < _SHORT_ARROW:
         return arrow
     axes.plot(*np.outer(arrow, [1, 1 / length]), ":", color=ORANGE, linewidth=0.7, alpha=0.6)
-    place: Array = 0.8 * arrow / length
-    return place
+    return 0.8 * arrow / length
 
 
 def _name(

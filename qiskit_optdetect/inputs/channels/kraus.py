@@ -210,8 +210,7 @@ def _trace_preserving(given: Array, name: str, repairs: Repairs, offer: str) -> 
     if count == 1 and _is_transfer_matrix(given[0]):
         fault += ", though it is valid as a Pauli transfer matrix, which belongs in PTM(...)"
     repairs.note(np.abs(values - 1).max(), given, fault, remedy + offer)
-    repaired: Array = kraus @ (vectors * values**-0.5) @ dagger(vectors)
-    return repaired
+    return kraus @ (vectors * values**-0.5) @ dagger(vectors)
 
 
 class _ChannelReader(NamedTuple):

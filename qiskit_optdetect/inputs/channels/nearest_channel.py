@@ -41,5 +41,4 @@ def nearest_kraus(choi: Array, input_dim: int) -> tuple[Array, float]:
 def choi_of(kraus: Array) -> Array:
     """The Choi matrix in Qiskit's order: on the input, and then the output."""
     rows = kraus.swapaxes(1, 2).reshape(len(kraus), -1)
-    choi: Array = rows.T @ rows.conj()
-    return choi
+    return rows.T @ rows.conj()

@@ -225,8 +225,7 @@ def _with_lengths(vectors: Array, degrees: Array, places: list[str]) -> Array:
             f"{places[(is_whole | is_direction).argmin()]} has a degree of polarisation that is "
             "not the length of its vector. Leave out whichever is wrong."
         )
-    scaled: Array = vectors * np.where(is_direction, degrees / lengths.clip(0.5), 1)
-    return scaled
+    return vectors * np.where(is_direction, degrees / lengths.clip(0.5), 1)
 
 
 def of_name(name: str) -> TableLayout | None:

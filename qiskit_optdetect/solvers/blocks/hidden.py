@@ -11,7 +11,7 @@ import numpy as np
 
 from qiskit_optdetect.core import sparsity, tolerances
 from qiskit_optdetect.core.factors import Factors
-from qiskit_optdetect.core.linalg import Array, dagger, root_rows, thin_rows, unit_rows
+from qiskit_optdetect.core.linalg import Array, dagger, thin_rows
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.solvers.blocks.sdp import BlockSDP
 from qiskit_optdetect.solvers.constrained import steering
@@ -79,6 +79,4 @@ def _restricted(sdp: SDP, basis: Array) -> SDP:
     factors = [thin_rows(each, tolerances.SPAN) for each in sdp.states.on_basis(basis).blocks()]
     states = Factors.from_blocks(factors)
     states = states.kept(np.linalg.norm(states.rows, axis=1) > tolerances.HIDDEN_BLOCK)
-    parts = [support @ dagger(basis) for support in sdp.supports or []]
-    supports = [unit_rows(root_rows(dagger(part) @ part, 0.5)) for part in parts]
-    return replace(sdp, states=states, supports=supports or None)
+    return replace(sdp, states=states, supports=sdp.supports_on(basis))

@@ -148,10 +148,6 @@ class _ProblemSize(NamedTuple):
         kraus = sum(len(operators) ** uses for operators in channels.kraus)
         return cls(len(channels), inputs, outputs, kraus, min(kraus, inputs * outputs))
 
-    @property
-    def is_two_unitaries(self) -> bool:
-        return self.channels == self.kraus == 2 and self.inputs == self.outputs
-
 
 class _MethodCost(NamedTuple):
     """The operations in one step, and the numbers that a method holds."""
@@ -266,7 +262,7 @@ def _fixed_probe(problem: ChannelProblem, report: Report) -> Iterator[Proposal]:
 
 def _angle_cost(problem: ChannelProblem, size: _ProblemSize) -> _MethodCost | None:
     channels = problem.channels
-    if not size.is_two_unitaries or problem.has_span_methods or problem.probe is not None:
+    if not channels.are_two_unitaries or problem.has_span_methods or problem.probe is not None:
         return None
     if channels.adaptive:
         return _MethodCost(0, 0) if channels.uses <= MAX_ADAPTIVE_USES else None
@@ -320,7 +316,8 @@ def _parallel_schemes(channels: ChannelSet, sdp: ChannelSDP, probe: Array) -> It
 
 
 def _eigenphases_cost(problem: ChannelProblem, size: _ProblemSize) -> _MethodCost | None:
-    return _with_choi(size, 0, 0) if problem.has_span_methods and size.is_two_unitaries else None
+    applies = problem.has_span_methods and problem.channels.are_two_unitaries
+    return _with_choi(size, 0, 0) if applies else None
 
 
 def _eigenphases(channels: ChannelSet, sdp: ChannelSDP, report: Report) -> tuple[Array, Array]:
@@ -329,7 +326,7 @@ def _eigenphases(channels: ChannelSet, sdp: ChannelSDP, report: Report) -> tuple
 
 
 def _newton_cost(problem: ChannelProblem, size: _ProblemSize) -> _MethodCost | None:
-    if not problem.has_span_methods or size.channels != 2 or size.is_two_unitaries:
+    if not problem.has_span_methods or size.channels != 2 or problem.channels.are_two_unitaries:
         return None
     work = size.inputs**4 * (size.span**2 + 2 * size.inputs**2)
     if size.inputs <= 8:  # Its steps are fewer and lighter, so small problems always start with it.
@@ -342,7 +339,7 @@ def _newton(channels: ChannelSet, sdp: ChannelSDP, report: Report) -> tuple[Arra
 
 
 def _interior_point_cost(problem: ChannelProblem, size: _ProblemSize) -> _MethodCost | None:
-    if not problem.has_span_methods or size.is_two_unitaries:
+    if not problem.has_span_methods or problem.channels.are_two_unitaries:
         return None
     count, inputs, outputs, _, span = size
     partial_traces = (200 + 8 * span**2) * inputs**2 * max(inputs, outputs)
@@ -357,7 +354,7 @@ def _interior_point(channels: ChannelSet, sdp: ChannelSDP, report: Report) -> tu
 def _testers_cost(problem: ChannelProblem, size: _ProblemSize) -> _MethodCost | None:
     dim = size.inputs * size.outputs
     limit = _MAX_COMB_DIM if problem.channels.adaptive else _MAX_TESTER_DIM
-    if dim > limit or size.is_two_unitaries or problem.probe is not None:
+    if dim > limit or problem.channels.are_two_unitaries or problem.probe is not None:
         return None
     # The cost counts ten steps, because this method needs many. The constant lets the other methods
     # go first on small matrices.

@@ -48,8 +48,7 @@ class _Bias:
         sdp = self.sdp
         if sdp.is_whole:
             return self.columns.reshape(sdp.input_dim, -1, sdp.span_dim)
-        embedded: Array = sdp.basis @ self.columns
-        return embedded
+        return sdp.basis @ self.columns
 
     def dual(self) -> Array:
         """Y, with Z = K |values| K†."""

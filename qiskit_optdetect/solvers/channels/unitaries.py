@@ -52,8 +52,7 @@ class Eigenphases(NamedTuple):
     @property
     def probe(self) -> Array:
         """The best probe for one use, as a matrix with one row."""
-        probe: Array = (self.vectors @ np.sqrt(self.weights))[None]
-        return probe
+        return (self.vectors @ np.sqrt(self.weights))[None]
 
 
 def common_eigenbasis(channels: ChannelSet) -> Array | None:
@@ -106,8 +105,7 @@ def _last_turn(phases: Eigenphases, done: int) -> Array:
     after[:, 1] *= np.exp(1j * (np.angle(np.vdot(*before.T)) - np.angle(np.vdot(*after.T))))
     turn = polar(after @ np.linalg.inv(before))
     vectors = phases.vectors
-    whole: Array = np.eye(len(vectors)) + vectors @ (turn - np.eye(2)) @ dagger(vectors)
-    return whole
+    return np.eye(len(vectors)) + vectors @ (turn - np.eye(2)) @ dagger(vectors)
 
 
 def _unitary_taking(start: Array, end: Array) -> Array:

@@ -139,9 +139,7 @@ class _SteeredIteration:
             if last is not None:
                 history.remember(last[1], plain - last[0])
             move = history.next_move(plain)
-            if (
-                move.dot(direction) < 0
-            ):  # The extrapolation points backwards, towards a saddle point.
+            if move.dot(direction) < 0:  # It points backwards, towards a saddle point.
                 move = plain
                 history.forget()
             size = math.sqrt(move.dot(move))

@@ -106,8 +106,7 @@ class _WithInconclusive(SteeredCriterion):
         self.limit = sdp.constraints[0].bound
 
     def _growth_for(self, wanted_ratio: float) -> Array:
-        growth: Array = self.is_priced * max(-1, min(1, _STEERING * math.log(wanted_ratio)))
-        return growth
+        return self.is_priced * max(-1, min(1, _STEERING * math.log(wanted_ratio)))
 
 
 class _SteeredRate(_WithInconclusive):

@@ -232,8 +232,7 @@ class _ScaledSystem:
     def _miss(self, scaled_blocks: Stacks) -> Array:
         """A(B) − b."""
         blocks = [each.unscaled_primal(block) for each, block in zip(self.scalings, scaled_blocks)]
-        miss: Array = self.form.apply(blocks) - self.form.bounds
-        return miss
+        return self.form.apply(blocks) - self.form.bounds
 
 
 def _spectrum(blocks: Stacks) -> Array:

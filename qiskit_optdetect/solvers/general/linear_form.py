@@ -199,8 +199,7 @@ class LinearForm:
         if not self.sdp.normalisation.systems:
             return rows
         squares = rows.reshape(-1, *self.outcome_bases.shape[1:])
-        fixed: Array = rows - self.sdp.normalisation.free_part(squares).reshape(rows.shape)
-        return fixed
+        return rows - self.sdp.normalisation.free_part(squares).reshape(rows.shape)
 
     def _linear_part(self, y: Array) -> Array:
         """Each outcome's operators of the linear constraints, summed with their multipliers."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
-from qiskit_optdetect.core.linalg import Array, completed, dagger, root_rows, thin_rows, unit_rows
+from qiskit_optdetect.core.linalg import Array, completed, dagger, thin_rows, unit_rows
 from qiskit_optdetect.solvers.sdp import SDP, Dual, Face
 from qiskit_optdetect.strategies.cones import Cone
 from qiskit_optdetect.strategies.scoring import Form
@@ -44,10 +44,7 @@ class PartySubspaces:
         basis[:, grid.ravel()] = np.kron(of_first, of_second)
 
         indices = np.arange(size**2).reshape((len(of_first), len(of_second)) * 2)
-        supports = None
-        if sdp.supports is not None:  # Each contains all that E leaves out.
-            parts = [support @ dagger(basis) for support in sdp.supports]
-            supports = [unit_rows(root_rows(dagger(part) @ part, 0.5)) for part in parts]
+        supports = sdp.supports_on(basis)  # Each contains all that E leaves out.
         states = sdp.states.on_basis(basis)
         cone = Cone(indices.swapaxes(0, 2).ravel())
         part = replace(sdp, states=states, supports=supports, cones=(cone,))

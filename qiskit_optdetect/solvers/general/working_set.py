@@ -35,9 +35,8 @@ def solutions(
     sdp, limits = blocks[0], blocks[0].constraints
     limited = limits.members if isinstance(limits, MemberLimits) else np.zeros(0, int)
     is_chosen = np.zeros(len(sdp.states), bool)
-    is_chosen[np.unique(sdp.gains.table, axis=0, return_index=True)[1]] = (
-        True  # One of each family.
-    )
+    _, first_of_each_family = np.unique(sdp.gains.table, axis=0, return_index=True)
+    is_chosen[first_of_each_family] = True
     is_chosen[:: len(is_chosen) // _FEW] = True
     for _ in range(_MAX_ROUNDS):
         solved_for = is_chosen.copy()

@@ -10,8 +10,12 @@ from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.solvers.min_error import slackness
-from qiskit_optdetect.solvers.min_error.factored import AscentPoint, FactoredObjective
-from qiskit_optdetect.solvers.min_error.stepping import BACKTRACKING, BACKTRACKS
+from qiskit_optdetect.solvers.min_error.factored import (
+    BACKTRACKING,
+    BACKTRACKS,
+    AscentPoint,
+    FactoredObjective,
+)
 from qiskit_optdetect.solvers.progress import Report
 from qiskit_optdetect.solvers.solution import Solution
 

@@ -18,12 +18,14 @@ import numpy as np
 
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, dagger, eigh
-from qiskit_optdetect.solvers.min_error.stepping import margin_for, polar_parts
 from qiskit_optdetect.solvers.sdp import Dual
 from qiskit_optdetect.solvers.solution import Solution
 
 _LEAST_CURVATURE = 0.005
 _FEW_ROWS = 32
+#: How often a line search shortens a step, and by what factor.
+BACKTRACKS = 6
+BACKTRACKING = 0.3
 
 
 class Spectra(NamedTuple):
@@ -221,3 +223,22 @@ class FactoredObjective:
 
 def _joined(parts: list[Array]) -> Array:
     return parts[0].ravel() if len(parts) == 1 else np.concatenate([p.ravel() for p in parts])
+
+
+def margin_for(tol: float, dim: int) -> float:
+    """How far X is kept from singular. Added twice, it costs the bound a quarter of `tol`."""
+    return tol / (8 * dim)
+
+
+def polar_parts(weighted: Array, margin: float) -> tuple[Array, Array, Array]:
+    """The polar decomposition G = V X of the rows G = `weighted`, with X = (G†G + margin²)^½.
+
+    Returns:
+        V in the eigenbasis of X, the eigenvalues of X, and its eigenvectors as columns.
+    """
+    height, dim = weighted.shape
+    if height < dim:
+        weighted = np.concatenate([weighted, np.zeros((dim - height, dim))])
+    left, values, right = np.linalg.svd(weighted, full_matrices=False)
+    spectrum = np.hypot(values, margin)
+    return left[:height] * (values / spectrum), spectrum, dagger(right)

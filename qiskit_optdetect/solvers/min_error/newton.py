@@ -12,7 +12,7 @@ import numpy as np
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, dagger, row_weights
-from qiskit_optdetect.solvers.min_error.stepping import (
+from qiskit_optdetect.solvers.min_error.factored import (
     BACKTRACKING,
     BACKTRACKS,
     margin_for,

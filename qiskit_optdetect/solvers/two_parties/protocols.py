@@ -14,7 +14,15 @@ import scipy
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
-from qiskit_optdetect.core.linalg import Array, dagger, polar, row_weights, thin_rows, unit_rows
+from qiskit_optdetect.core.linalg import (
+    Array,
+    PolarFactor,
+    dagger,
+    polar,
+    row_weights,
+    thin_rows,
+    unit_rows,
+)
 from qiskit_optdetect.model.measurement import Measurement
 from qiskit_optdetect.model.spaces import Space
 from qiskit_optdetect.solvers.finishing.sparsest import fewest_pieces
@@ -150,7 +158,7 @@ def _finished(objective: _ProtocolValue, start: _ProtocolFactors) -> _ProtocolFa
         return np.concatenate([part.ravel() for part in point]).view(float)
 
     def loss(reals: Array) -> tuple[float, Array]:
-        first, second = map(_Polar, unpacked(reals))
+        first, second = map(PolarFactor, unpacked(reals))
         point = _ProtocolFactors(first.isometry, second.isometry)
         by_bras, by_factors = objective.first_gradient(point), objective.second_gradient(point)
         gradient = _ProtocolFactors(first.pulled_back(by_bras), second.pulled_back(by_factors))
@@ -161,25 +169,6 @@ def _finished(objective: _ProtocolValue, start: _ProtocolFactors) -> _ProtocolFa
         loss, packed(start), jac=True, method="L-BFGS-B", options=options
     )
     return _ProtocolFactors(*map(polar, unpacked(found.x)))
-
-
-class _Polar:
-    """The isometry nearest to each matrix Z in a stack, and its derivative."""
-
-    def __init__(self, matrix: Array) -> None:
-        squares, self._vectors = np.linalg.eigh(dagger(matrix) @ matrix)
-        self._matrix, self._lengths = matrix, np.sqrt(squares)[..., None, :]
-        self._inverse_root = (self._vectors / self._lengths) @ dagger(self._vectors)
-        self.isometry = matrix @ self._inverse_root
-
-    def pulled_back(self, gradient: Array) -> Array:
-        """The gradient by Z, from that by the isometry."""
-        vectors, across = self._vectors, self._lengths
-        down = across.swapaxes(-1, -2)
-        inner = dagger(vectors) @ dagger(self._matrix) @ gradient @ vectors
-        change = vectors @ (inner / (down * across * (down + across))) @ dagger(vectors)
-        by_matrix: Array = gradient @ self._inverse_root - self._matrix @ (change + dagger(change))
-        return by_matrix
 
 
 def _with_fewest_outcomes(

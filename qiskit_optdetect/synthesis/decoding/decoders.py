@@ -121,15 +121,13 @@ class TableDecoder(_RuleBase):
 
     def by_outcome(self, by_index: Array) -> Array:
         """Sum the columns of a table that has one for each index, over each outcome's indices."""
-        sums: Array = by_index @ np.eye(self.num_outcomes)[self.table]
-        return sums
+        return by_index @ np.eye(self.num_outcomes)[self.table]
 
     def decode(self, bits: Array) -> Array:
         indices = np.zeros(bits.shape[:-1], np.int64)
         for bit, flipped in self.flips().items():
             indices ^= bits[..., bit] * np.int64(flipped)
-        outcomes: Array = self.table[indices]
-        return outcomes
+        return self.table[indices]
 
     def stored(self) -> Plain:
         entries: Plain = {"outcomes": self.table.tolist()}

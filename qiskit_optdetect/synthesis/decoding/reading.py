@@ -169,8 +169,7 @@ def promising_gains(scoring: Scoring, probabilities: Array) -> tuple[list[Array]
         if worths[-1] - worths[:-1].max() <= tolerances.WORTH_A_COIN / 10 and not is_first:
             return None
         found.append(gains)
-        column: Array = columns[:, -1]
-        return column
+        return columns[:, -1]
 
     columns = list(_normalised(scoring, np.transpose(figures)[:, None])[:, 0].T)
     is_exact, penalties = _are_exact(scoring), (_PENALTY, _PENALTY)

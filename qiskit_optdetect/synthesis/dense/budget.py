@@ -56,8 +56,7 @@ class BudgetSearch:
 
     def probabilities(self, ansatz: Ansatz) -> Array:
         """The chance of each pattern, as a row, for each state."""
-        probabilities: Array = self._intensities(ansatz) @ self._owners
-        return probabilities
+        return self._intensities(ansatz) @ self._owners
 
     def _add_a_gate(self) -> None:
         count = len(self._best_by_count)

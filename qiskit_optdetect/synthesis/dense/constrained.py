@@ -62,8 +62,7 @@ class ConstrainedSearch(BudgetSearch):
 
     def probabilities(self, ansatz: Ansatz) -> Array:
         """The chance of each pattern, as a row, for each state under the rough noise."""
-        probabilities: Array = self._blur(ansatz) @ super().probabilities(ansatz)
-        return probabilities
+        return self._blur(ansatz) @ super().probabilities(ansatz)
 
     def adjusted(self, ansatz: Ansatz, true_probabilities: Array) -> Ansatz:
         """`ansatz` refined again, now that its patterns' chances on the device are known."""

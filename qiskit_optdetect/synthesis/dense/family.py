@@ -1,8 +1,8 @@
 """The dense family: any POVM on the amplitudes of a few qubits, exactly or within a budget."""
 
-import threading
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -42,12 +42,9 @@ class Dense(Family):
 
     def __init__(self, representations: Representations) -> None:
         super().__init__(representations)
-        self._searches: dict[tuple[Edges, RoughNoise, int | None], BudgetSearch] = {}
         #: For each circuit that was found under constraints: the circuit, its search and its
         #: angles. The key is the circuit's `id`, and `adjusted` looks it up.
         self._origins: dict[int, tuple[QuantumCircuit, ConstrainedSearch, Ansatz]] = {}
-        # A search changes as it runs, so two threads must not share it.
-        self._lock = threading.Lock()
 
     @property
     def is_exact(self) -> bool:
@@ -108,16 +105,13 @@ class Dense(Family):
         placement = _placement(spec, request)
         for expected in [RoughNoise()] if is_plain else self._expected_noise(request, placement):
             key = placement.edges, expected, None if is_plain else request.shots
-            with self._lock:
-                # An interrupted search is not put back, for it may be halfway through a gate count.
-                search = self._searches.pop(key, None) or self._search(spec.num_qubits, *key)
+            with self._search(key, partial(self._new_search, spec.num_qubits, *key)) as search:
                 found = [search.best(0 if request.compares else most)]
                 for count in range(1, most + 1) if request.compares else ():
                     if expected.gate_error and count > found[-1].num_gates + _PATIENCE:
                         break
                     if search.best(count) is not found[-1]:
                         found.append(search.best(count))
-                self._searches[key] = search
             for ansatz in found:
                 yield request.site.placed(self._record(search, ansatz), placement)
 
@@ -132,7 +126,7 @@ class Dense(Family):
         adjusted = self._record(search, search.adjusted(ansatz, probabilities))
         return replace(adjusted, layout=record.layout)
 
-    def _search(
+    def _new_search(
         self, width: int, edges: Edges, expected: RoughNoise, shots: int | None
     ) -> BudgetSearch:
         """A new search. Any `shots` for each state will have to show that constraints hold."""

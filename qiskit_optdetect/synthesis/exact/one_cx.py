@@ -38,8 +38,7 @@ def _split(share: float, rows: Array, place: int) -> Array:
     """The rows, with that share of one piece in row 1 and the rest of it in row `place`."""
     weights = np.ones(4)
     weights[[1, place]] = share, 1 - share
-    split: Array = np.sqrt(weights)[:, None] * rows
-    return split
+    return np.sqrt(weights)[:, None] * rows
 
 
 def _roots(rows: Array, place: int) -> Iterator[float]:

@@ -117,8 +117,7 @@ class _AxisSearch:
         weights = shares_of_states(self.regrets)
         centred = self.bloch - (weights @ self.bloch)[:, None]
         _, directions = np.linalg.eigh(centred.swapaxes(1, 2) * weights @ centred)
-        axes: Array = directions[np.arange(len(ranks)), :, 2 - ranks % 3]
-        return axes
+        return directions[np.arange(len(ranks)), :, 2 - ranks % 3]
 
     def risk(self, axes: Array) -> float:
         """The risk of those axes. If it is drawn, all axes get the same random numbers."""

@@ -5,7 +5,7 @@ outcome, phases that no measurement sees, and in a short circuit any angle that 
 matter.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +14,14 @@ from qiskit import QuantumCircuit
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import Array, bits_for
 from qiskit_optdetect.core.simulation import final_measurements, steps
-from qiskit_optdetect.synthesis.readable.angles import LAMBDA, PHI, X_GATE, simplest
 
 _MAX_TRIED_GATES = 24  # Up to this many gates, on so many qubits, each angle is tried at 0.
 _MAX_TRIED_QUBITS = 8
 _KEPT_ANGLES = ([0, 0, 0], [1, 0, 0], [1, 0, 1], [1, 1, 0])  # From the plainest on.
+#: The places of the two phases.
+PHI, LAMBDA = 1, 2
+X_GATE = [np.pi, 0.0, np.pi]
+_H_GATE = [np.pi / 2, 0.0, np.pi]
 
 
 class _AngleGate(NamedTuple):
@@ -207,3 +210,33 @@ def _drop_unseen_phases(gates: list[_AngleGate], num_system: int, bit_of: dict[i
             is_read = qubits[0] in bit_of
             gates[place] = _AngleGate(qubits, simplest(angles, PHI) if is_read else [0.0] * 3)
         later.update(qubits)
+
+
+def simplest(angles: Sequence[float], free: int | None = None) -> list[float]:
+    """Rewrite a gate with the smallest phases. The one in the place `free` may be anything."""
+    theta, phi, lam = angles
+    # At θ = 0 or π, only the sum or the difference of the phases counts.
+    if _wrapped(theta) == 0:
+        return [0.0, 0.0, 0.0 if free else _wrapped(phi + lam)]
+    if _wrapped(theta) == np.pi:
+        return [np.pi, 0.0, np.pi if free else _wrapped(lam - phi)]
+    options = [
+        [_wrapped(theta), _wrapped(phi), _wrapped(lam)],
+        [_wrapped(-theta), _wrapped(phi + np.pi), _wrapped(lam + np.pi)],
+    ]
+    if free:
+        for option in options:
+            option[free] = 0.0
+    if free != LAMBDA and _H_GATE in options:  # Everybody knows the Hadamard gate.
+        return list(_H_GATE)
+    return min(
+        options, key=lambda each: (round(abs(each[PHI]) + abs(each[LAMBDA]), 9), each[0] < 0)
+    )
+
+
+def _wrapped(angle: float) -> float:
+    """The angle in (−π, π], and exactly a multiple of π/4 if it is one but for rounding."""
+    eighths = round(4 * angle / np.pi)
+    if abs(angle - eighths * np.pi / 4) <= tolerances.ANGLE:
+        return (4 - (4 - eighths) % 8) * np.pi / 4
+    return float(np.pi - (np.pi - angle) % (2 * np.pi))

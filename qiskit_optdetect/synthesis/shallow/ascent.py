@@ -75,9 +75,8 @@ class Ascent:
 
             return tuple(sorted(edges, key=steepness, reverse=True))
 
-        return ranked(self._kets, ansatz.gates().inverse().applied(costates)), ranked(
-            final, costates
-        )
+        first_costates = ansatz.gates().inverse().applied(costates)
+        return ranked(self._kets, first_costates), ranked(final, costates)
 
     def _gain(self, kets: Array, gains: Array, num_gates: int) -> tuple[float, Array]:
         """The gain of the final `kets` with the best answers, and their costates."""

@@ -1,9 +1,8 @@
 """The shallow family: short circuits that read every qubit of states on 6 to 12 qubits."""
 
-import threading
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -19,11 +18,9 @@ from qiskit_optdetect.synthesis.dense.budget import MAX_GATES
 from qiskit_optdetect.synthesis.exact.product import product_guess
 from qiskit_optdetect.synthesis.family import CircuitRequest, Family, Measured
 from qiskit_optdetect.synthesis.gates import HADAMARD, Gates
-from qiskit_optdetect.synthesis.layout.coupling import Edges
 from qiskit_optdetect.synthesis.layout.placement import Placement
 from qiskit_optdetect.synthesis.methods import Effort
 from qiskit_optdetect.synthesis.record import MeasurementCircuit
-from qiskit_optdetect.synthesis.representations import Representations
 from qiskit_optdetect.synthesis.shallow.search import ShallowSearch
 from qiskit_optdetect.synthesis.specification import Specification
 
@@ -36,11 +33,6 @@ class Shallow(Family):
     """A few gates and no ancilla. Such a circuit is exact only if it needs no two-qubit gate."""
 
     name = "shallow"
-
-    def __init__(self, representations: Representations) -> None:
-        super().__init__(representations)
-        self._searches: dict[tuple[Edges, RoughNoise, int | None], ShallowSearch] = {}
-        self._lock = threading.Lock()  # A search changes as it runs.
 
     @property
     def is_exact(self) -> bool:
@@ -74,18 +66,13 @@ class Shallow(Family):
         expected = self._expected_noise(request, placement)[-1]
         shots = None if scoring.form is Form.UNCONSTRAINED else request.shots
         key = placement.edges, expected, shots
-        with self._lock:
-            # An interrupted search is not put back, for it may be halfway through a gate count.
-            search = self._searches.pop(key, None) or ShallowSearch(
-                self._states,
-                scoring if shots is None else confidence.tightened(scoring, shots),
-                placement.edges,
-                replace(expected, gate_error=0.0) if not scoring.constraints else expected,
-            )
+        aim = scoring if shots is None else confidence.tightened(scoring, shots)
+        noise = expected if scoring.constraints else replace(expected, gate_error=0.0)
+        start = partial(ShallowSearch, self._states, aim, placement.edges, noise)
+        with self._search(key, start) as search:
             search.best(most)
             counts = range(most + 1) if request.compares else [most]
             found = {id(search.best(count)): search.best(count) for count in counts}
-            self._searches[key] = search
         for ansatz in found.values():
             unread = TableDecoder(np.zeros(2**ansatz.width, int), scoring.num_outcomes)
             decoder = reading.best_table(scoring, unread, search.ascent.probabilities(ansatz))
