@@ -43,6 +43,11 @@ def may_be_within(spec: MPSSpecification, effort: Effort, max_gates: int) -> boo
     can_compress = estimated_gates(spec) <= methods.MAX_GATES
     if can_compress and compression.is_within(spec.mps, _BEST_SAVING * max_gates):
         return True
+    return has_guess_within(spec, effort, max_gates)
+
+
+def has_guess_within(spec: MPSSpecification, effort: Effort, max_gates: int) -> bool:
+    """Whether reading the qubits one by one is exact, with at most `max_gates` CX."""
     guesses = qubit_by_qubit.guesses(spec, dynamic=effort.is_dynamic)
     return any(
         two_qubit_gates(draft.circuit) <= max_gates and _is_exact(draft, spec) for draft in guesses

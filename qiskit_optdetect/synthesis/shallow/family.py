@@ -127,7 +127,7 @@ class Shallow(Family):
     def _has_free_chain(self) -> bool:
         """Whether a chain circuit needs no gate either. Its table is then smaller."""
         spec = self.representations.on_mps
-        return spec is not None and bool(chain_circuits.synthesize(spec, Effort(), None, 1))
+        return spec is not None and chain_circuits.has_guess_within(spec, Effort(), 0)
 
     def _with_spare_patterns(self, table: Array, rows: Array) -> Array:
         """Give each pattern that only noise produces the answer of the likeliest misreading."""
