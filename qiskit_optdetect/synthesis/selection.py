@@ -223,7 +223,7 @@ class CircuitSelector:
         """The exact circuit; None if it is sure to exceed `limit`, or too long to compare."""
         if not self._may_be_within(request, limit):
             return None
-        exact = self._exact(request._replace(max_gates=limit))
+        exact = self._exact(request)
         return None if request.compares and exact.two_qubit_gates > limit else exact
 
     def _may_be_within(self, request: CircuitRequest, limit: int) -> bool:

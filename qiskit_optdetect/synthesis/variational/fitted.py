@@ -210,18 +210,19 @@ class _Mismatch:
             slopes: As circuits by patterns by parameters by inputs.
             joins: Q, for each circuit.
         """
+        count, size, num_parameters, _ = slopes.shape
         # Each pattern meets only the rows of its own outcome, padded with zeros to one number.
         places, is_row = self._places[tables], self._is_row[tables]
-        wanted, weights = self._povm.rows[places] * is_row[..., None], self._weights[places]
-        joins = np.take_along_axis(joins, places, axis=2) * is_row
+        wanted = self._povm.rows[places] * is_row[..., None]
+        joins = (joins[:, :, self._places] * self._is_row).reshape(count, size, -1)
         along = slopes @ dagger(wanted)
-        # Q† times the slopes, which is a sum over the patterns of each outcome.
-        terms = joins.conj()[:, :, None, :, None] * along[..., None, :]
-        is_same = tables[:, :, None] == tables[:, None]
-        inner = (is_same @ terms.reshape(*tables.shape, -1)).reshape(terms.shape)
+        # Q† times the slopes, as circuits by outcomes by rows by parameters by rows.
+        inner = dagger(joins) @ along.reshape(count, size, -1)
+        inner = inner.reshape(count, *self._places.shape, num_parameters, -1)
         # Within the range of Q only a rotation is free. Outside it, everything is.
-        weights = weights[:, :, None, None, :]
-        rotation = (inner - dagger(inner)) / (weights + weights.swapaxes(3, 4))
-        back = (joins[:, :, None, :, None] * (rotation - inner / weights)).sum(axis=3)
-        undone: Array = (along / weights[..., 0, :] + back) @ wanted
+        weights = self._weights[self._places][:, None, None, :]
+        rotation = (inner - inner.swapaxes(2, 4).conj()) / (weights + weights.swapaxes(1, 3))
+        back = joins @ (rotation - inner / weights).reshape(count, joins.shape[2], -1)
+        free = along / self._weights[places][:, :, None] + back.reshape(along.shape)
+        undone: Array = free @ wanted
         return undone
