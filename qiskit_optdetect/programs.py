@@ -99,6 +99,12 @@ def append_measurement(
 
 def _record(measurement: object) -> MeasurementCircuit:
     if isinstance(measurement, POVM):
+        space = measurement._measurement.space
+        if space.subsystems is not None and not space.has_amplitudes:
+            raise InvalidInputError(
+                f"measurement is a POVM {space}, which is too large for a circuit that is right on "
+                "every state. Pass the result itself, or a circuit from its to_circuit."
+            )
         return measurement._box.record
     if isinstance(measurement, ChannelResult):
         measurement = measurement.detector

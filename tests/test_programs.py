@@ -26,6 +26,7 @@ from qiskit_optdetect import (
     Ensemble,
     InvalidInputError,
     OptDetectWarning,
+    OptimalDiscrimination,
     append_measurement,
     decode_counts,
     library,
@@ -413,3 +414,12 @@ def test_the_stated_rule_for_likelihoods_is_the_one_that_decodes():
         regrets = chances @ (gains.max(axis=1, keepdims=True) - gains)
         first = np.flatnonzero(regrets <= (1 + 1e-7) * regrets.min())[0]
         assert decode_counts(circuit, [value])[first] == 1
+
+
+@pytest.mark.parametrize("width", [2, 40])
+def test_a_povm_on_stand_ins_is_refused(width):
+    result = OptimalDiscrimination(library.trine().copies(40)).solve()
+    program = QuantumCircuit(width)
+    with pytest.raises(InvalidInputError, match="40 copies of a qubit.*Pass the result itself"):
+        append_measurement(program, result.povm, range(width))
+    assert program == QuantumCircuit(width)
