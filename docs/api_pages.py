@@ -34,6 +34,8 @@ def write_pages(app):
             directive = f".. autofunction:: {name}\n"
             if inspect.isclass(thing):
                 directive = f".. autoclass:: {name}\n   :members:\n"
+            if name.endswith("Result"):
+                directive += "   :inherited-members:\n"
             text = f"{name}\n{'=' * len(name)}\n\n.. currentmodule:: {module}\n\n{directive}"
             (folder / f"{module}.{name}.rst").write_text(text, encoding="utf-8")
 

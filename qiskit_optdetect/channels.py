@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,29 +10,27 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
-from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
 from qiskit.quantum_info import DensityMatrix, Statevector
 
-from qiskit_optdetect.certificate import Certificate
 from qiskit_optdetect.core import progress
-from qiskit_optdetect.core.formats import Plain
 from qiskit_optdetect.core.limits import whole_number
-from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.devices.runner import Runner
 from qiskit_optdetect.exceptions import InvalidInputError
-from qiskit_optdetect.execution import channel_experiment, counting, verifying
+from qiskit_optdetect.execution import channel_experiment
 from qiskit_optdetect.execution.channel_experiment import ChannelExperiment
-from qiskit_optdetect.execution.verification import Verification
 from qiskit_optdetect.inputs.channels.channel_sets import read_channels, read_probe
 from qiskit_optdetect.inputs.conversion import StateLike
 from qiskit_optdetect.povm import POVM
-from qiskit_optdetect.reporting import storage, summaries
+from qiskit_optdetect.reporting import summaries
+from qiskit_optdetect.reporting.tables import Summary
 from qiskit_optdetect.result import DiscriminationResult
+from qiskit_optdetect.result_base import ResultBase
 from qiskit_optdetect.solvers import caveats
 from qiskit_optdetect.solvers.channels import methods as solvers
 from qiskit_optdetect.solvers.channels.solved import SolvedChannels
 from qiskit_optdetect.solvers.progress import reporting
+from qiskit_optdetect.solvers.solved import Solved
 from qiskit_optdetect.strategies.names import as_strategy
 from qiskit_optdetect.strategies.scoring import Strategy
 from qiskit_optdetect.synthesis import methods
@@ -131,7 +128,7 @@ class ChannelDiscrimination:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ChannelResult:
+class ChannelResult(ResultBase):
     """The best experiment for telling channels apart. Immutable.
 
     Example:
@@ -141,41 +138,7 @@ class ChannelResult:
     """
 
     _solved: SolvedChannels
-
-    @property
-    def success_probability(self) -> float:
-        """The probability of naming the right channel."""
-        return self.detector.success_probability
-
-    @property
-    def error_probability(self) -> float:
-        """The probability of naming a wrong one."""
-        return self.detector.error_probability
-
-    @cached_property
-    def certificate(self) -> Certificate:
-        """The proof that no probe and no measurement do better."""
-        return Certificate(self._solved)
-
-    @property
-    def strategy(self) -> Strategy:
-        """What was optimised."""
-        return self.detector.strategy
-
-    @property
-    def objective_value(self) -> float:
-        """The strategy's own objective."""
-        return self.detector.objective_value
-
-    @property
-    def inconclusive_probability(self) -> float:
-        """The probability of "don't know"; 0 if the strategy has no such outcome."""
-        return self.detector.inconclusive_probability
-
-    @property
-    def confusion_matrix(self) -> Array:
-        """P(j|i), with a row for each channel and a column for each outcome."""
-        return self.detector.confusion_matrix
+    _item = "channel"
 
     @property
     def povm(self) -> POVM:
@@ -244,146 +207,17 @@ class ChannelResult:
             named_gates,
         )
 
-    @progress.shown("verifying")
-    def verify(
-        self,
-        shots: int = 10_000,
-        *,
-        backend: BackendV2 | None = None,
-        sampler: BaseSamplerV2 | None = None,
-        layout: Layout = None,
-        seed: int | None = None,
-    ) -> Verification:
-        """Run the experiment with each channel in the box, and compare with the prediction.
+    @property
+    def _detector(self) -> Solved:
+        return self._solved.detector
 
-        Gates run as they are. On Aer, any other channel runs as a noise instruction. On a device,
-        it is imitated by gates on further qubits, which are never read.
+    def _plan(self, runner: Runner, circuit: QuantumCircuit | None) -> ChannelExperiment:
+        if circuit is not None:
+            raise InvalidInputError("Results for channels take no circuit. Pass None for it.")
+        return ChannelExperiment(self._solved, self.detector._circuits, runner)
 
-        Args:
-            shots: How often the experiment runs with each channel.
-            backend: Where to run. By default that is an ideal Aer simulator. A real device gets a
-                job.
-            sampler: A Sampler V2 to run on instead of `backend`. The circuits are compiled for its
-                backend.
-            layout: The device's qubit for each qubit of the circuit. Any that it does not need stay
-                unused. By default the best qubits are chosen.
-            seed: Makes a simulation repeatable. A sampler of your own keeps its own seed.
-
-        Raises:
-            InvalidInputError: The backend cannot run the circuits, or that would take too long.
-
-        Example:
-            >>> ChannelDiscrimination(["I", "X", "Y", "Z"]).solve().verify(shots=100).success_rate
-            1.0
-        """
-        runner = Runner.resolve(backend, sampler)
-        plan = ChannelExperiment(self._solved, self.detector._circuits, runner)
-        return verifying.verify(plan, shots, runner, layout, seed)
-
-    @progress.shown("building the pubs")
-    def verification_pubs(
-        self,
-        shots: int = 10_000,
-        *,
-        backend: BackendV2 | None = None,
-        sampler: BaseSamplerV2 | None = None,
-        layout: Layout = None,
-        seed: int | None = None,
-    ) -> list[tuple[QuantumCircuit, None, int]]:
-        """Prepare the work of `verify` for a sampler, without submitting anything.
-
-        A pub is one circuit with its number of shots. Run the pubs yourself, and pass the job's
-        result to `analyze`.
-
-        Args:
-            shots: How often the experiment runs with each channel.
-            backend: The device to compile the circuits for. By default that is an ideal Aer
-                simulator.
-            sampler: The Sampler V2 that will run the pubs, instead of `backend`. Its options enter
-                the prediction.
-            layout: The device's qubit for each qubit of the circuit. Any that it does not need stay
-                unused. By default the best qubits are chosen.
-            seed: Has no effect on the pubs, because nothing is drawn at random for channels.
-
-        Example:
-            >>> from qiskit_aer.primitives import SamplerV2
-            >>> result = ChannelDiscrimination(["I", "X"]).solve()
-            >>> job = SamplerV2().run(result.verification_pubs(shots=100))
-            >>> result.analyze(job.result()).success_rate
-            1.0
-        """
-        runner = Runner.resolve(backend, sampler, is_deferred=True)
-        plan = ChannelExperiment(self._solved, self.detector._circuits, runner)
-        return verifying.pubs(plan, shots, runner, layout, seed)
-
-    def analyze(self, job_result: Iterable[object]) -> Verification:
-        """Compare counts with the prediction. They come from `verification_pubs` or from a lab.
-
-        Args:
-            job_result: For `verification_pubs`, pass ``job.result()``, or a list of all the jobs.
-                For counts from a lab, pass a table with a row for each channel and a column for
-                each outcome.
-
-        Raises:
-            InvalidInputError: Pubs of this result are missing, or the table has the wrong shape.
-
-        Example:
-            >>> ChannelDiscrimination(["I", "S"]).solve().analyze([[85, 15], [14, 86]]).consistent
-            True
-        """
-        return Verification(counting.count(self._solved.detector, job_result, "channel"))
-
-    def to_dict(self) -> Plain:
-        """The figures as plain values, for JSON and pandas.
-
-        Example:
-            >>> ChannelDiscrimination(["I", "S"], uses=2).solve().to_dict()["reference_qubits"]
-            0
-        """
-        return summaries.channels_as_plain(self._solved)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the result to a file, in a format that every later release can read.
-
-        The file is replaced in one step, and holds no pickled data.
-
-        Args:
-            path: The name of the file. No suffix is added.
-
-        Raises:
-            InvalidInputError: The file cannot be written. One that was there stays whole.
-
-        Example:
-            >>> ChannelDiscrimination(["I", "S"]).solve().save("gates.npz")
-        """
-        storage.save_channels(path, self._solved)
-
-    @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> ChannelResult:
-        """Read what `save` wrote, and recheck its certificate.
-
-        Args:
-            path: The name of a file that `save` wrote.
-
-        Raises:
-            InvalidInputError: The file is missing, foreign, damaged or from a newer release.
-
-        Example:
-            >>> ChannelDiscrimination(["I", "X"]).solve().save("gates.npz")
-            >>> round(ChannelResult.load("gates.npz").success_probability, 6)
-            1.0
-        """
-        return cls(storage.load_channels(path))
-
-    def __getstate__(self) -> dict[str, SolvedChannels]:
-        return {"_solved": self._solved}  # Not the circuits.
-
-    def __repr__(self) -> str:
-        return summaries.of_channels(self._solved).text()
-
-    def _repr_html_(self) -> str:
-        return summaries.of_channels(self._solved).html()
+    def _summary(self) -> Summary:
+        return summaries.of_channels(self._solved)
 
 
 AnyResult: TypeAlias = DiscriminationResult | ChannelResult
-"""A result for states or for channels."""

@@ -33,10 +33,11 @@ from qiskit_optdetect.model import copies
 from qiskit_optdetect.model.source import Source
 from qiskit_optdetect.povm import POVM
 from qiskit_optdetect.reporting import summaries
+from qiskit_optdetect.reporting.tables import Summarised, Summary
 from qiskit_optdetect.solvers import information
 
 
-class Ensemble:
+class Ensemble(Summarised):
     """States ρ_i that are sent with probabilities p_i. Immutable.
 
     Args:
@@ -319,11 +320,8 @@ class Ensemble:
     def __len__(self) -> int:
         return len(self._named)
 
-    def __repr__(self) -> str:
-        return summaries.of_source(self._source).text()
-
-    def _repr_html_(self) -> str:
-        return summaries.of_source(self._source).html()
+    def _summary(self) -> Summary:
+        return summaries.of_source(self._source)
 
     @property
     def states(self) -> tuple[Statevector | DensityMatrix, ...]:

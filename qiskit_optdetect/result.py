@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,24 +11,22 @@ from qiskit import QuantumCircuit
 from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
 
-from qiskit_optdetect.certificate import Certificate
 from qiskit_optdetect.core import progress, tolerances
-from qiskit_optdetect.core.formats import Plain
 from qiskit_optdetect.core.limits import generator, real_number
 from qiskit_optdetect.core.linalg import Array, read_only
 from qiskit_optdetect.devices.runner import Runner
 from qiskit_optdetect.ensemble import Ensemble
 from qiskit_optdetect.exceptions import InvalidInputError
-from qiskit_optdetect.execution import choice, counting, survival, tuning, verifying
+from qiskit_optdetect.execution import choice, survival, tuning, verifying
 from qiskit_optdetect.execution.state_experiment import StateExperiment
-from qiskit_optdetect.execution.verification import Verification
 from qiskit_optdetect.inputs.conversion import StateLike
 from qiskit_optdetect.povm import POVM
-from qiskit_optdetect.reporting import storage, summaries
+from qiskit_optdetect.reporting import summaries
 from qiskit_optdetect.reporting.evaluation import Evaluation
+from qiskit_optdetect.reporting.tables import Summary
+from qiskit_optdetect.result_base import ResultBase
 from qiskit_optdetect.solvers.solved import Solved
 from qiskit_optdetect.solvers.two_parties.solved import SolvedForTwoParties
-from qiskit_optdetect.strategies.scoring import Strategy
 from qiskit_optdetect.synthesis import user_circuits
 from qiskit_optdetect.synthesis.box import Box
 from qiskit_optdetect.synthesis.family import CircuitRequest, Measured
@@ -41,7 +38,7 @@ from qiskit_optdetect.synthesis.selection import CircuitSelector
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class DiscriminationResult:
+class DiscriminationResult(ResultBase):
     """The optimal measurement for an ensemble. Immutable.
 
     Every figure comes from `povm` by the Born rule, P(j|i) = Tr(ρ_i Π_j). Outcome i means
@@ -54,16 +51,7 @@ class DiscriminationResult:
     """
 
     _solved: Solved
-
-    @cached_property
-    def certificate(self) -> Certificate:
-        """The proof of optimality."""
-        return Certificate(self._solved)
-
-    @property
-    def strategy(self) -> Strategy:
-        """What was optimised."""
-        return self._solved.strategy
+    _item = "state"
 
     @property
     def solver(self) -> str:
@@ -97,35 +85,6 @@ class DiscriminationResult:
             return None
         first, replies = self._solved.stages()
         return POVM._around(first), [POVM._around(reply) for reply in replies]
-
-    @property
-    def confusion_matrix(self) -> Array:
-        """P(j|i), with a row for each state that is sent and a column for each outcome."""
-        return read_only(self._solved.confusion)
-
-    @property
-    def success_probability(self) -> float:
-        """The probability of a right answer: Σ p_i P(i|i) unless the strategy says otherwise."""
-        return self._solved.probability("success")
-
-    @property
-    def inconclusive_probability(self) -> float:
-        """The probability of "don't know"; 0 if the strategy has no such outcome."""
-        return self._solved.probability("inconclusive")
-
-    @property
-    def error_probability(self) -> float:
-        """The probability of a wrong answer.
-
-        It keeps its leading digits when it is tiny. For minimum error on pure states, it is within
-        1% of the least possible error down to 1e-20. An error below 1e-28 is given as 0.
-        """
-        return self._solved.probability("error")
-
-    @property
-    def objective_value(self) -> float:
-        """The strategy's own objective."""
-        return self._solved.objective
 
     @property
     def confidences(self) -> Array:
@@ -247,58 +206,6 @@ class DiscriminationResult:
         povm = povm_or_circuit if isinstance(povm_or_circuit, POVM) else POVM(povm_or_circuit)
         return Evaluation(solved, Measured.of_povm(solved, povm._measurement), tol)
 
-    def to_dict(self) -> Plain:
-        """The strategy, its parameters and the figures, as plain values for JSON and pandas.
-
-        `confusion_matrix` is None for more than 1,000 states.
-
-        Example:
-            >>> round(OptimalDiscrimination(["0", "+"]).solve().to_dict()["error_probability"], 6)
-            0.146447
-        """
-        return summaries.as_plain(self._solved)
-
-    @progress.shown("verifying")
-    def verify(
-        self,
-        shots: int = 10_000,
-        *,
-        backend: BackendV2 | None = None,
-        sampler: BaseSamplerV2 | None = None,
-        circuit: QuantumCircuit | None = None,
-        layout: Layout = None,
-        seed: int | None = None,
-    ) -> Verification:
-        """Prepare each state `shots` times, run the circuit, and compare with the prediction.
-
-        Args:
-            shots: How often each state is prepared and measured.
-            backend: Where to run. By default that is an ideal Aer simulator. A real device gets a
-                job.
-            sampler: A Sampler V2 to run on instead of `backend`. The circuits are compiled for its
-                backend.
-            circuit: The measurement to run, in any form of circuit that `evaluate` takes. By
-                default it is the exact circuit for the backend. The counts are compared with the
-                prediction for this circuit. A circuit from `tune` is compared with the counts that
-                `tune` observed.
-            layout: The device's qubit for each qubit of the circuit. Any that it does not need stay
-                unused. By default a circuit that was made or transpiled for some qubits stays on
-                them, and otherwise the best ones are chosen.
-            seed: Makes a simulation repeatable. A sampler of your own keeps its own seed.
-
-        Raises:
-            InvalidInputError: The backend cannot run the circuit, the circuit is for other states,
-                or the run would take too long.
-
-        Example:
-            >>> OptimalDiscrimination(["0", "1"]).solve().verify(shots=100).success_rate
-            1.0
-        """
-        runner = Runner.resolve(backend, sampler)
-        return verifying.verify(
-            StateExperiment(self._circuits, circuit), shots, runner, layout, seed
-        )
-
     @progress.shown("tuning")
     def tune(
         self,
@@ -342,109 +249,16 @@ class DiscriminationResult:
         site = verifying.site_of(runner, layout)
         return tuning.tuned(self._circuits, shots, runner, site, generator(seed))
 
-    @progress.shown("building the pubs")
-    def verification_pubs(
-        self,
-        shots: int = 10_000,
-        *,
-        backend: BackendV2 | None = None,
-        sampler: BaseSamplerV2 | None = None,
-        circuit: QuantumCircuit | None = None,
-        layout: Layout = None,
-        seed: int | None = None,
-    ) -> list[tuple[QuantumCircuit, None, int]]:
-        """Prepare the work of `verify` for a sampler, without submitting anything.
-
-        A pub is one circuit with its number of shots. Run the pubs yourself, and pass the job's
-        result to `analyze`. Every pub asks for `shots`, so the pubs of several results can share a
-        job. A mixed state has a pub for each of its eigenvectors.
-
-        Args:
-            shots: How often each state is prepared and measured.
-            backend: The device to compile the circuits for. By default that is an ideal Aer
-                simulator.
-            sampler: The Sampler V2 that will run the pubs, instead of `backend`. Its options enter
-                the prediction.
-            circuit: The measurement to run. By default it is the exact circuit for the backend.
-            layout: The device's qubit for each qubit of the circuit. Any that it does not need stay
-                unused. By default a circuit that was made or transpiled for some qubits stays on
-                them, and otherwise the best ones are chosen.
-            seed: Fixes how the shots of a mixed state are shared among its eigenvectors.
-
-        Example:
-            >>> from qiskit_aer.primitives import SamplerV2
-            >>> result = OptimalDiscrimination(["0", "1"]).solve()
-            >>> job = SamplerV2().run(result.verification_pubs(shots=100))
-            >>> result.analyze(job.result()).success_rate
-            1.0
-        """
-        runner = Runner.resolve(backend, sampler, is_deferred=True)
-        return verifying.pubs(StateExperiment(self._circuits, circuit), shots, runner, layout, seed)
-
-    def analyze(self, job_result: Iterable[object]) -> Verification:
-        """Compare counts with the prediction. They come from `verification_pubs` or from a lab.
-
-        This also works in another process, on a result that was loaded from a file.
-
-        Args:
-            job_result: For `verification_pubs`, pass ``job.result()``. If there were several jobs,
-                pass a list of the jobs, of their results, or of all their pub results. Pubs of
-                other results are passed over. For counts from a lab, pass a table with a row for
-                each state and a column for each outcome, or a dict with such a row under each
-                state's label.
-
-        Raises:
-            InvalidInputError: Pubs of this result are missing, or the table has the wrong shape.
-
-        Example:
-            >>> result = OptimalDiscrimination(["0", "+"]).solve()
-            >>> result.analyze([[850, 150], [70, 430]]).consistent
-            True
-        """
-        return Verification(counting.count(self._solved, job_result, "state"))
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the result to a file, in a format that every later release can read.
-
-        The file is replaced in one step, and holds no pickled data.
-
-        Args:
-            path: The name of the file. No suffix is added.
-
-        Raises:
-            InvalidInputError: The file cannot be written. One that was there stays whole.
-
-        Example:
-            >>> OptimalDiscrimination(["0", "+"]).solve().save("result.npz")
-        """
-        storage.save(path, self._solved)
-
-    @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> DiscriminationResult:
-        """Read what `save` wrote, and recheck its certificate.
-
-        Args:
-            path: The name of a file that `save` wrote.
-
-        Raises:
-            InvalidInputError: The file is missing, foreign, damaged or from a newer release.
-
-        Example:
-            >>> OptimalDiscrimination(["0", "+"]).solve().save("result.npz")
-            >>> DiscriminationResult.load("result.npz").ensemble.labels
-            ('0', '+')
-        """
-        return cls(storage.load(path))
-
-    def __getstate__(self) -> dict[str, Solved]:
-        return {"_solved": self._solved}  # Not the circuits.
-
-    def __repr__(self) -> str:
-        return summaries.of_result(self._solved).text()
-
-    def _repr_html_(self) -> str:
-        return summaries.of_result(self._solved).html()
-
     @cached_property
     def _circuits(self) -> CircuitSelector:
         return CircuitSelector(self._solved)
+
+    @property
+    def _detector(self) -> Solved:
+        return self._solved
+
+    def _plan(self, runner: Runner, circuit: QuantumCircuit | None) -> StateExperiment:
+        return StateExperiment(self._circuits, circuit)
+
+    def _summary(self) -> Summary:
+        return summaries.of_result(self._solved)

@@ -12,10 +12,9 @@ from qiskit_optdetect.core import progress
 from qiskit_optdetect.devices.runner import Runner
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.execution import verifying
-from qiskit_optdetect.execution.channel_experiment import ChannelExperiment
-from qiskit_optdetect.execution.state_experiment import StateExperiment
 from qiskit_optdetect.execution.verification import Verification
 from qiskit_optdetect.result import DiscriminationResult
+from qiskit_optdetect.result_base import ResultBase
 from qiskit_optdetect.synthesis.layout.placement import Layout
 
 _ItemT = TypeVar("_ItemT")
@@ -71,18 +70,12 @@ def verify_all(
         )
     plans: list[verifying.Plan] = []
     for index, (result, circuit) in enumerate(zip(results, circuits)):
-        if isinstance(result, DiscriminationResult):
-            plans.append(StateExperiment(result._circuits, circuit))
-        elif not isinstance(result, ChannelResult):
+        if not isinstance(result, ResultBase):
             raise InvalidInputError(
                 f"results[{index}] is a {type(result).__name__}. Pass what solve() returned."
             )
-        elif circuit is not None:
-            raise InvalidInputError(
-                f"results[{index}] is for channels, which take no circuit. Pass None for it."
-            )
-        else:
-            plans.append(ChannelExperiment(result._solved, result.detector._circuits, runner))
+        with verifying.naming(index):
+            plans.append(result._plan(runner, circuit))
     return verifying.verify_all(plans, shots, runner, layout, seed) if plans else []
 
 

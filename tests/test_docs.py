@@ -117,7 +117,8 @@ def test_docstring_examples(tmp_path, monkeypatch):
 def public_callables():
     for module in (qiskit_optdetect, strategies, library, visualization):
         for thing in filter(callable, (getattr(module, name) for name in module.__all__)):
-            names = [name for name in vars(thing) if not name.startswith("_")]
+            members = dir(thing) if thing.__name__.endswith("Result") else vars(thing)
+            names = [name for name in members if not name.startswith("_")]
             yield thing
             yield from (each for name in names if callable(each := getattr(thing, name)))
 

@@ -16,6 +16,7 @@ from qiskit_optdetect.execution import statistics
 from qiskit_optdetect.execution.statistics import estimate
 from qiskit_optdetect.execution.tally import Tally
 from qiskit_optdetect.reporting import stored_runs, summaries
+from qiskit_optdetect.reporting.tables import Summarised, Summary
 from qiskit_optdetect.strategies.scoring import Kind
 
 _FIGURES = (
@@ -27,7 +28,7 @@ _FIGURES = (
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Verification:
+class Verification(Summarised):
     """Counts from running a measurement circuit, beside what was predicted. Immutable.
 
     Example:
@@ -231,8 +232,5 @@ class Verification:
         """
         return cls(stored_runs.load(path))
 
-    def __repr__(self) -> str:
-        return summaries.of_run(self._tally).text()
-
-    def _repr_html_(self) -> str:
-        return summaries.of_run(self._tally).html()
+    def _summary(self) -> Summary:
+        return summaries.of_run(self._tally)

@@ -58,7 +58,7 @@ def verify_all(
     def build(runner: Runner) -> list[Experiment]:
         experiments = []
         for index, plan in enumerate(progress.counted(plans, "building experiment")):
-            with _naming(index):
+            with naming(index):
                 experiments.append(plan.build(shots, runner, sites[index], rng))
         return experiments
 
@@ -72,7 +72,7 @@ def _on_common_qubits(plans: Sequence[Plan], site: Site) -> list[Site]:
     """The site of each experiment: the qubits of the widest, unless its circuit has its own."""
     wishes = []
     for index, plan in enumerate(plans):
-        with _naming(index):
+        with naming(index):
             wishes.append(plan.own_qubits(site))
     layout, _ = max(wishes, key=lambda wish: (len(wish[0]), wish[1]))
     placement = site.on(layout).chosen(len(layout))
@@ -89,7 +89,7 @@ def _on_common_qubits(plans: Sequence[Plan], site: Site) -> list[Site]:
 
 
 @contextmanager
-def _naming(index: int) -> Iterator[None]:
+def naming(index: int) -> Iterator[None]:
     """Say in any refusal which result it is about."""
     try:
         yield

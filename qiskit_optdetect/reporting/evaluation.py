@@ -14,7 +14,7 @@ from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, dagger, hermitian_part, read_only
 from qiskit_optdetect.reporting.summaries import meaningful
-from qiskit_optdetect.reporting.tables import Rows, Summary, number
+from qiskit_optdetect.reporting.tables import Rows, Summarised, Summary, number
 from qiskit_optdetect.solvers.solved import Solved
 from qiskit_optdetect.strategies import MinimumError
 from qiskit_optdetect.strategies.subspaces import Kernels
@@ -30,7 +30,7 @@ class _Check(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Evaluation:
+class Evaluation(Summarised):
     """A measurement's figures under a result's strategy, beside the optimum. Immutable.
 
     For minimum error it prints the conditions of Eldar, Megretski and Verghese: with
@@ -146,12 +146,6 @@ class Evaluation:
         allowed = max(self._tol, 2 * tolerances.PPT)
         for cone in self._solved.scoring.cones:
             yield _Check(f"{cone.name} is negative by", cone.violation(povm.dense()), allowed)
-
-    def __repr__(self) -> str:
-        return self._summary().text()
-
-    def _repr_html_(self) -> str:
-        return self._summary().html()
 
     def _summary(self) -> Summary:
         solved = self._solved

@@ -6,8 +6,6 @@ reporting/README.md lists the fields. Old versions must stay readable.
 import io
 import json
 import os
-from collections.abc import Callable
-from typing import TypeVar
 
 import numpy as np
 
@@ -21,12 +19,7 @@ from qiskit_optdetect.model.channel_set import ChannelSet
 from qiskit_optdetect.model.scheme import Between, Scheme
 from qiskit_optdetect.model.source import Source
 from qiskit_optdetect.model.state_counts import StateCounts
-from qiskit_optdetect.reporting import (
-    stored_circuits,
-    stored_solution,
-    stored_spaces,
-    stored_two_parties,
-)
+from qiskit_optdetect.reporting import stored_circuits, stored_solution, stored_spaces
 from qiskit_optdetect.reporting.files import write_atomically
 from qiskit_optdetect.solvers import caveats
 from qiskit_optdetect.solvers.channels.bounds import (
@@ -39,7 +32,6 @@ from qiskit_optdetect.solvers.channels.bounds import (
 from qiskit_optdetect.solvers.channels.methods import ChannelProblem, affordable_methods
 from qiskit_optdetect.solvers.channels.solved import SolvedChannels
 from qiskit_optdetect.solvers.solved import Solved
-from qiskit_optdetect.solvers.two_parties.solved import SolvedForTwoParties
 from qiskit_optdetect.strategies import Strategy
 from qiskit_optdetect.strategies.scoring import Weights
 
@@ -49,16 +41,18 @@ CHANNEL_FORMAT = "qiskit-optdetect channel result"
 CHANNEL_FORMAT_VERSION = 4
 _READERS = {FORMAT: "DiscriminationResult", CHANNEL_FORMAT: "ChannelResult"}
 _PROOFS = {"span": SpanBound, "tester": TesterBound, "angle": AngleBound, "probe": ProbeBound}
-_Record = TypeVar("_Record", Solved, SolvedChannels)
 _STRATEGIES = {name: getattr(strategies, name) for name in strategies.__all__}
 
 
-def save(path: str | os.PathLike[str], solved: Solved) -> None:
-    _write(path, *_contents(solved))
+def save(path: str | os.PathLike[str], solved: Solved | SolvedChannels) -> None:
+    header, arrays = _contents(solved) if isinstance(solved, Solved) else _channel_contents(solved)
+    buffer = io.BytesIO()
+    np.savez(buffer, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+    write_atomically(path, buffer.getvalue())
 
 
-def save_channels(path: str | os.PathLike[str], solved: SolvedChannels) -> None:
-    """Write a result for channels. The detector's entries have the names that `save` gives them."""
+def _channel_contents(solved: SolvedChannels) -> tuple[Plain, Plain]:
+    """The detector's arrays keep the names that they have in a result for states."""
     detector, arrays = _contents(solved.detector)
     channels, bound = solved.channels, solved.bound
     has_face = detector["version"] > 3 or (
@@ -92,24 +86,15 @@ def save_channels(path: str | os.PathLike[str], solved: SolvedChannels) -> None:
     elif isinstance(bound, TesterBound):
         arrays.update(stored_solution.dual_entries(bound.dual, "tester"))
     arrays.update(stored_circuits.stored(channels.circuits, "gate"))
-    _write(path, header, arrays)
-
-
-def _write(path: str | os.PathLike[str], header: Plain, arrays: Plain) -> None:
-    buffer = io.BytesIO()
-    np.savez(buffer, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
-    write_atomically(path, buffer.getvalue())
+    return header, arrays
 
 
 def _contents(solved: Solved) -> tuple[Plain, Plain]:
     source, strategy, problem = solved.source, solved.strategy, solved.problem
     space = stored_spaces.stored(source.space, source.states)
     needs_second = source.rank_tol is not None or isinstance(strategy, strategies.Custom)
-    party_entries = (
-        stored_two_parties.entries(solved) if isinstance(solved, SolvedForTwoParties) else {}
-    )
     face = solved.solution.duals[0].face
-    needs_fourth = party_entries or problem.groups is not None or face.is_proper
+    needs_fourth = solved.scoring.parties or problem.groups is not None or face.is_proper
     needed = 5 if face.exposers.any() else 4 if needs_fourth else 2 if needs_second else 1
     columns = strategy._column_names() if isinstance(strategy, strategies.Custom) else None
     if source.is_estimate or solved.scoring.has_families or columns:
@@ -131,8 +116,7 @@ def _contents(solved: Solved) -> tuple[Plain, Plain]:
         "state_errors": source.errors,
         "state_noise": source.noise,
         **space.arrays,
-        **stored_solution.entries(problem, solved.solution),
-        **party_entries,
+        **stored_solution.entries(solved),
         **stored_circuits.stored(source.circuits, "circuit"),
     }
     if needed == 6:
@@ -144,31 +128,21 @@ def _contents(solved: Solved) -> tuple[Plain, Plain]:
     return header, arrays
 
 
-def load(path: str | os.PathLike[str]) -> Solved:
-    """What `save` wrote, with its bounds rechecked."""
-    return _loaded(os.fspath(path), FORMAT, FORMAT_VERSION, _rebuilt)
-
-
-def load_channels(path: str | os.PathLike[str]) -> SolvedChannels:
-    """Read what `save_channels` wrote, and recheck its bounds."""
-    return _loaded(os.fspath(path), CHANNEL_FORMAT, CHANNEL_FORMAT_VERSION, _rebuilt_channels)
-
-
-def _loaded(
-    name: str, kind: str, newest: int, rebuild: Callable[[Plain, dict[str, Array]], _Record]
-) -> _Record:
-    """Read a saved result, and check it."""
+def load(path: str | os.PathLike[str], item: str) -> Solved | SolvedChannels:
+    """What `save` wrote for that `item`, a "state" or a "channel", with its bounds rechecked."""
+    name, is_for_states = os.fspath(path), item == "state"
     header, arrays = _read(name)
-    if header["format"] != kind:
+    if header["format"] != (FORMAT if is_for_states else CHANNEL_FORMAT):
         raise InvalidInputError(
             f"{name} is another kind of result. Open it with {_READERS[header['format']]}.load."
         )
+    newest = FORMAT_VERSION if is_for_states else CHANNEL_FORMAT_VERSION
     require_version(header.get("version"), newest, name)
     try:
         if not all(np.isfinite(array).all() for array in arrays.values()):
             raise ValueError("an array holds NaN or infinity")
         with np.errstate(over="raise", invalid="raise"):
-            solved = rebuild(header, arrays)
+            solved = (_rebuilt if is_for_states else _rebuilt_channels)(header, arrays)
             _require_sound(solved.fault())
     except (OptDetectError, ArithmeticError, LookupError, TypeError, ValueError) as error:
         raise InvalidInputError(
@@ -208,15 +182,7 @@ def _rebuilt(header: Plain, arrays: dict[str, Array]) -> Solved:
     if header.get("columns"):
         parameters["gains"] = Weights.named(np.array(parameters["gains"]), tuple(header["columns"]))
     strategy = _STRATEGIES[header["strategy"]](**parameters)
-    source = _source(header, arrays, strategy)
-    problem, solution = stored_solution.restored(
-        header, arrays, source, strategy._for_solving(source)
-    )
-    if problem.scoring.parties is not None:
-        return SolvedForTwoParties(
-            problem, strategy, solution, *stored_two_parties.restored(arrays)
-        )
-    return Solved(problem, strategy, solution)
+    return stored_solution.restored(header, arrays, _source(header, arrays, strategy), strategy)
 
 
 def _source(header: Plain, arrays: dict[str, Array], strategy: Strategy) -> Source:

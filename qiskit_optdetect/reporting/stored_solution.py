@@ -17,15 +17,20 @@ from qiskit_optdetect.solvers.blocks.problem import BlockProblem, Span, heavy_ro
 from qiskit_optdetect.solvers.general.faces import face_of
 from qiskit_optdetect.solvers.sdp import Dual, Face
 from qiskit_optdetect.solvers.solution import Solution
+from qiskit_optdetect.solvers.solved import Solved
+from qiskit_optdetect.solvers.two_parties.directions import DirectionProof
+from qiskit_optdetect.solvers.two_parties.extensions import ExtensionProof, Extensions
+from qiskit_optdetect.solvers.two_parties.protocols import OneWayProtocol
+from qiskit_optdetect.solvers.two_parties.solved import SolvedForTwoParties, TwoPartyProof
 from qiskit_optdetect.strategies.objective import Prices
-from qiskit_optdetect.strategies.scoring import Form, Scoring
+from qiskit_optdetect.strategies.scoring import Form, Strategy
 
 _NOTHING = np.zeros((0, 0))  # For a span that is its whole block.
 
 
-def entries(problem: BlockProblem, solution: Solution) -> dict[str, Array]:
+def entries(solved: Solved) -> dict[str, Array]:
     """The arrays from which `restored` makes the problem and its solution again."""
-    spans = problem.spans
+    problem, solution, spans = solved.problem, solved.solution, solved.problem.spans
     lists = {
         "span_lost": [span.discarded for span in spans],
         "povm_rows": [povm.rows for povm in solution.povms],
@@ -46,15 +51,13 @@ def entries(problem: BlockProblem, solution: Solution) -> dict[str, Array]:
             arrays[f"{name}_shapes"] = np.array([part.shape for part in parts])
     if problem.groups is not None:
         arrays["block_groups"] = problem.groups
-    return arrays
+    return arrays | (_party_entries(solved) if isinstance(solved, SolvedForTwoParties) else {})
 
 
-def restored(
-    header: Plain, arrays: dict[str, Array], source: Source, scoring: Scoring
-) -> tuple[BlockProblem, Solution]:
+def restored(header: Plain, arrays: dict[str, Array], source: Source, strategy: Strategy) -> Solved:
     """The problem and its solution, from a file of any version. They still need their check."""
     cutoff = real_number(header.get("block_cutoff", 0), "block_cutoff", 0)
-    groups = arrays.get("block_groups")
+    scoring, groups = strategy._for_solving(source), arrays.get("block_groups")
     if "block_ranks" in arrays:
         groups, lists = _from_version_3(arrays, source, cutoff)
     else:
@@ -80,7 +83,10 @@ def restored(
         shared = replace(shared, face=face_of(problem.sdp.blocks, lambda *_: None))
     povms = tuple(map(Factors, lists["povm_rows"], lists["povm_ranks"]))
     duals = tuple(replace(shared, operator=operator) for operator in lists["dual_operator"])
-    return problem, Solution(povms, duals, str(header["solver"]))
+    solution = Solution(povms, duals, str(header["solver"]))
+    if scoring.parties is None:
+        return Solved(problem, strategy, solution)
+    return SolvedForTwoParties(problem, strategy, solution, *_restored_parties(arrays))
 
 
 def dual_entries(dual: Dual, prefix: str) -> dict[str, Array]:
@@ -128,3 +134,37 @@ def _from_version_3(
         lists["span_rows"].append(rows)
         lists["span_lost"].append(np.sqrt(states.totals(row_weights(states.rows - rows @ basis))))
     return copies.groups, lists
+
+
+def _party_entries(solved: SolvedForTwoParties) -> dict[str, Array]:
+    origin, proof = solved.origin, solved.proof
+    if isinstance(proof, DirectionProof):
+        arrays = {"direction_duals": proof.duals}
+    else:
+        arrays = {f"witnesses_{index}": each for index, each in enumerate(proof.witnesses)}
+    if isinstance(origin, Extensions):
+        return {**arrays, "extensions": origin.operators}
+    return {
+        **arrays,
+        "first_rows": origin.first.rows,
+        "second_rows": np.concatenate([povm.rows for povm in origin.second]),
+        "second_ranks": np.array([povm.ranks for povm in origin.second]),
+    }
+
+
+def _restored_parties(
+    arrays: dict[str, Array],
+) -> tuple[OneWayProtocol | Extensions, TwoPartyProof]:
+    """The protocol or the extension behind the POVM, and the proof of the bound, unchecked."""
+    proof: TwoPartyProof
+    if "direction_duals" in arrays:
+        proof = DirectionProof(arrays["direction_duals"])
+    else:
+        level = sum(name.startswith("witnesses_") for name in arrays)
+        proof = ExtensionProof(tuple(arrays[f"witnesses_{index}"] for index in range(level)))
+    if "extensions" in arrays:
+        return Extensions(arrays["extensions"]), proof
+    bras, ranks = arrays["first_rows"], arrays["second_ranks"]
+    rows = np.split(arrays["second_rows"], np.cumsum(ranks.sum(axis=1))[:-1])
+    first = Factors(bras, np.ones(len(bras), int))
+    return OneWayProtocol(first, tuple(map(Factors, rows, ranks))), proof

@@ -180,38 +180,28 @@ def of_channels(solved: SolvedChannels) -> Summary:
     )
 
 
-def as_plain(solved: Solved) -> Plain:
+def as_plain(solved: Solved | SolvedChannels) -> Plain:
     """A result's strategy and figures, as values that JSON can hold."""
-    lower, upper = solved.bounds
-    small = len(solved.source) <= _MAX_TABULATED
+    if isinstance(solved, Solved):
+        detector, setup = solved, {}
+        sizes = {"solver": solved.solution.solver, "num_states": len(solved.source)}
+    else:
+        detector, channels, sizes = solved.detector, solved.channels, {}
+        setup = {"uses": channels.uses, "adaptive": channels.adaptive}
+        setup["reference_qubits"] = solved.scheme.reference_qubits
+    source, (lower, upper) = detector.source, solved.bounds
     return {
-        **solved.strategy._as_plain(),
-        "solver": solved.solution.solver,
-        "num_states": len(solved.source),
-        "labels": list(solved.source.labels),
-        "priors": solved.source.priors.tolist(),
-        "objective_value": solved.objective,
-        **{f"{kind}_probability": solved.probability(kind) for kind in get_args(Kind)},
+        **setup,
+        **detector.strategy._as_plain(),
+        **sizes,
+        "labels": list(source.labels),
+        "priors": source.priors.tolist(),
+        "objective_value": detector.objective,
+        **{f"{kind}_probability": detector.probability(kind) for kind in get_args(Kind)},
         "lower_bound": lower,
         "upper_bound": upper,
         "gap": solved.gap,
-        "confusion_matrix": solved.confusion.tolist() if small else None,
-    }
-
-
-def channels_as_plain(solved: SolvedChannels) -> Plain:
-    """The figures of a result for channels, as values that JSON can hold."""
-    detector = as_plain(solved.detector)
-    del detector["solver"], detector["num_states"]
-    lower, upper = solved.bounds
-    return {
-        "uses": solved.channels.uses,
-        "adaptive": solved.channels.adaptive,
-        "reference_qubits": solved.scheme.reference_qubits,
-        **detector,
-        "lower_bound": lower,
-        "upper_bound": upper,
-        "gap": solved.gap,
+        "confusion_matrix": detector.confusion.tolist() if len(source) <= _MAX_TABULATED else None,
     }
 
 

@@ -4,6 +4,7 @@ import html
 import math
 import sys
 import unicodedata
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TextIO
@@ -87,6 +88,19 @@ class Summary:
         if self.notes:
             parts += ["<pre>", "\n".join(map(_escaped, self.notes)), "</pre>"]
         return "".join([*parts, "</div>"])
+
+
+class Summarised(ABC):
+    """Shows its summary as text in a terminal, and as HTML in a notebook."""
+
+    @abstractmethod
+    def _summary(self) -> Summary: ...
+
+    def __repr__(self) -> str:
+        return self._summary().text()
+
+    def _repr_html_(self) -> str:
+        return self._summary().html()
 
 
 def _escaped(text: str) -> str:

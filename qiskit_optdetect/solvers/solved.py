@@ -2,13 +2,14 @@
 
 import hashlib
 import json
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
+from qiskit_optdetect.core.formats import ForgetsCaches
 from qiskit_optdetect.core.limits import COMPLEX_BYTES, require_memory
 from qiskit_optdetect.core.linalg import Array, thin_rows, unit_rows
 from qiskit_optdetect.model.measurement import Measurement
@@ -22,16 +23,12 @@ from qiskit_optdetect.strategies.scoring import Form, Kind, Scoring, Strategy
 
 
 @dataclass(frozen=True, eq=False)
-class Solved:
+class Solved(ForgetsCaches):
     """A problem and a strategy, with the best POVM and the dual point that bounds all others."""
 
     problem: BlockProblem
     strategy: Strategy
     solution: Solution
-
-    def __getstate__(self) -> dict[str, object]:
-        # What is cached can be far larger than what it is computed from.
-        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @property
     def source(self) -> Source:

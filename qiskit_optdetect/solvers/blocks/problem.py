@@ -5,7 +5,7 @@ towards the span.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ import numpy as np
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
+from qiskit_optdetect.core.formats import ForgetsCaches
 from qiskit_optdetect.core.linalg import Array, dagger, is_isometry, is_non_negative, row_weights
 from qiskit_optdetect.model.blocks import Blocks
 from qiskit_optdetect.model.source import Source
@@ -35,7 +36,7 @@ class Span(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class BlockProblem:
+class BlockProblem(ForgetsCaches):
     """The states, what is optimised, and the spans that are solved for."""
 
     source: Source
@@ -63,10 +64,6 @@ class BlockProblem:
         problem = cls(source, scoring, groups, cutoff, tuple(spans))
         vars(problem)["blocks"] = blocks  # This fills the cache, so the states are split only once.
         return problem
-
-    def __getstate__(self) -> dict[str, object]:
-        # What is cached can be far larger than what it is computed from.
-        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @cached_property
     def blocks(self) -> Blocks:
