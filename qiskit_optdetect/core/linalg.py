@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from itertools import accumulate, pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -147,6 +148,11 @@ def padded(matrix: Array, height: int) -> Array:
     return np.concatenate([matrix, zeros])
 
 
+def slices(sizes: Iterable[int]) -> list[slice]:
+    """Consecutive slices of those sizes."""
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+
+
 def read_only(array: Array) -> Array:
     """A view through which `array` cannot be changed."""
     view = array.view()
@@ -184,22 +190,3 @@ def bits_for(size: int) -> int:
 def qubits_for(size: int) -> int:
     """The fewest qubits, at least one, with `size` basis states."""
     return max(1, bits_for(size))
-
-
-class PolarFactor:
-    """The isometry nearest to each matrix Z in a stack, and its derivative."""
-
-    def __init__(self, matrix: Array) -> None:
-        squares, self._vectors = np.linalg.eigh(dagger(matrix) @ matrix)
-        self._matrix, self._lengths = matrix, np.sqrt(squares.clip(tolerances.NEVER))[..., None, :]
-        self._inverse_root = (self._vectors / self._lengths) @ dagger(self._vectors)
-        self.isometry = matrix @ self._inverse_root
-
-    def pulled_back(self, gradient: Array) -> Array:
-        """The gradient by Z, from that by the isometry."""
-        vectors, across = self._vectors, self._lengths
-        down = across.swapaxes(-1, -2)
-        inner = dagger(vectors) @ dagger(self._matrix) @ gradient @ vectors
-        change = vectors @ (inner / (down * across * (down + across))) @ dagger(vectors)
-        by_matrix: Array = gradient @ self._inverse_root - self._matrix @ (change + dagger(change))
-        return by_matrix

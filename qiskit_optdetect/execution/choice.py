@@ -111,7 +111,8 @@ def require_linear(selector: CircuitSelector, site: Site, request: str) -> None:
     if errors is None:
         expected = f"{device.name} states no noise, and verify measures the exact circuit's errors"
     else:
-        noisy, verb = survival.noisy_confusion(trial, errors, solved.confusion)
+        predicted = survival.predicted_confusion(trial, errors)
+        noisy, verb = survival.or_estimate(trial, errors, solved.confusion, predicted)
         figure = np.vdot(certainty.weights, noisy)
         expected = (
             f"on {device.name}, the exact circuit's {certainty.name} is {verb} to be {figure:.3g}"
@@ -173,7 +174,5 @@ class _Scorer:
                 f"'noise_aware' simulates at most {noisy_simulation.MAX_QUBITS} qubits at once, "
                 f"and this circuit on {width} qubits needs more. Use method='auto' instead."
             )
-        estimate = survival.estimated_confusion(
-            trial, errors, representations.ideal_confusion(record)
-        )
-        return _Scored(trial, estimate, is_estimate=True)
+        ideal = representations.ideal_confusion(record)
+        return _Scored(trial, survival.estimated_confusion(trial, errors, ideal), is_estimate=True)

@@ -37,9 +37,8 @@ def prediction(solved: Solved, counts: Array) -> Prediction:
         assumption = "no noise and exact states, as the scatter of these estimates is not known"
         return Prediction(solved.confusion, assumption=assumption)
     assumption = "no noise but the scatter of the estimated states"
-    return Prediction(
-        solved.confusion, assumption=assumption, joint_p_value=p_value(solved, counts)
-    )
+    joint = p_value(solved, counts)
+    return Prediction(solved.confusion, assumption=assumption, joint_p_value=joint)
 
 
 def p_value(solved: Solved, counts: Array) -> float:

@@ -6,7 +6,7 @@ reporting/README.md lists the keys of their metadata, which no other module know
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -93,10 +93,6 @@ class Experiment:
     def __len__(self) -> int:
         return len(self.preparations)
 
-    def expecting(self, prediction: Prediction) -> "Experiment":
-        """The same pubs, held to another prediction."""
-        return replace(self, readout=self.readout._replace(prediction=prediction))
-
     @property
     def device_seconds(self) -> float:
         """Roughly how long all pubs keep one of IBM's devices busy."""
@@ -109,9 +105,6 @@ class Experiment:
             circuit = self.last_stage(circuit)
         circuit.metadata = {_KEY: self._stored(label)}
         return circuit, None, self.shots_per_pub
-
-    def pubs(self) -> list[Pub]:
-        return [self.pub(position) for position in range(len(self))]
 
     def _stored(self, label: PubLabel) -> Plain:
         register, decoder, prediction, mixing, backend, layout = self.readout

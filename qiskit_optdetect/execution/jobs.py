@@ -47,7 +47,7 @@ def run(
         return submission.finish()
     except (ValueError, QiskitError) as error:
         # A BackendV2 need not state its limit on shots. Some only name it when they refuse.
-        limit = None if submission.has_jobs else _limit_in(str(error), submission.shots_per_pub)
+        limit = None if submission.job_ids else _limit_in(str(error), submission.shots_per_pub)
         if limit is None:
             raise
     runner = replace(runner, learned_max_shots=limit)
@@ -84,7 +84,7 @@ class _Submission(Generic[_CountingT, _ConclusionT]):
         seed = runner.options.get("seed_simulator")
         self._rng = rng if seed is None else np.random.default_rng(seed)
         self._batches = _batches(self._experiments, runner)
-        self._job_ids: dict[int, str] = {}
+        self.job_ids: dict[int, str] = {}
         #: By the number of their batch. One that has failed is taken out, and so sent again.
         self._jobs: dict[int, _Job] = {}
         #: The batches whose jobs have finished, but gave a result that could not be read.
@@ -92,10 +92,6 @@ class _Submission(Generic[_CountingT, _ConclusionT]):
         #: The shots that a device has returned. A private job gives them only once.
         self._arrived: dict[int, list[Shots]] = {}
         runner.announce(sum(each.device_seconds for each in self._experiments))
-
-    @property
-    def has_jobs(self) -> bool:
-        return bool(self._job_ids)
 
     def resume(self, sampler: BaseSamplerV2 | None) -> _ConclusionT:
         """Carry on after an error. A user's `sampler` sends the jobs that are still due."""
@@ -120,7 +116,7 @@ class _Submission(Generic[_CountingT, _ConclusionT]):
             return self._conclude(countings)
         except BaseException as error:
             # If we refuse because of what the shots show, resuming would only refuse again.
-            if self._job_ids and not isinstance(error, InvalidInputError):
+            if self.job_ids and not isinstance(error, InvalidInputError):
                 self._explain(error)
             raise
 
@@ -141,7 +137,7 @@ class _Submission(Generic[_CountingT, _ConclusionT]):
                 options["seed_simulator"] = int(self._rng.integers(2**31))
             circuits = [circuit for circuit, _, _ in self._pubs(batch)]
             job = runner.executor.backend.run(circuits, shots=first.shots_per_pub, **options)
-        self._jobs[number], self._job_ids[number] = job, str(job.job_id())
+        self._jobs[number], self.job_ids[number] = job, str(job.job_id())
 
     def _drop_unreadable(self) -> None:
         """Fetch each unreadable result once more. Only if that fails too is its job sent again."""
@@ -156,7 +152,7 @@ class _Submission(Generic[_CountingT, _ConclusionT]):
         for shots, (index, position) in zip(self._fetch(number), self._batches[number]):
             label, _ = self._experiments[index].preparations[position]
             countings[index].add(label, shots)
-            countings[index].job_ids.append(self._job_ids[number])
+            countings[index].job_ids.append(self.job_ids[number])
         # A simulator's job holds all its shots, so it is released at once.
         if self._runner.is_simulator:
             del self._jobs[number], self._arrived[number]
@@ -198,7 +194,7 @@ class _Submission(Generic[_CountingT, _ConclusionT]):
 
     def _explain(self, error: BaseException) -> None:
         """Add the ids of the jobs to `error`, and say how to resume. The error keeps its type."""
-        job_ids = tuple(self._job_ids.values())
+        job_ids = tuple(self.job_ids.values())
         vars(error)["job_ids"] = job_ids
         if not self._runner.is_simulator:
             vars(error).update(

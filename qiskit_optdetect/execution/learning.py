@@ -169,8 +169,7 @@ def _smoothed(losses: Array, scatter: Array, gates: Array) -> tuple[Array, Array
     """
     size = np.abs(losses).max()
     powers = np.vander(gates / max(1, gates.max()), 3)
-    prior = size**2 * powers @ powers.T + (_QUIRKS * np.abs(losses).mean()) ** 2 * np.eye(
-        len(gates)
-    )
+    quirks = (_QUIRKS * np.abs(losses).mean()) ** 2 * np.eye(len(gates))
+    prior = size**2 * powers @ powers.T + quirks
     weights = np.linalg.solve(prior + scatter, prior).T
     return weights @ losses, prior - weights @ prior

@@ -56,7 +56,7 @@ class StateExperiment:
         tuning = record.tuning if is_tuned else None
         # A noisy prediction from damaged gates would hide the damage.
         predicts_noise = gates_unmodified and tuning is None
-        trial, runner, noise, wanted = _prepared(selector, record, shots, runner, site, rng)
+        trial, runner, noise, wanted = prepared(selector, record, shots, runner, site, rng)
         experiment = trial.experiment(runner, noise, ideal, wanted, predicts_noise)
         is_transpiled = self.circuit is not None and self.circuit.layout is not None
         is_moved = site.layout is None and experiment.readout.layout != record.layout
@@ -68,16 +68,13 @@ class StateExperiment:
         if tuning is not None:
             measured = tuning.counts / tuning.counts.sum(axis=1, keepdims=True)
             assumption = f"that {tuning.on} runs them and has not drifted"
-            return experiment.expecting(
-                Prediction(ideal.matrix, measured, False, None, assumption, tuning.counts)
-            )
+            prediction = Prediction(ideal.matrix, measured, False, None, assumption, tuning.counts)
+            return replace(experiment, readout=experiment.readout._replace(prediction=prediction))
 
         # A simulation shows the loss in its own table, but time on a device should not be wasted.
         if self.circuit is None and noise is not None and not runner.is_simulator:
             noisy = experiment.readout.prediction.noisy
-            survival.warn_of_noise(
-                trial, ideal.matrix, *survival.or_estimate(trial, noise, ideal.matrix, noisy)
-            )
+            survival.warn_of_noise(trial, noise, ideal.matrix, noisy)
         elif self.circuit is None and runner.is_deferred:  # A fake's pubs may go to the device.
             survival.assessed(selector, record, site)
         return experiment
@@ -94,44 +91,18 @@ class StateExperiment:
         return _expectation(self.selector, self.circuit)
 
 
-def unpredicted(
+def prepared(
     selector: CircuitSelector,
     record: MeasurementCircuit,
     shots: int,
     runner: Runner,
     site: Site,
     rng: np.random.Generator,
-) -> Experiment:
-    """The same experiment for one of our own circuits, without the time for a noisy prediction."""
-    trial, runner, noise, wanted = _prepared(selector, record, shots, runner, site, rng)
-    optimum = Confusion(selector.solved.confusion)
-    return trial.experiment(runner, noise, optimum, wanted, predicts_noise=False)
-
-
-class _Prepared(NamedTuple):
-    """A trial whose inputs have their shots, and what will run it."""
-
-    trial: Trial
-    runner: Runner
-    noise: Noise | None
-    #: The shots for each pub, if one may have that many.
-    wanted: int
-
-
-def _prepared(
-    selector: CircuitSelector,
-    record: MeasurementCircuit,
-    shots: int,
-    runner: Runner,
-    site: Site,
-    rng: np.random.Generator,
-) -> _Prepared:
-    """Compile the measurement, and choose how each state is prepared."""
-    solved = selector.solved
+) -> tuple[Trial, Runner, Noise | None, int]:
+    """A trial whose inputs have their shots, what will run it, and the shots of each pub."""
+    solved, representations = selector.solved, selector.representations
     is_large = record.circuit.num_qubits > _MAX_STATEVECTOR_QUBITS
-    if is_large and (
-        selector.representations.marginals is not None or selector.representations.prefers_mps
-    ):
+    if is_large and (representations.marginals is not None or representations.prefers_mps):
         runner = runner.with_mps()
     trial = Trial.of(selector, record, site, runner.uses_mps)
     noise = runner.noise(trial.compiler.qubits)
@@ -148,7 +119,7 @@ def _prepared(
             wanted = -(-shots // int(solved.source.states.ranks.max()))
         inputs = _pure_parts(trial, runner, noise is not None, shots, wanted, rng)
     runner.warn_if_altered([own for own in solved.source.circuits if own is not None])
-    return _Prepared(replace(trial, inputs=inputs), runner, noise, wanted)
+    return replace(trial, inputs=inputs), runner, noise, wanted
 
 
 def _is_worth_purifying(trial: Trial) -> bool:
@@ -196,9 +167,9 @@ def _expectation(selector: CircuitSelector, circuit: QuantumCircuit) -> _Expecta
     actual = Confusion(claimed) if measured is None else measured.confusion
     allowed = 2 * tolerances.CIRCUIT if actual.draws is None else tolerances.DRAWN
     if np.abs(actual.matrix - claimed).max() <= allowed:
-        return _Expectation(record, actual._replace(matrix=claimed), gates_unmodified=True)
+        return _Expectation(record, actual._replace(matrix=claimed))
     if record.is_intact():  # Then it was made for another POVM.
-        return _Expectation(record, actual, gates_unmodified=True)
+        return _Expectation(record, actual)
     return _Expectation(record, actual._replace(matrix=claimed), gates_unmodified=False)
 
 

@@ -135,15 +135,12 @@ def _rare_cell_test(counts: Array, probabilities: Array) -> float | None:
 
 
 def _pearson_test(counts: Array, probabilities: Array) -> float | None:
-    statistic = 0.0
-    degrees_of_freedom = 0
+    statistic, freedom = 0.0, 0
     for seen, row in zip(counts, probabilities):
         seen, expected = _with_rare_cells_pooled(seen, seen.sum() * row)
         statistic += ((seen - expected) ** 2 / expected).sum()
-        degrees_of_freedom += len(expected) - 1
-    return (
-        float(scipy.special.chdtrc(degrees_of_freedom, statistic)) if degrees_of_freedom else None
-    )
+        freedom += len(expected) - 1
+    return float(scipy.special.chdtrc(freedom, statistic)) if freedom else None
 
 
 def _with_rare_cells_pooled(seen: Array, expected: Array) -> tuple[Array, Array]:

@@ -36,18 +36,18 @@ def assessed(
     has_promises = selector.solved.scoring.promises(selector.solved.source.priors)
     if has_promises or _fidelity(trial, errors) < _SAFE_FIDELITY:
         ideal = selector.representations.ideal_confusion(record)
-        warn_of_noise(trial, ideal, *noisy_confusion(trial, errors, ideal))
+        warn_of_noise(trial, errors, ideal, predicted_confusion(trial, errors))
     return with_times(trial, record)
 
 
-def noisy_confusion(trial: Trial, errors: Noise, ideal: Array) -> tuple[Array, str]:
-    """P(j|i) on the device, and whether it is "predicted" or only "roughly estimated"."""
+def predicted_confusion(trial: Trial, errors: Noise) -> Array | None:
+    """P(j|i) on the device; None if that would take too long to compute."""
     is_small = (
         trial.record.circuit.num_qubits <= _MAX_SIMULATED_QUBITS
         and trial.solved.source.states.ranks.sum() <= _MAX_SIMULATED_PARTS
     )
     noisy = trial.prepared().noisy_confusion(errors) if trial.family.is_narrow or is_small else None
-    return or_estimate(trial, errors, ideal, None if noisy is None else noisy.matrix)
+    return None if noisy is None else noisy.matrix
 
 
 def or_estimate(
@@ -69,11 +69,9 @@ def estimated_confusion(trial: Trial, errors: Noise, ideal: Array) -> Array:
     return fidelity * ideal + (1 - fidelity) * trial.solved.source.priors @ ideal
 
 
-def warn_of_noise(trial: Trial, ideal: Array, noisy: Array, verb: str) -> None:
-    """Warn if the circuit would clearly break a constraint, or lose over half of its advantage.
-
-    `verb` says how well `noisy` is known, in the words of `noisy_confusion`.
-    """
+def warn_of_noise(trial: Trial, errors: Noise, ideal: Array, predicted: Array | None) -> None:
+    """Warn if the circuit would clearly break a constraint, or lose over half of its advantage."""
+    noisy, verb = or_estimate(trial, errors, ideal, predicted)
     scoring, priors = trial.solved.scoring, trial.solved.source.priors
     start = f"On {trial.compiler.device.name}, this circuit"
     remedy = "to_circuit('noise_aware', backend=...) finds the best circuit under noise."

@@ -43,24 +43,20 @@ class Trial:
 
     @classmethod
     def of(
-        cls,
-        selector: CircuitSelector,
-        record: MeasurementCircuit,
-        site: Site,
-        for_mps: bool = False,
+        cls, selector: CircuitSelector, record: MeasurementCircuit, site: Site, mps: bool = False
     ) -> "Trial":
         """Place a measurement on a device and compile it. `prepared` adds the preparations."""
         assert site.device is not None
         site.device.require_qubits(record.circuit.num_qubits)
         family = selector.family_of(record)
         placement = family.place(record, site)
-        compiler = Compiler(site.device, placement, for_mps)
+        compiler = Compiler(site.device, placement, mps)
         (measurement,) = compiler.compiled([site.placed(record, placement).circuit])
         return cls(family, record, compiler, measurement, [])
 
     @property
     def solved(self) -> Solved:
-        return self.family.representations.solved
+        return self.family.solved
 
     def prepared(self, *, short: bool = True) -> "Trial":
         """This trial with a compiled preparation for each state, but with no shots yet.
@@ -91,11 +87,10 @@ class Trial:
             return None
         return self.family.under_noise(self.record, self.measurement, self.simulation(noise))
 
-    def prediction(self, ideal: Confusion, noise: Noise | None) -> Prediction:
-        noisy = None if noise is None else self.noisy_confusion(noise)
-        if noisy is None:
-            return Prediction(ideal.matrix, None, noise is not None, ideal.draws)
-        return Prediction(ideal.matrix, noisy.matrix, False, noisy.draws)
+    def _prediction(self, ideal: Confusion, noise: Noise | None) -> Prediction:
+        if noise is None or (noisy := self.noisy_confusion(noise)) is None:
+            return Prediction(ideal.matrix, None, noise is not None, ideal.draws, "no noise")
+        return Prediction(ideal.matrix, noisy.matrix, False, noisy.draws, noise.description)
 
     def experiment(
         self,
@@ -117,13 +112,10 @@ class Trial:
             shots_per_pub = self._plan(runner, noise, shots, wanted)
         else:
             shots_per_pub = cost.shots_per_pub(shots, wanted, measurement.num_clbits)
-        prediction = trial.prediction(ideal, noise if predicts_noise else None)
-        assumption = "no noise" if prediction.noisy is None or noise is None else noise.description
+        prediction = trial._prediction(ideal, noise if predicts_noise else None)
         if noise is None and not runner.executor.states_its_noise:
-            assumption += (
-                f", as {runner.executor.name} gives no data on it; result.tune measures it"
-            )
-        prediction = prediction._replace(assumption=assumption)
+            reason = f"{runner.executor.name} gives no data on it; result.tune measures it"
+            prediction = prediction._replace(assumption=f"no noise, as {reason}")
         mixing = {each.state: each.second.chances for each in self.inputs if each.second}
         register, layout = self.record.circuit.cregs[0].name, self.compiler.placement.layout
         readout = Readout(register, self.record.decoder, prediction, mixing, runner.name, layout)
@@ -163,14 +155,10 @@ class Trial:
     def _preparations(self) -> list[QuantumCircuit]:
         return [preparation for each in self.inputs for preparation in each.preparations]
 
-    def _names(self) -> set[str]:
-        return {
-            name for each in (self.measurement, *self._preparations) for name in each.count_ops()
-        }
-
     def _plan(self, runner: Runner, noise: Noise | None, shots: Array, wanted: int) -> int:
         """The shots for each pub. Refuses a run that would take too much time or memory."""
-        names = self._names()
+        circuits = self.measurement, *self._preparations
+        names = {name for circuit in circuits for name in circuit.count_ops()}
         width = len(self.compiler.qubits)
         if noise is not None or not names <= _CLIFFORD or runner.option("method") != "automatic":
             runner.require_memory(width)

@@ -15,15 +15,16 @@ from qiskit_optdetect.core.limits import require_memory, whole_number
 from qiskit_optdetect.core.linalg import Array
 from qiskit_optdetect.devices.runner import Runner
 from qiskit_optdetect.exceptions import InvalidInputError
-from qiskit_optdetect.execution import choice, jobs, learning, state_experiment
+from qiskit_optdetect.execution import choice, jobs, learning
 from qiskit_optdetect.execution.counting import ShotKeeping
 from qiskit_optdetect.execution.experiment import Experiment, checked_shots
+from qiskit_optdetect.execution.state_experiment import prepared
 from qiskit_optdetect.strategies.scoring import Form
 from qiskit_optdetect.synthesis.decoding import confidence
 from qiskit_optdetect.synthesis.decoding.decoders import first_rule
 from qiskit_optdetect.synthesis.family import CircuitRequest
 from qiskit_optdetect.synthesis.layout.placement import Site
-from qiskit_optdetect.synthesis.record import MeasurementCircuit, Tuning
+from qiskit_optdetect.synthesis.record import Confusion, MeasurementCircuit, Tuning
 from qiskit_optdetect.synthesis.selection import CircuitSelector
 
 MAX_CANDIDATES = 12
@@ -44,17 +45,16 @@ def tuned(
     )
 
     def build(runner: Runner) -> list[Experiment]:
-        experiments = [
-            state_experiment.unpredicted(selector, record, shots, runner, site, rng)
-            for record in records
-        ]
+        experiments, optimum = [], Confusion(selector.solved.confusion)
+        for record in records:
+            trial, on, noise, wanted = prepared(selector, record, shots, runner, site, rng)
+            experiments.append(trial.experiment(on, noise, optimum, wanted, predicts_noise=False))
         _announce(experiments, runner)
         return experiments
 
     def conclude(countings: list[ShotKeeping]) -> QuantumCircuit:
         bits = [each.bits() for each in countings]
-        record = _chosen(selector, records, bits, runner.device.name)
-        return selector.exported(record)
+        return selector.exported(_chosen(selector, records, bits, runner.device.name))
 
     return jobs.run(build, runner, rng, ShotKeeping, conclude)
 

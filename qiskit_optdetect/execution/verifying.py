@@ -31,7 +31,7 @@ def pubs(plan: Plan, shots: int, runner: Runner, layout: Layout, seed: int | Non
     """The pubs of an experiment that the user will run."""
     experiment = plan.build(shots, runner, site_of(runner, layout), generator(seed))
     runner.announce(experiment.device_seconds)
-    return experiment.pubs()
+    return [experiment.pub(position) for position in range(len(experiment))]
 
 
 def verify(

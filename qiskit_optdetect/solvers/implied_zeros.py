@@ -26,19 +26,12 @@ _MAX_MULTIPLIER = 1e3  # A larger one would magnify rounding until it looks like
 def implied_zeros(
     blocks: Sequence[tuple[Factors, list[Array]]], constraints: Sequence[Constraint]
 ) -> Array:
-    """The entries of P that are proved to be 0, as a mask of states by outcomes.
-
-    Args:
-        blocks: For each block of the problem, its states and the support of each outcome.
-    """
-    if not constraints:
-        return np.zeros((len(blocks[0][0]), len(blocks[0][1])), bool)
-    zeros = np.zeros(constraints[0].weights.shape, bool)
-    _, num_outcomes = constraints[0].weights.shape
-    while zeros.size <= _MAX_ENTRIES:
+    """A mask of the entries of P that are proved to be 0, from each block's states and supports."""
+    zeros = np.zeros((len(blocks[0][0]), len(blocks[0][1])), bool)
+    while constraints and zeros.size <= _MAX_ENTRIES:
         # Smaller supports make more states alike, which may prove further zeros.
         narrowed = [(states, within_kernels(states, each, zeros)) for states, each in blocks]
-        relations = [_relations(narrowed, outcome) for outcome in range(num_outcomes)]
+        relations = [_relations(narrowed, outcome) for outcome in range(zeros.shape[1])]
         proved = _proved_zeros(relations, constraints)
         if not (proved & ~zeros).any():
             break

@@ -2,23 +2,22 @@
 
 With the joint probabilities J[i, j] = p_i P(j|i), the mutual information is
 I = Σ J[i, j] log₂(P(j|i) / P(j)). Some best POVM has at most d² elements of rank one (Davies). They
-are the rows of an isometry V = W (W†W)^(−1/2), and L-BFGS climbs I as a function of the free matrix
-W. That has local maxima, so it runs from several starts.
+are the rows of an isometry, over which L-BFGS climbs I from several starts, as I has local maxima.
 
 If the states are a direct sum of blocks, finding the block disturbs nothing. So every figure here
 is a sum over the blocks, and each block is searched alone.
 """
 
 import numpy as np
-import scipy
 
 from qiskit_optdetect.core import progress, sparsity, tolerances
 from qiskit_optdetect.core.factors import Factors
-from qiskit_optdetect.core.linalg import Array, PolarFactor, dagger, polar, row_weights
+from qiskit_optdetect.core.linalg import Array, dagger, polar, row_weights
 from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.model.blocks import Blocks
 from qiskit_optdetect.model.measurement import Measurement
 from qiskit_optdetect.model.source import Source
+from qiskit_optdetect.solvers.isometries import local_maximum
 
 MAX_SPAN = 16
 _STARTS = 24
@@ -63,7 +62,7 @@ def most_informative(source: Source) -> Measurement:
 
     parts = [states for _, states in spans.values()]
     isometries = [_search(states, source.priors) for states in parts]
-    joint = np.hstack([_joint(states, rows) for states, rows in zip(parts, isometries)])
+    joint = np.hstack([*map(_joint, parts, isometries)])
     outcomes = _outcomes(joint)
     count = int(outcomes.max()) + 1
     owners = np.split(outcomes, np.cumsum([len(rows) for rows in isometries])[:-1])
@@ -119,23 +118,20 @@ def _search(weighted: Factors, priors: Array) -> Array:
 
 
 def _climb(weighted: Factors, priors: Array, start: Array, steps: int) -> tuple[float, Array]:
-    """Maximise the information of the states p_i ρ_i by L-BFGS. Returns it with its isometry."""
+    """Maximise the information of the states p_i ρ_i. Returns it with its isometry."""
     # Dividing by the block's weight makes the search as careful in a light block as in a heavy one.
     weight = float(weighted.traces().sum())
 
-    def cost(numbers: Array) -> tuple[float, Array]:
-        factor = PolarFactor(numbers.view(complex).reshape(start.shape))
-        amplitudes = weighted.rows @ dagger(factor.isometry)
+    def bits_and_gradient(isometry: Array) -> tuple[float, list[Array]]:
+        amplitudes = weighted.rows @ dagger(isometry)
         joint = weighted.totals(amplitudes.real**2 + amplitudes.imag**2)
         ratios = _log_ratios(joint, priors)
-        by_isometry = 2 * dagger(ratios[weighted.owners] * amplitudes) @ weighted.rows
-        gradient = factor.pulled_back(by_isometry)
-        return -float(np.vdot(joint, ratios)) / weight, -gradient.ravel().view(float) / weight
+        gradient = 2 * dagger(ratios[weighted.owners] * amplitudes) @ weighted.rows
+        return float(np.vdot(joint, ratios)) / weight, [gradient / weight]
 
     options = {"maxiter": steps, "ftol": tolerances.SPECTRUM, "gtol": tolerances.INFORMATION}
-    numbers = start.astype(complex).ravel().view(float)
-    found = scipy.optimize.minimize(cost, numbers, jac=True, method="L-BFGS-B", options=options)
-    return -float(found.fun), polar(found.x.view(complex).reshape(start.shape))
+    bits, (rows,) = local_maximum(bits_and_gradient, [start], **options)
+    return bits, rows
 
 
 def _merged(rows: Array) -> Array:

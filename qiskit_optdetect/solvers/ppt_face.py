@@ -34,13 +34,7 @@ class PPTFace:
 
     @classmethod
     def of(cls, cone: Cone, support: Array, exposers: Array, interior: Array) -> "PPTFace":
-        """The face that some exposers prove. If they prove nothing, it is the whole support.
-
-        Args:
-            support: Orthonormal rows for K.
-            exposers: The operators Q, in the order in which they narrow the subspaces.
-            interior: S.
-        """
+        """The face that the Q prove, one after the other. At worst, it is the whole support."""
         whole = cls(cone, support, np.eye(len(interior)), interior)
         if not (exposers.any() and len(support)):
             return whole

@@ -99,10 +99,6 @@ class SDP(Objective):
     faces: tuple[PPTFace, ...] = ()
 
     @classmethod
-    def of(cls, scoring: Scoring, states: Factors) -> "SDP":
-        return cls.of_blocks(scoring, [states], None)[0]
-
-    @classmethod
     def of_blocks(
         cls, scoring: Scoring, parts: list[Factors], has_full_rank: Array | None
     ) -> list["SDP"]:
@@ -141,6 +137,18 @@ class SDP(Objective):
             operator = operator + self.operators(offsets[:, None])[0]
         prices = Prices(dual.prices.mixture, self.scale * dual.prices.multipliers)
         return Dual(operator, prices, self.scale * dual.witnesses, dual.face)
+
+    @property
+    def num_objective_rows(self) -> int:
+        """Several objectives become the constraints t ≤ objective, and t is maximised."""
+        return len(self.gains) if len(self.gains) > 1 else 0
+
+    def number_columns(self) -> Array:
+        """How a slack for each inequality, and then any t, enter those rows and the constraints."""
+        count = self.num_objective_rows
+        has_slack = [True] * count + [not constraint.exact for constraint in self.constraints]
+        columns = np.eye(len(has_slack))[:, np.flatnonzero(has_slack)]
+        return np.column_stack([columns, np.arange(len(columns)) < count]) if count else columns
 
     # Operators
 

@@ -87,10 +87,7 @@ def best_solution(
 ) -> Solution | None:
     """The best POVM together with the best dual point; None if there are no `solutions`.
 
-    Args:
-        solutions: Feasible solutions, from the cheapest to the dearest. They are computed only as
-            they are needed.
-        aim: No further solution is asked for once the gap is this small.
+    They are feasible, and no further one is asked for once the gap is within the `aim`.
     """
     best = BestSoFar[Solution, Solution]()
     for solution in solutions:

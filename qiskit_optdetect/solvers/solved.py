@@ -60,9 +60,7 @@ class Solved(ForgetsCaches):
             # answer, so the bound includes it.
             for sdp, dual in zip(self.problem.sdp.blocks, self.solution.duals):
                 noise = tolerances.TIE * scoring.scale * sdp.states.traces().max()
-                bound += sdp.states.dim * (
-                    max(0, sdp.on_face(dual.face).infeasibility(dual)) + noise
-                )
+                bound += sdp.states.dim * (sdp.on_face(dual.face).infeasibility(dual) + noise)
         return max(self.primal_value, bound)
 
     @property
@@ -73,9 +71,8 @@ class Solved(ForgetsCaches):
     @property
     def significant_range(self) -> float:
         """The size against which a shortfall is judged: 1 for a probability."""
-        return (
-            1.0 if self.scoring.name is None else self.scoring.significant_range(self.primal_value)
-        )
+        scoring = self.scoring
+        return 1.0 if scoring.name is None else scoring.significant_range(self.primal_value)
 
     @property
     def is_resolved(self) -> bool:
@@ -83,12 +80,9 @@ class Solved(ForgetsCaches):
         return self.gap <= tolerances.UNRESOLVED * self.significant_range
 
     @property
-    def bounds(self) -> tuple[float, float]:
+    def bounds(self) -> list[float]:
         """The best objective lies between these."""
-        lower, upper = sorted(
-            self.scoring.sign * bound for bound in (self.feasible_value, self.dual_bound)
-        )
-        return lower, upper
+        return sorted(self.scoring.sign * each for each in (self.feasible_value, self.dual_bound))
 
     @property
     def span_size(self) -> tuple[int, int]:
@@ -188,17 +182,14 @@ class Solved(ForgetsCaches):
 
     def probability(self, kind: Kind) -> float:
         """How often the answer is of that kind. A tiny one keeps its leading digits."""
-        priors = self.source.priors
+        priors, success = self.source.priors, self.primal_value
         if self.scoring.gains.diagonal is None:
             probability = float(np.vdot(self.scoring.weights(kind, priors), self.confusion))
         else:  # There may be far too many states for a table.
-            probability = {"success": self.primal_value, "error": 1 - self.primal_value}.get(
-                kind, 0.0
-            )
+            probability = {"success": success, "error": 1 - success, "inconclusive": 0.0}[kind]
             if kind == "error" and probability < tolerances.SMALL_ERROR:
-                probability = float(
-                    priors @ self.problem.sdp.diagonal(self.solution.povms, crossed=True)
-                )
+                errors = self.problem.sdp.diagonal(self.solution.povms, crossed=True)
+                probability = float(priors @ errors)
         return min(1.0, probability) if probability >= tolerances.ERROR_FLOOR else 0.0
 
     @property

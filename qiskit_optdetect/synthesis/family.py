@@ -35,6 +35,8 @@ from qiskit_optdetect.synthesis.methods import EFFORTS, Effort
 from qiskit_optdetect.synthesis.record import Confusion, MeasurementCircuit
 from qiskit_optdetect.synthesis.representations import MAX_SHALLOW_QUBITS, Representations
 from qiskit_optdetect.synthesis.sending import state_inputs
+from qiskit_optdetect.synthesis.variational.ansatz import Ansatz
+from qiskit_optdetect.synthesis.variational.growth import GrowingSearch
 
 # States in an MPS are written out, to follow a circuit that does not run along it, on at most this
 # many qubits.
@@ -99,7 +101,7 @@ class Family:
     is_exclusive: ClassVar[bool] = False
 
     def __init__(self, representations: Representations) -> None:
-        self.representations = representations
+        self.representations, self.solved = representations, representations.solved
         self._inputs: dict[tuple[Edges | None, bool], list[Input]] = {}
         self._searches: dict[Hashable, Any] = {}
         self._lock = threading.Lock()
@@ -108,12 +110,12 @@ class Family:
 
     @property
     def is_exact(self) -> bool:
-        """Whether it has exact circuits for this problem. If so, it defines the next three."""
+        """Whether it has exact circuits for this problem. If so, it defines `placement` too."""
         return False
 
     def may_be_within(self, effort: Effort, max_gates: int) -> bool:
         """Whether the exact circuit might have at most `max_gates`, without building it."""
-        raise NotImplementedError
+        return True
 
     def placement(self, request: CircuitRequest) -> Placement:
         raise NotImplementedError
@@ -161,6 +163,15 @@ class Family:
             yield search
             self._searches[key] = search
 
+    def _searched(self, search: GrowingSearch, ansatz: Ansatz) -> MeasurementCircuit:
+        """The circuit, with the best reading of the patterns that the `search` expects."""
+        scoring, system = self.solved.scoring, self.representations.num_qubits
+        circuit = ansatz.gates().measured(system, ansatz.width)
+        unread = TableDecoder(np.zeros(2**ansatz.width, int), scoring.num_outcomes)
+        decoder = reading.best_table(scoring, unread, search.probabilities(ansatz))
+        record = MeasurementCircuit(circuit, decoder, system, "budget", family=self.name)
+        return self.with_figures(record)
+
     def _expected_noise(self, request: CircuitRequest, placement: Placement) -> list[RoughNoise]:
         """The kinds of noise to design circuits for."""
         device, width = request.site.device, self.representations.num_qubits
@@ -198,10 +209,11 @@ class Family:
         return site.connected(width, gates, path=self.is_narrow, rounds=record.rounds)
 
     def _needs_no_edge(self, record: MeasurementCircuit) -> bool:
-        representations = self.representations
-        if record.two_qubit_gates or not representations.solved.source.states.is_pure:
+        if record.two_qubit_gates or not self.solved.source.states.is_pure:
             return False
-        return representations.marginals is not None and not coupling.used_edges(record.circuit)
+        return self.representations.marginals is not None and not coupling.used_edges(
+            record.circuit
+        )
 
     def inputs(self, record: MeasurementCircuit, placement: Placement, short: bool) -> list[Input]:
         """The circuits that prepare the states. With `short`, a search saves gates in them."""
@@ -216,7 +228,7 @@ class Family:
 
     def measured(self, record: MeasurementCircuit) -> Measured | None:
         """What the gates do to the states without noise; None if they are too wide to follow."""
-        solved, circuit, decoder = self.representations.solved, record.circuit, record.decoder
+        solved, circuit, decoder = self.solved, record.circuit, record.decoder
         space = solved.source.space
         tables = [(p, rule) for p, rule in rules_of(decoder) if isinstance(rule, TableDecoder)]
         if tables and (not space.is_dense or self._contracts(record)):
@@ -279,7 +291,7 @@ class Family:
         """The circuit with the best table for patterns with those chances, and its P(j|i)."""
         rule = first_rule(record.decoder)
         assert isinstance(rule, TableDecoder)
-        best = reading.best_table(self.representations.solved.scoring, rule, probabilities)
+        best = reading.best_table(self.solved.scoring, rule, probabilities)
         return replace(record, decoder=best), _by_outcome(best, probabilities)
 
     def _noisy_patterns(

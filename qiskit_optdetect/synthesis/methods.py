@@ -84,7 +84,7 @@ class _SynthesisTask:
     may_widen: bool
     #: Whether a qubit may be read into a bit of another index.
     may_rewire: bool
-    #: A search is only for circuits with fewer two-qubit gates than this.
+    #: A search is only for circuits with fewer two-qubit gates. The result may have more.
     fewer_than: float = np.inf
 
     @property
@@ -109,9 +109,7 @@ def checked_options(method: object, budget: object, known: tuple[str, ...]) -> i
 def require_size(dim: int, span: int, rows: int, may_factor: bool = False) -> None:
     """Refuse a circuit that would take too long to build, before anything is allocated.
 
-    Args:
-        span: The dimension of the inputs on which the circuit must be right.
-        rows: The sum of the ranks of the POVM's operators.
+    The POVM has that many `rows` in all, and the circuit must be right on a `span` within `dim`.
     """
     if may_factor and dim == span and dim * rows <= _MAX_FACTORED_ENTRIES:
         return  # It may yet turn out to be a product, and is quick to look at.
@@ -142,13 +140,7 @@ def synthesize(
     may_rewire: bool = False,
     fewer_than: float = np.inf,
 ) -> MeasurementCircuit:
-    """The first draft in the table that meets `spec`, tidied.
-
-    Args:
-        may_widen: Allow more ancillas than the pieces need.
-        may_rewire: Allow reading a qubit into a bit of another index.
-        fewer_than: Search only for circuits with fewer two-qubit gates. The result may have more.
-    """
+    """The first draft in the table that meets `spec`, tidied. `_SynthesisTask` has the options."""
     task = _SynthesisTask(spec, effort, edges, may_widen, may_rewire, fewer_than)
     for applies, construction in _CONSTRUCTIONS:
         if applies(task):

@@ -6,8 +6,9 @@ negligible weight. Those rows are *skipped*: no solver sees them, and the upper 
 each gets its best answer. Every probability still includes them.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -66,7 +67,7 @@ class BlockSDP:
             f"The confusion matrix of {len(self.first.states)} states",
             "povm.probabilities(state) gives one row of it.",
         )
-        confusion = _total(states.overlaps(povm) for states, povm in zip(self.all_states, povms))
+        confusion = reduce(np.add, map(Factors.overlaps, self.all_states, povms))
         if self.skipped is not None:
             confusion[:, self.skipped.outside_outcome] += self.skipped.outside
         return confusion
@@ -74,7 +75,7 @@ class BlockSDP:
     def diagonal(self, povms: Sequence[Factors], *, crossed: bool = False) -> Array:
         """Each P(i|i), or if `crossed` each Σ_{j≠i} P(j|i), without forming the whole table."""
         overlaps = Factors.crossed_overlaps if crossed else Factors.paired_overlaps
-        sums = _total(overlaps(states, povm) for states, povm in zip(self.all_states, povms))
+        sums = reduce(np.add, map(overlaps, self.all_states, povms))
         if self.skipped is not None:
             is_wrong = np.arange(len(sums)) != self.skipped.outside_outcome
             sums += self.skipped.outside * (is_wrong == crossed)
@@ -124,9 +125,3 @@ class BlockSDP:
         if not self.first.constraints:
             return None
         return self.first.constraint_fault(self.confusion(povms))
-
-
-def _total(arrays: Iterable[Array]) -> Array:
-    """The sum of at least one new array."""
-    first, *rest = arrays
-    return sum(rest, first)

@@ -46,10 +46,7 @@ class SpanBound:
     ) -> "SpanBound":
         """The bound from any Hermitian Y, which is first raised until it is feasible.
 
-        Args:
-            span: Orthonormal rows that span the Choi matrices; None for the whole space.
-            discarded: For each Choi matrix, the norm of the part of its factor that the span leaves
-                out.
+        `discarded` has the norm of what the span leaves out of each Choi matrix's factor.
         """
         feasible = dual + sdp.infeasibility(dual) * np.eye(len(dual))
         errors = channels.uses * channels.errors + 2 * discarded + discarded**2
@@ -85,7 +82,8 @@ class SpanBound:
 
 def tester_sdp(channels: ChannelSet, scoring: Scoring) -> SDP:
     """The strategy's problem for the Choi matrices, over operators that sum to a comb."""
-    return replace(SDP.of(scoring, channels.choi()), normalisation=Normalisation(channels.systems))
+    (sdp,) = SDP.of_blocks(scoring, [channels.choi()], None)
+    return replace(sdp, normalisation=Normalisation(channels.systems))
 
 
 @dataclass(frozen=True, eq=False)

@@ -164,14 +164,6 @@ class ChannelAlgorithm(NamedTuple):
 
 
 def solve(problem: ChannelProblem, report: Report) -> SolvedChannels:
-    """The best experiment, and the bound that proves it."""
-    best = _with_any_reference(problem, report)
-    if problem.reference_limit is None:
-        return best
-    return small_reference.best_within(best, problem.reference_limit)
-
-
-def _with_any_reference(problem: ChannelProblem, report: Report) -> SolvedChannels:
     """The first experiment that is within the gap of a bound, or else the best of all."""
     channels = problem.channels
     best = BestSoFar[tuple[Scheme, Solved], ChannelBound]()
@@ -196,7 +188,8 @@ def _with_any_reference(problem: ChannelProblem, report: Report) -> SolvedChanne
             break
     if best.answer is None or best.proof is None:
         raise refusal
-    return SolvedChannels(channels, *best.answer, best.proof)
+    solved = SolvedChannels(channels, *best.answer, best.proof, problem.reference_limit)
+    return small_reference.within_limit(solved)
 
 
 def affordable_methods(problem: ChannelProblem) -> list[ChannelAlgorithm]:

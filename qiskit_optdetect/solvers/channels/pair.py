@@ -28,8 +28,9 @@ class _Bias:
     Δ = K diag(values) K†, where the columns of (A ⊗ 1) K are orthonormal.
     """
 
-    def __init__(self, sdp: ChannelSDP, difference: Array, probe: Array) -> None:
-        self.sdp, self.difference, self.probe = sdp, difference, probe
+    def __init__(self, sdp: ChannelSDP, probe: Array) -> None:
+        self.sdp, self.probe = sdp, probe
+        difference = sdp.operators[0] - sdp.operators[1]
         if sdp.is_whole:
             self.values, vectors = eigh(on_input(probe, dagger(on_input(probe, difference))))
             self.columns = on_input(np.linalg.inv(probe), vectors)
@@ -60,7 +61,7 @@ class _Bias:
 def solve(sdp: ChannelSDP, tol: float, report: Report) -> tuple[Array, Array]:
     """A probe of full rank, and a dual point."""
     size = sdp.input_dim
-    bias = _Bias(sdp, sdp.operators[0] - sdp.operators[1], np.eye(size) / np.sqrt(size))
+    bias = _Bias(sdp, np.eye(size) / np.sqrt(size))
     best_primal = best_dual = bias
     best_bound = barrier = step_size = np.inf
     with suppress(np.linalg.LinAlgError):
@@ -97,7 +98,6 @@ def _newton_step(
     Args:
         probed: (A ⊗ 1) K, as reference by output by column.
         bound: A little above the largest eigenvalue of `gradient`.
-        barrier: μ.
     """
     probe = bias.probe
     identity = np.eye(len(probe))
@@ -145,7 +145,7 @@ def _line_search(bias: _Bias, step: Array, barrier: float) -> tuple[_Bias, float
     length = 0.99 / max(0.99, -values[0])
     for _ in range(_MAX_HALVINGS):
         factors = 1 + length * values
-        moved = _Bias(bias.sdp, bias.difference, np.sqrt(factors)[:, None] * turned)
+        moved = _Bias(bias.sdp, np.sqrt(factors)[:, None] * turned)
         if moved.value - bias.value + barrier * np.log(factors).sum() > -tolerances.ASCENT_NOISE:
             break
         length /= 2
@@ -153,4 +153,4 @@ def _line_search(bias: _Bias, step: Array, barrier: float) -> tuple[_Bias, float
 
 
 def dual_for(sdp: ChannelSDP, probe: Array) -> Array:
-    return _Bias(sdp, sdp.operators[0] - sdp.operators[1], probe).dual()
+    return _Bias(sdp, probe).dual()

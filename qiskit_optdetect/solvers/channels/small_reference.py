@@ -35,11 +35,11 @@ class _ProbeAndDetector(NamedTuple):
     detector: Solved
 
 
-def best_within(unrestricted: SolvedChannels, max_qubits: int) -> SolvedChannels:
-    """The best experiment found whose reference has at most `max_qubits`. It keeps the bound."""
-    limited = replace(unrestricted, reference_limit=max_qubits)
-    if unrestricted.scheme.reference_qubits <= max_qubits:
-        return limited
+def within_limit(unrestricted: SolvedChannels) -> SolvedChannels:
+    """The best experiment found that keeps to the `reference_limit`. It keeps the bound."""
+    max_qubits = unrestricted.reference_limit
+    if max_qubits is None or unrestricted.scheme.reference_qubits <= max_qubits:
+        return unrestricted
     search, rng = _ProbeSearch(unrestricted), np.random.default_rng(0)
     height, width = 2**max_qubits, unrestricted.scheme.probe.shape[1]
     _, values, right = np.linalg.svd(unrestricted.scheme.probe, full_matrices=False)
@@ -57,7 +57,7 @@ def best_within(unrestricted: SolvedChannels, max_qubits: int) -> SolvedChannels
     thinner = search.experiment(probes.standardised(thin_rows(best.probe, tolerances.PRUNABLE)))
     if thinner.detector.primal_value < best.detector.primal_value - search.least_gain:
         thinner = search.experiment(probes.standardised(thin_rows(best.probe, tolerances.SPAN)))
-    return replace(limited, scheme=Scheme(thinner.probe), detector=thinner.detector)
+    return replace(unrestricted, scheme=Scheme(thinner.probe), detector=thinner.detector)
 
 
 class _ProbeSearch:

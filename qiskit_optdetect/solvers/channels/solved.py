@@ -33,13 +33,10 @@ class SolvedChannels:
         return max(self.detector.primal_value, value)
 
     @property
-    def bounds(self) -> tuple[float, float]:
+    def bounds(self) -> list[float]:
         """The best objective lies between these."""
         sign = self.detector.scoring.sign
-        lower, upper = sorted(
-            sign * bound for bound in (self.detector.primal_value, self.dual_bound)
-        )
-        return lower, upper
+        return sorted(sign * each for each in (self.detector.primal_value, self.dual_bound))
 
     @property
     def gap(self) -> float:

@@ -79,11 +79,8 @@ def solve(sdp: SDP, tol: float, report: Report) -> Solution:
     lacking = np.maximum(gains - _expectations(directions.rows, point.matrices[1]), 0)
     dual = point.matrices[1] + _weighted_sum(directions.rows, lacking)
     bound = unit * dual.trace().real
-    povms = _exact_povms(directions, point, dual)
-    candidates = ((povm,) for povm in povms)
-    return first_within(
-        candidates, (Dual(unit * dual),), lambda each: bound - sdp.value(*each), tol
-    )
+    povms = ((povm,) for povm in _exact_povms(directions, point, dual))
+    return first_within(povms, (Dual(unit * dual),), lambda each: bound - sdp.value(*each), tol)
 
 
 def _weighted_sum(rows: Array, weights: Array) -> Array:
@@ -156,9 +153,8 @@ class _NewtonSystem:
         steps = self._steps_to_boundary(predictor, 1.0)
         predicted = point.moved(predictor, *steps).complementarity
         degree = sum(rows.shape)
-        target = (
-            centring(predicted / self.complementarity, min(steps)) * self.complementarity / degree
-        )
+        share = centring(predicted / self.complementarity, min(steps))
+        target = share * self.complementarity / degree
 
         # The corrector aims at SX = target and q z = target, less the predictor's own products.
         products = predictor.matrices[1] @ predictor.matrices[0]
@@ -166,9 +162,8 @@ class _NewtonSystem:
         slack_centre = (target - predictor.weights * predictor.slacks) / weights
         right_side = self.gains - _expectations(rows, dual_centre) + slack_centre
         corrector = move_towards(right_side, dual_centre - dual, slack_centre - slacks)
-        return point.moved(
-            corrector, *self._steps_to_boundary(corrector, step_fraction(min(steps)))
-        )
+        steps = self._steps_to_boundary(corrector, step_fraction(min(steps)))
+        return point.moved(corrector, *steps)
 
     def _steps_to_boundary(self, move: _RankOnePoint, fraction: float) -> tuple[float, float]:
         """The primal and dual steps that go that `fraction` of the way, and at most 1."""

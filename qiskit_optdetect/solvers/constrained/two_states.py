@@ -97,7 +97,6 @@ class _HelstromTest:
     def __init__(
         self, differences: list[Array], null_rows: list[Array], multiplier: float, limit: float
     ) -> None:
-        """Diagonalise and choose."""
         self.multiplier, self._limit = multiplier, limit
         self._spectra = [eigh(difference) for difference in differences]
         self._null_rows = [rows @ vectors for rows, (_, vectors) in zip(null_rows, self._spectra)]

@@ -6,14 +6,14 @@ least norm together. See "Finishing" in docs/explanation/mathematics.md.
 """
 
 from collections.abc import Sequence
-from itertools import accumulate, compress
+from itertools import compress
 
 import numpy as np
 import scipy
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
-from qiskit_optdetect.core.linalg import Array, dagger, hermitian_part, polar
+from qiskit_optdetect.core.linalg import Array, dagger, hermitian_part, polar, slices
 from qiskit_optdetect.solvers.blocks.sdp import BlockSDP
 from qiskit_optdetect.solvers.solution import Povms
 from qiskit_optdetect.strategies.objective import Constraint, excesses
@@ -143,6 +143,5 @@ def _joined(arrays: list[Array]) -> Array:
 
 def _split(flat: Array, like: list[Array]) -> list[Array]:
     """Undo `_joined`, for arrays of the same shapes and types as those in `like`."""
-    ends = list(accumulate(array.nbytes // 8 for array in like))
-    parts = (flat[start:end] for start, end in zip([0, *ends], ends))
-    return [part.view(array.dtype).reshape(array.shape) for part, array in zip(parts, like)]
+    parts = slices(array.nbytes // 8 for array in like)
+    return [flat[part].view(array.dtype).reshape(array.shape) for part, array in zip(parts, like)]

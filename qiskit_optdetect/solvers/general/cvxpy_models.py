@@ -13,6 +13,7 @@ from qiskit_optdetect.core.linalg import Array, dagger, hermitian_part, root_row
 from qiskit_optdetect.exceptions import InvalidInputError, OptDetectError
 from qiskit_optdetect.solvers.sdp import INFEASIBLE, SDP, Dual
 from qiskit_optdetect.solvers.solution import Solution
+from qiskit_optdetect.solvers.two_parties.extensions import Maps
 from qiskit_optdetect.strategies.objective import Prices
 from qiskit_optdetect.strategies.scoring import Form
 
@@ -93,16 +94,18 @@ def solve_dual(sdp: SDP, solver: str) -> Solution:
     terms = [(mixture[index], sdp.operators(weights)) for index, weights in enumerate(gains)]
     for multiplier, constraint in zip(multipliers, sdp.constraints):
         terms.append((-multiplier, sdp.operators(constraint.weights)))
+
+    def positive_on(rows: Array, matrix: cp.Expression) -> cp.Constraint:
+        return _positive(matrix if len(rows) == dim else rows @ matrix @ dagger(rows), real)
+
     slacks = {}
     for j, support in enumerate(supports):
         slack = operator - sum(unknown * parts[j] for unknown, parts in terms if parts[j].any())
         for cone, witness in zip(sdp.cones, witnesses[j :: len(supports)]):
             flat = cp.vec(witness, order="C")[cone.permutation]
             slack = slack - cp.reshape(flat, (dim, dim), order="C")
-        if len(support) == dim:
-            slacks[j] = _positive(slack, real)
-        elif len(support):
-            slacks[j] = _positive(support @ slack @ dagger(support), real)
+        if len(support):
+            slacks[j] = positive_on(support, slack)
 
     bound = cp.real(cp.trace(operator)) if operator.is_complex() else cp.trace(operator)
     for multiplier, constraint in zip(multipliers, sdp.constraints):
@@ -110,9 +113,7 @@ def solve_dual(sdp: SDP, solver: str) -> Solution:
     rules = list(slacks.values())
     for witness, rows in zip(witnesses, sdp.image_supports()):
         if len(rows):
-            rules.append(
-                _positive(witness if len(rows) == dim else rows @ witness @ dagger(rows), real)
-            )
+            rules.append(positive_on(rows, witness))
     if len(gains) > 1:
         rules.append(cp.sum(mixture) == 1)
     settings = _POLISHED_SETTINGS if sdp.form is Form.UNCONSTRAINED else _SETTINGS
@@ -128,20 +129,11 @@ def solve_dual(sdp: SDP, solver: str) -> Solution:
 
 
 def solve_extension(
-    weighted: Array,
-    marginal: scipy.sparse.csr_array,
-    images: tuple[scipy.sparse.csr_array, ...],
-    solver: str,
+    weighted: Array, maps: Maps, solver: str
 ) -> tuple[Array, Array, tuple[Array, ...]]:
-    """Nearly optimal X_j, Y and witnesses, in the symbols of `two_parties.extensions`.
-
-    Args:
-        weighted: The matrices p_j ρ_j.
-        marginal: The linear map from X_j to Π_j.
-        images: The linear maps from X_j to its partial transposes.
-    """
+    """Nearly optimal X_j, Y and witnesses, in the symbols of `two_parties.extensions`."""
     _require_installed(solver)
-    real = not weighted.imag.any()
+    (marginal, images), real = maps, not weighted.imag.any()
     sizes = [math.isqrt(image.shape[0]) for image in images]
     unknowns = weighted.shape[1] ** 2 + len(weighted) * sum(size**2 for size in sizes)
     # A real matrix has half as many unknowns as a complex one, and its cone is half as wide.

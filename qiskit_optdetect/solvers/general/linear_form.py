@@ -51,9 +51,7 @@ class LinearForm:
         self._dtype = np.result_type(self.outcome_bases, sdp.states.rows)
 
         gains = sdp.gains.stack
-        has_several = len(gains) > 1
-        #: How many of the linear constraints are objectives.
-        self._num_objectives = len(gains) if has_several else 0
+        has_several, self._num_objectives = len(gains) > 1, sdp.num_objective_rows
         self._offsets = self._row_offsets()
         weights = list(-gains[: self._num_objectives])
         limits = [0.0] * self._num_objectives
@@ -64,7 +62,7 @@ class LinearForm:
         operators = [self._operators(each) for each in weights]
         self._linear = np.reshape(operators, (-1, *padding.shape)).astype(self._dtype)
         self._linear_rows = self._linear.reshape(len(weights), padding.size).view(float)
-        self._number_columns = self._columns_of_numbers()
+        self._number_columns = sdp.number_columns()
         if not is_first:
             self._number_columns, limits = self._number_columns[:, :0], [0.0] * len(limits)
 
@@ -92,15 +90,6 @@ class LinearForm:
             if misses.min() <= tolerances.ROUNDING * constraint.bound:
                 row[:] = constraint.weights[:, misses.argmin()]
         return offsets
-
-    def _columns_of_numbers(self) -> Array:
-        """How the slack numbers, and then t, enter the linear constraints."""
-        has_slack = [True] * self._num_objectives
-        has_slack += [not constraint.exact for constraint in self.sdp.constraints]
-        columns = np.eye(len(has_slack))[:, np.flatnonzero(has_slack)]
-        if not self._num_objectives:
-            return columns
-        return np.column_stack([columns, np.arange(len(has_slack)) < self._num_objectives])
 
     def _operators(self, weights: Array) -> Array:
         """Σ_i weights[i, j] ρ_i in the basis of each outcome j."""

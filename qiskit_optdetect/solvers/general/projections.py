@@ -83,17 +83,22 @@ class AffineSet:
         #: Each state, packed, as a row.
         self._states = packed(sdp.states.dense()).reshape(len(sdp.states), -1)
         gains = sdp.gains.stack
-        self._num_objectives = len(gains) if len(gains) > 1 else 0
+        self._num_objectives = sdp.num_objective_rows
         #: Constraints by states by outcomes. The objectives come first, as t − objective ≤ 0.
         weights = [*-gains[: self._num_objectives], *(each.weights for each in sdp.constraints)]
         self._weights = np.reshape(weights, (-1, *gains.shape[1:]))
         self._bounds = np.array([0] * self._num_objectives + [c.bound for c in sdp.constraints])
         gram = self._gram()
-        self._numbers, number_costs = self._columns_of_numbers(np.sqrt(gram.diagonal().clip(0)))
+        # Each number is scaled by the length of its normals, so that it moves as the blocks do.
+        lengths, columns = np.sqrt(gram.diagonal().clip(tolerances.KERNEL**2)), sdp.number_columns()
+        units = lengths @ columns / columns.sum(axis=0)
+        self._numbers = columns * units
         self._inverse = np.linalg.pinv(gram + self._numbers @ self._numbers.T, hermitian=True)
 
-        self.costs = np.concatenate([np.zeros(self.layout.copies * count * dim**2), number_costs])
-        if not self._num_objectives:
+        self.costs = np.zeros(self.layout.copies * count * dim**2 + len(units))
+        if self._num_objectives:
+            self.costs[-1] = units[-1]  # Only t gains.
+        else:
             self.layout.split(self.costs)[0][0] = self._operators(gains[0])
 
     def projected(self, point: Array) -> Array:
@@ -157,19 +162,3 @@ class AffineSet:
         free = self._sdp.normalisation.free_part(states.reshape(-1, dim, dim)).reshape(states.shape)
         gram += self.layout.outcomes * means @ (free @ free.T) @ means.T
         return gram
-
-    def _columns_of_numbers(self, lengths: Array) -> tuple[Array, Array]:
-        """How the numbers enter the constraints, and what they gain.
-
-        Each is scaled by the `lengths` of its normals, so that it moves as the blocks do.
-        """
-        count = self._num_objectives
-        has_slack = [True] * count + [not each.exact for each in self._sdp.constraints]
-        lengths = lengths.clip(tolerances.KERNEL)
-        columns = np.diag(lengths)[:, np.flatnonzero(has_slack)]
-        costs = np.zeros(columns.shape[1])
-        if not count:
-            return columns, costs
-        unit = lengths[:count].mean()
-        least = unit * (np.arange(len(lengths)) < count)
-        return np.column_stack([columns, least]), np.append(costs, unit)

@@ -65,10 +65,7 @@ def solve(
     """Ever better solutions. Each has a nearly feasible POVM and a feasible dual point.
 
     The first comes when the gap is expected to be within `tol`, and the last after `max_steps`.
-
-    Args:
-        may_give_up: Whether to stop as soon as the rate of progress shows that the steps will not
-            be enough.
+    With `may_give_up`, it stops once the rate of progress shows that the steps will not be enough.
     """
     run = _SplittingIteration(sdp)
     try_below = tol

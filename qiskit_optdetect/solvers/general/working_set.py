@@ -12,6 +12,7 @@ import numpy as np
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.linalg import Array
+from qiskit_optdetect.solvers.blocks.sdp import BlockSDP
 from qiskit_optdetect.solvers.sdp import SDP
 from qiskit_optdetect.solvers.solution import Solution
 from qiskit_optdetect.strategies.gains import Gains
@@ -43,7 +44,7 @@ def solutions(
         last = deque(solve([_among(block, solved_for) for block in blocks]), maxlen=1)
         if not last:
             return
-        confusion = np.sum([b.states.overlaps(povm) for b, povm in zip(blocks, last[0].povms)], 0)
+        confusion = BlockSDP(blocks).confusion(last[0].povms)
         values, misses = sdp.gains.values(confusion), np.zeros(len(is_chosen))
         misses[sdp.gains.earners] = values[solved_for[sdp.gains.earners]].min() - values - aim / 10
         misses[limited] = np.maximum(misses[limited], excesses(limits, confusion))

@@ -37,10 +37,7 @@ def ascend(
 ) -> Solution:
     """Maximise f. The result has a nearly exact POVM, a feasible X, and their gap.
 
-    Args:
-        factors: The operators C_i.
-        seed: A multiple of the identity to add to each operator of `start`. Without it, no
-            operator's rank can grow.
+    `seed` times the identity is added to each operator of `start`, so that its rank can grow.
     """
     objective = FactoredObjective(factors, tol)
     point = objective.start(start, seed)

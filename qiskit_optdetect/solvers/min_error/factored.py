@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qiskit_optdetect.core.factors import Factors
-from qiskit_optdetect.core.linalg import Array, dagger, eigh
+from qiskit_optdetect.core.linalg import Array, dagger, eigh, slices
 from qiskit_optdetect.solvers.sdp import Dual
 from qiskit_optdetect.solvers.solution import Solution
 
@@ -107,8 +107,8 @@ class FactoredObjective:
         self._stacks = [factors.rows[group] for group in factors.groups]
         self._adjoints = [dagger(stack) for stack in self._stacks]
         self._shapes = [(*group.shape, group.shape[1]) for group in factors.groups]
-        ends = np.cumsum([group.size * group.shape[1] for group in factors.groups]).tolist()
-        self._slices = [slice(start, end) for start, end in zip([0, *ends], ends)]
+        self._slices = slices(group.size * group.shape[1] for group in factors.groups)
+        self._row_slices = slices(group.size for group in factors.groups)
         self._diagonal = _BlockDiagonal(self._stacks) if len(factors.rows) <= _FEW_ROWS else None
 
     def start(self, povm: Factors | None = None, seed: float = 0.0) -> AscentPoint:
@@ -212,13 +212,7 @@ class FactoredObjective:
 
     def _row_stacks(self, rows: Array) -> list[Array]:
         """Views of the POVM's rows, as one stack for each rank."""
-        parts = []
-        start = 0
-        for stack in self._stacks:
-            end = start + stack.shape[0] * stack.shape[1]
-            parts.append(rows[start:end].reshape(stack.shape))
-            start = end
-        return parts
+        return [rows[part].reshape(x.shape) for part, x in zip(self._row_slices, self._stacks)]
 
 
 def _joined(parts: list[Array]) -> Array:

@@ -4,8 +4,6 @@ Each row of the confusion matrix sums to 1, so a constant can be taken out of ea
 Taking out the least leaves positive operators C_j = Σ_i (gains[i, j] − least_i) ρ_i.
 """
 
-from typing import NamedTuple
-
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.limits import COMPLEX_BYTES, require_memory
@@ -14,14 +12,6 @@ from qiskit_optdetect.solvers.min_error import no_regret, small_errors, solver
 from qiskit_optdetect.solvers.progress import Report
 from qiskit_optdetect.solvers.sdp import SDP, Dual
 from qiskit_optdetect.solvers.solution import Solution
-
-
-class Reduced(NamedTuple):
-    """Outcome j is worth `total`·C_j + `offset`, for operators C_j whose traces sum to 1."""
-
-    factors: Factors
-    offset: Array | float = 0.0
-    total: float = 1.0
 
 
 def solve(
@@ -47,10 +37,11 @@ def solve(
     return Solution.of(povm, Dual(total * operator + offset))
 
 
-def reduced(sdp: SDP) -> Reduced:
+def reduced(sdp: SDP) -> tuple[Factors, Array | float, float]:
+    """The C_j, whose traces sum to 1, with an offset and a total: j is worth total·C_j + offset."""
     states = sdp.states
     if sdp.gains.diagonal is not None:
-        return Reduced(states.scaled(sdp.gains.diagonal))
+        return states.scaled(sdp.gains.diagonal), 0.0, 1.0
     gains = sdp.gains.table
     require_memory(
         4 * COMPLEX_BYTES * sum(gains.shape) * states.dim**2,
@@ -67,4 +58,4 @@ def reduced(sdp: SDP) -> Reduced:
     for weights in above.T / total:
         rows = states.scaled(weights).rows[weights[states.owners] > 0]
         blocks.append(thin_rows(rows, tolerances.SPAN))
-    return Reduced(Factors.from_blocks(blocks), sdp.operators(least)[0], total)
+    return Factors.from_blocks(blocks), sdp.operators(least)[0], total

@@ -50,12 +50,7 @@ def second_order_bound(rough: Factors, factors: Factors, tol: float) -> Solution
 
 
 def _conjugate_gradients(gram: Array, mask: Array, residual: Array, negligible: float) -> Array:
-    """Solve `gram`·N·`gram` = `residual` for N, where only the entries inside `mask` count.
-
-    Args:
-        gram: The overlaps of the POVM's unit rows.
-        mask: Marks the pairs of rows that belong to the same outcome.
-    """
+    """Solve `gram`·N·`gram` = `residual` for N, where only the entries inside `mask` count."""
     solution = np.zeros_like(residual)
     direction = residual
     size = np.vdot(residual, residual).real

@@ -38,11 +38,9 @@ def solve(factors: Factors, tol: float, report: Report, start: Factors | None = 
     else:
         rough = _search(factors, tol / 2, report, start)
     found = exact_solution(rough, factors, tol)
-    if white_noise:
-        return Solution.of(
-            found.povm, Dual(found.dual.operator + white_noise * np.eye(factors.dim))
-        )
-    return found
+    if not white_noise:
+        return found
+    return Solution.of(found.povm, Dual(found.dual.operator + white_noise * np.eye(factors.dim)))
 
 
 def _helstrom(factors: Factors) -> Solution:
@@ -112,7 +110,7 @@ def _by_working_sets(factors: Factors, tol: float, report: Report) -> Solution:
     for _ in range(_MAX_WORKING_SETS):
         worst_first = np.argsort(np.where(chosen, 0, -multiples))
         chosen[worst_first[:batch_size]] = True
-        subset = Factors(factors.rows[chosen[factors.owners]], factors.ranks[chosen])
+        subset = factors.selected(chosen)
         found = _search(subset, tol / 2, report)
         multiples = least_multiples(factors, found.dual.operator)
         if multiples[~chosen].max(initial=0) <= 1 + tol / 2:

@@ -10,22 +10,14 @@ best. See "Local measurements" in docs/explanation/mathematics.md.
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
-from qiskit_optdetect.core.linalg import (
-    Array,
-    PolarFactor,
-    dagger,
-    polar,
-    row_weights,
-    thin_rows,
-    unit_rows,
-)
+from qiskit_optdetect.core.linalg import Array, dagger, polar, row_weights, thin_rows, unit_rows
 from qiskit_optdetect.model.measurement import Measurement
 from qiskit_optdetect.model.spaces import Space
 from qiskit_optdetect.solvers.finishing.sparsest import fewest_pieces
+from qiskit_optdetect.solvers.isometries import local_maximum
 from qiskit_optdetect.solvers.min_error import reduction
 from qiskit_optdetect.solvers.progress import Report
 from qiskit_optdetect.solvers.sdp import SDP
@@ -143,32 +135,13 @@ def _leaders(
 
 
 def _finished(objective: _ProtocolValue, start: _ProtocolFactors) -> _ProtocolFactors:
-    """The local maximum near `start`, by L-BFGS.
-
-    The unknowns are unconstrained matrices Z, each of which stands for the isometry Z(Z†Z)^(−1/2).
-    """
-
-    def unpacked(reals: Array) -> _ProtocolFactors:
-        bras, factors = np.split(reals.view(complex), [start.bras.size])
-        return _ProtocolFactors(
-            bras.reshape(start.bras.shape), factors.reshape(start.factors.shape)
-        )
-
-    def packed(point: _ProtocolFactors) -> Array:
-        return np.concatenate([part.ravel() for part in point]).view(float)
-
-    def loss(reals: Array) -> tuple[float, Array]:
-        first, second = map(PolarFactor, unpacked(reals))
-        point = _ProtocolFactors(first.isometry, second.isometry)
+    def value_and_gradients(bras: Array, factors: Array) -> tuple[float, list[Array]]:
+        point = _ProtocolFactors(bras, factors)
         by_bras, by_factors = objective.first_gradient(point), objective.second_gradient(point)
-        gradient = _ProtocolFactors(first.pulled_back(by_bras), second.pulled_back(by_factors))
-        return -float(np.vdot(point.bras, by_bras).real), -2 * packed(gradient)
+        return float(np.vdot(bras, by_bras).real), [2 * by_bras, 2 * by_factors]
 
     options = {"maxiter": _MAX_FINISHING_STEPS, "ftol": 0, "gtol": tolerances.SEARCH, "maxcor": 20}
-    found = scipy.optimize.minimize(
-        loss, packed(start), jac=True, method="L-BFGS-B", options=options
-    )
-    return _ProtocolFactors(*map(polar, unpacked(found.x)))
+    return _ProtocolFactors(*local_maximum(value_and_gradients, start, **options)[1])
 
 
 def _with_fewest_outcomes(

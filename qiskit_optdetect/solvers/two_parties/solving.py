@@ -101,6 +101,6 @@ def _extended(
 
     solver = "SCS" if options.is_native else options.solver
     maps = extensions.maps(parties.sizes, parties.extension)
-    operators, dual, witnesses = cvxpy_models.solve_extension(weighted.dense(), *maps, solver)
+    operators, dual, witnesses = cvxpy_models.solve_extension(weighted.dense(), maps, solver)
     bound = _TwoPartyBound(parties.unsorted_matrix(dual), ExtensionProof(witnesses), solver)
     return Extensions(operators).mended(parties), bound

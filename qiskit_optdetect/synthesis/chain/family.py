@@ -20,7 +20,7 @@ class Chain(Family):
     @property
     def is_exact(self) -> bool:
         # It is exact only on the span of the states.
-        needs_whole_space = self.representations.solved.scoring.needs_whole_space
+        needs_whole_space = self.solved.scoring.needs_whole_space
         return not needs_whole_space and self.representations.on_mps is not None
 
     @property
@@ -52,7 +52,7 @@ class Chain(Family):
         """For two pure product states, feed-forward can take the place of every two-qubit gate."""
         representations, device = self.representations, request.site.device
         can_branch = request.compares and device is not None and device.has("if_else")
-        is_pair = representations.solved.source.states.ranks.sum() == 2 and representations.is_wide
+        is_pair = self.solved.source.states.ranks.sum() == 2 and representations.is_wide
         if not (can_branch and is_pair and self.is_exact and representations.marginals is not None):
             return
         dynamic = circuits.synthesize(self._spec, EFFORTS["dynamic"], None, fewer_than=1)

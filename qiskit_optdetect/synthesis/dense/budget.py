@@ -10,31 +10,26 @@ from functools import partial
 
 import numpy as np
 
-from qiskit_optdetect.core import progress, tolerances
+from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, dagger, padded, qubits_for
 from qiskit_optdetect.synthesis.layout.coupling import Edges, among
 from qiskit_optdetect.synthesis.representations import MAX_SEARCHED_QUBITS
 from qiskit_optdetect.synthesis.variational.ansatz import Ansatz, in_turn
 from qiskit_optdetect.synthesis.variational.descent import Derivatives, descend
+from qiskit_optdetect.synthesis.variational.growth import GrowingSearch
 
-MAX_GATES = 64
 _MAX_STEPS = 60
 _LEADERS = 3
-# When a gate is added, the old optimum becomes a saddle point. Random turns of this many radians
-# leave it.
-_NUDGE = 0.2
+_NUDGE = 0.2  # Radians.
 
 
-class BudgetSearch:
-    """The best circuits with 0, 1, 2, … gates.
-
-    Each count starts from the one below and keeps it unless it finds better, so a larger budget
-    is never worse. Ancillas cost gates, so each number of them has a search of its own.
-    """
+class BudgetSearch(GrowingSearch):
+    """Ancillas cost gates, so each number of them has a search of its own."""
 
     def __init__(self, states: Factors, gains: Array, width: int, edges: Edges) -> None:
         """Prepare a search that maximises Σ gains[i, j] P(j|i)."""
+        super().__init__(least_gain=tolerances.BUDGET)
         self._num_system = qubits_for(states.dim)
         self._kets = dagger(states.rows).astype(complex)
         #: Kets by states: which state each is a part of.
@@ -42,33 +37,18 @@ class BudgetSearch:
         self._gains = self._for_kets(gains)
         self._widths = range(self._num_system, min(width, MAX_SEARCHED_QUBITS) + 1)
         self._edges = edges
-        self._best_by_width: dict[int, tuple[Ansatz, float]] = {}
-        self._best_by_count: list[tuple[Ansatz, float]] = []
-
-    def best(self, budget: int) -> Ansatz:
-        """The best circuit found. The search stops at `MAX_GATES`, whatever the budget."""
-        budget = min(budget, MAX_GATES)
-        while len(self._best_by_count) <= budget:
-            count = len(self._best_by_count)
-            progress.say(f"searching circuits with {count} of {budget} gates", count / (budget + 1))
-            self._add_a_gate()
-        return self._best_by_count[budget][0]
+        self._best_by_width: dict[int, Ansatz] = {}
 
     def probabilities(self, ansatz: Ansatz) -> Array:
-        """The chance of each pattern, as a row, for each state."""
         return self._intensities(ansatz) @ self._owners
 
-    def _add_a_gate(self) -> None:
-        count = len(self._best_by_count)
-        best = self._best_by_count[-1] if count else None
+    def _with_gates(self, count: int) -> Iterator[tuple[Ansatz, float]]:
         for width in self._widths:
             starts = list(self._starts(width, count))
             if starts:
-                self._best_by_width[width] = found = self._best_from(starts)
-                if best is None or found[1] < best[1] - tolerances.BUDGET:
-                    best = found
-        assert best is not None
-        self._best_by_count.append(best)
+                ansatz, cost = self._best_from(starts)
+                self._best_by_width[width] = ansatz
+                yield ansatz, -cost
 
     def _best_from(self, starts: list[Ansatz]) -> tuple[Ansatz, float]:
         """The best circuit that any of the `starts` leads to, and its cost."""
@@ -94,13 +74,12 @@ class BudgetSearch:
         for _ in range(random_starts):
             yield Ansatz.random(width, in_turn(edges, count, rng), rng)
         if width in self._best_by_width:
-            below = self._best_by_width[width][0]
+            below = self._best_by_width[width]
             # Grow it by the edges that have gone unused the longest.
             newest_first = [tuple(edge) for edge in below.edges[::-1].tolist()]
             by_age = sorted(edges, key=lambda edge: [*newest_first, edge].index(edge))
             for edge in by_age[::-1][: 3 if thorough else 1]:
-                grown = below.grown(edge)
-                yield grown.moved(rng.normal(scale=_NUDGE, size=2 * len(grown.unitaries)))
+                yield below.grown(edge).nudged(_NUDGE, rng)
 
     def _for_kets(self, gains: Array) -> Array:
         """The `gains` of each ket's state, scaled to the size 1 that the damping is made for."""

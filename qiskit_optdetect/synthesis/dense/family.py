@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
 from qiskit import QuantumCircuit
 
 from qiskit_optdetect.devices import noise
@@ -13,10 +12,9 @@ from qiskit_optdetect.exceptions import InvalidInputError
 from qiskit_optdetect.model.measurement import Measurement
 from qiskit_optdetect.strategies.scoring import Form
 from qiskit_optdetect.synthesis import methods
-from qiskit_optdetect.synthesis.decoding import confidence, reading
-from qiskit_optdetect.synthesis.decoding.decoders import TableDecoder
+from qiskit_optdetect.synthesis.decoding import confidence
 from qiskit_optdetect.synthesis.decoding.reading import RoughNoise
-from qiskit_optdetect.synthesis.dense import budget, free_choices
+from qiskit_optdetect.synthesis.dense import free_choices
 from qiskit_optdetect.synthesis.dense.budget import BudgetSearch
 from qiskit_optdetect.synthesis.dense.constrained import ConstrainedSearch
 from qiskit_optdetect.synthesis.family import CircuitRequest, Family, rough_noise
@@ -28,6 +26,7 @@ from qiskit_optdetect.synthesis.record import MeasurementCircuit
 from qiskit_optdetect.synthesis.representations import Representations
 from qiskit_optdetect.synthesis.specification import Specification
 from qiskit_optdetect.synthesis.variational.ansatz import Ansatz
+from qiskit_optdetect.synthesis.variational.growth import MAX_SEARCHED_GATES, GrowingSearch
 
 _PATIENCE = 3  # Under noise, the search ends after this many further gates have gained nothing.
 
@@ -53,9 +52,8 @@ class Dense(Family):
     def may_be_within(self, effort: Effort, max_gates: int) -> bool:
         spec = self.representations.on_amplitudes(may_widen=True)
         # The test is worth making only if there is another circuit to use instead.
-        return not self.representations.has_inexact_circuits or methods.may_be_within(
-            spec, max_gates
-        )
+        is_only_choice = not self.representations.has_inexact_circuits
+        return is_only_choice or methods.may_be_within(spec, max_gates)
 
     def placement(self, request: CircuitRequest) -> Placement:
         return _placement(self.representations.on_amplitudes(request.may_widen), request)
@@ -83,7 +81,7 @@ class Dense(Family):
             return record
         edges = tuple((a, b) for a, b in coupling.used_edges(record.circuit))
         spec, rough = representations.on_amplitudes(False), rough_noise(errors, layout, edges, 0)
-        return free_choices.best_on_device(representations.solved, spec, record, rough)
+        return free_choices.best_on_device(self.solved, spec, record, rough)
 
     def may_fit_within(self, request: CircuitRequest) -> bool:
         assert request.max_gates is not None
@@ -97,8 +95,8 @@ class Dense(Family):
         if self.representations.is_wide or exact is None or request.effort.is_dynamic:
             return
         # Without constraints, the exact circuit is hard to beat with as many gates.
-        is_plain = self.representations.solved.scoring.form is Form.UNCONSTRAINED
-        most = min(exact.two_qubit_gates - is_plain, budget.MAX_GATES)
+        is_plain = self.solved.scoring.form is Form.UNCONSTRAINED
+        most = min(exact.two_qubit_gates - is_plain, MAX_SEARCHED_GATES)
         if request.max_gates is not None:
             most = min(most, request.max_gates)
         spec = self.representations.on_amplitudes(request.may_widen)
@@ -113,7 +111,7 @@ class Dense(Family):
                     if search.best(count) is not found[-1]:
                         found.append(search.best(count))
             for ansatz in found:
-                yield request.site.placed(self._record(search, ansatz), placement)
+                yield request.site.placed(self._searched(search, ansatz), placement)
 
     def adjusted(
         self, record: MeasurementCircuit, compiled: QuantumCircuit, states: NoisySimulation
@@ -123,14 +121,14 @@ class Dense(Family):
         probabilities = self._noisy_patterns(record, compiled, states)
         assert probabilities is not None  # These circuits have few qubits.
         _, search, ansatz = self._origins[id(record.circuit)]
-        adjusted = self._record(search, search.adjusted(ansatz, probabilities))
+        adjusted = self._searched(search, search.adjusted(ansatz, probabilities))
         return replace(adjusted, layout=record.layout)
 
     def _new_search(
         self, width: int, edges: Edges, expected: RoughNoise, shots: int | None
     ) -> BudgetSearch:
         """A new search. Any `shots` for each state will have to show that constraints hold."""
-        solved = self.representations.solved
+        solved = self.solved
         states, scoring, prices = solved.source.states, solved.scoring, solved.solution.prices
         if scoring.form is Form.UNCONSTRAINED:
             return BudgetSearch(states, scoring.gains.table, width, edges)
@@ -138,15 +136,11 @@ class Dense(Family):
             scoring = confidence.tightened(scoring, shots)
         return ConstrainedSearch(states, scoring, width, edges, prices, expected)
 
-    def _record(self, search: BudgetSearch, ansatz: Ansatz) -> MeasurementCircuit:
-        """The circuit, with the best reading of the patterns that the `search` expects."""
-        scoring, system = self.representations.solved.scoring, self.representations.num_qubits
-        circuit = ansatz.gates().measured(system, ansatz.width)
-        unread = TableDecoder(np.zeros(2**ansatz.width, int), scoring.num_outcomes)
-        decoder = reading.best_table(scoring, unread, search.probabilities(ansatz))
+    def _searched(self, search: GrowingSearch, ansatz: Ansatz) -> MeasurementCircuit:
+        record = super()._searched(search, ansatz)
         if isinstance(search, ConstrainedSearch):
-            self._origins[id(circuit)] = circuit, search, ansatz
-        return self.with_figures(MeasurementCircuit(circuit, decoder, system, "budget"))
+            self._origins[id(record.circuit)] = record.circuit, search, ansatz
+        return record
 
 
 def for_every_state(measurement: Measurement, request: CircuitRequest) -> MeasurementCircuit:

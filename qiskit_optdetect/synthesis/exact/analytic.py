@@ -58,13 +58,7 @@ def analytic(spec: Specification, first_gates: Array | None = None) -> tuple[Gat
 
 
 def _spread(gates: Gates, inputs: Array, rows: Array, used_qubits: int, ignored: int) -> None:
-    """Add gates that take the columns `inputs` to the columns of `rows`.
-
-    Args:
-        inputs: Orthonormal columns on the lowest qubits.
-        rows: The POVM's isometry, with one row for each pattern.
-        ignored: How many of the lowest qubits will not be read.
-    """
+    """Add gates that take the columns `inputs`, on the lowest qubits, to those of `rows`."""
     kept = bits_for(len(inputs))
     width = max(kept, used_qubits)
     isometry = completed(rows[: 2**width], 2**kept) @ dagger(completed(inputs, 2**kept))
@@ -99,11 +93,7 @@ def expand(
 ) -> Array:
     """Apply an isometry up to a diagonal Δ, and return Δ with the axes fresh and data.
 
-    Args:
-        isometry: From the `data` qubits into those and the `fresh` ones.
-        data: The qubits that hold the input.
-        fresh: Further qubits, which start in 0.
-        ignored: How many of the lowest qubits will not be read.
+    The `fresh` qubits start in 0, and the lowest `ignored` qubits will not be read.
     """
     size = isometry.shape[1]
     if len(fresh) == 1:

@@ -42,7 +42,7 @@ class GateFree(Family):
             ranks = np.argsort(np.argsort(-np.round(spreads / tolerances.ALIKE), kind="stable"))
             layout = tuple(layout[rank] for rank in ranks)
         flips = np.array([errors.flips(qubit) for qubit in layout])
-        readout = circuits.readout(representations.solved, representations.marginals, flips)
+        readout = circuits.readout(self.solved, representations.marginals, flips)
         record = replace(readout, layout=layout)
         # If circuits are compared under noise, that chooses the decoder and computes the figures.
         yield record if request.compares else self._read_without_noise(record)
@@ -50,17 +50,16 @@ class GateFree(Family):
     @cached_property
     def _without_noise(self) -> MeasurementCircuit:
         assert self.representations.marginals is not None
-        return self._read_without_noise(
-            circuits.readout(self.representations.solved, self.representations.marginals)
-        )
+        record = circuits.readout(self.solved, self.representations.marginals)
+        return self._read_without_noise(record)
 
     def _read_without_noise(self, record: MeasurementCircuit) -> MeasurementCircuit:
         """The circuit with its figures, and with a decoder that meets any constraints."""
-        if self.representations.solved.scoring.form is Form.UNCONSTRAINED:
+        if self.solved.scoring.form is Form.UNCONSTRAINED:
             return self.with_figures(record)
         chances = self._chances(record)
         assert chances is not None
-        decoder, confusion = circuits.best_decoder(self.representations.solved, chances)
+        decoder, confusion = circuits.best_decoder(self.solved, chances)
         return self.with_figures(replace(record, decoder=decoder), Measured(confusion))
 
     def _chances(self, record: MeasurementCircuit) -> Array | None:
@@ -72,9 +71,7 @@ class GateFree(Family):
         return None if marginals is None else circuits.chances_of_one(record.circuit, marginals)
 
     def _confusion(self, chances: Array, record: MeasurementCircuit) -> Confusion:
-        return prediction.confusion(
-            chances, record.decoder, self.representations.solved.source.priors
-        )
+        return prediction.confusion(chances, record.decoder, self.solved.source.priors)
 
     def is_qubit_by_qubit(self, record: MeasurementCircuit) -> bool:
         return self._chances(record) is not None
@@ -96,5 +93,5 @@ class GateFree(Family):
         self, record: MeasurementCircuit, compiled: QuantumCircuit, states: NoisySimulation
     ) -> tuple[MeasurementCircuit, Array]:
         chances = states.chances_of_one(compiled)
-        decoder, confusion = circuits.best_decoder(self.representations.solved, chances)
+        decoder, confusion = circuits.best_decoder(self.solved, chances)
         return replace(record, decoder=decoder), confusion.matrix

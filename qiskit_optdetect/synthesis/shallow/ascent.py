@@ -17,7 +17,7 @@ from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import PAULIS, Array, bits_for, dagger
 from qiskit_optdetect.synthesis.decoding.reading import RoughNoise
 from qiskit_optdetect.synthesis.layout.coupling import Edge, Edges
-from qiskit_optdetect.synthesis.variational.ansatz import Ansatz, kron
+from qiskit_optdetect.synthesis.variational.ansatz import Ansatz, kron, rows_by_pair
 
 
 class Ascent:
@@ -121,11 +121,7 @@ class _Pairs:
 
 
 def _order(width: int, edge: Edge | None) -> Array:
-    """The basis states in which the edge's qubits are 00, then 01, 10 and 11."""
-    states = np.arange(2**width)
-    if edge is None:
-        return states
-    return np.argsort(2 * (states >> edge[0] & 1) + (states >> edge[1] & 1), kind="stable")
+    return np.arange(2**width) if edge is None else rows_by_pair(width)[edge]
 
 
 @lru_cache(maxsize=256)

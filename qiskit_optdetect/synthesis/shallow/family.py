@@ -11,10 +11,9 @@ from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, dagger, row_weights
 from qiskit_optdetect.strategies.scoring import Form
 from qiskit_optdetect.synthesis.chain import circuits as chain_circuits
-from qiskit_optdetect.synthesis.decoding import confidence, reading
+from qiskit_optdetect.synthesis.decoding import confidence
 from qiskit_optdetect.synthesis.decoding.decoders import TableDecoder
 from qiskit_optdetect.synthesis.decoding.reading import RoughNoise
-from qiskit_optdetect.synthesis.dense.budget import MAX_GATES
 from qiskit_optdetect.synthesis.exact.product import product_guess
 from qiskit_optdetect.synthesis.family import CircuitRequest, Family, Measured
 from qiskit_optdetect.synthesis.gates import HADAMARD, Gates
@@ -23,6 +22,7 @@ from qiskit_optdetect.synthesis.methods import Effort
 from qiskit_optdetect.synthesis.record import MeasurementCircuit
 from qiskit_optdetect.synthesis.shallow.search import ShallowSearch
 from qiskit_optdetect.synthesis.specification import Specification
+from qiskit_optdetect.synthesis.variational.growth import MAX_SEARCHED_GATES
 
 _COMPARED_GATES = 16  # Without a budget, circuits with up to this many are compared on a device.
 _FAINT_MISREADING = 1e-3  # It decides only what the patterns mean that never occur without noise.
@@ -38,9 +38,6 @@ class Shallow(Family):
     def is_exact(self) -> bool:
         return self._read_alone is not None
 
-    def may_be_within(self, effort: Effort, max_gates: int) -> bool:
-        return True
-
     def placement(self, request: CircuitRequest) -> Placement:
         # The qubits are connected even for no gate, because the states have to be prepared on them.
         width = self.representations.num_qubits
@@ -54,8 +51,9 @@ class Shallow(Family):
     def alternatives(
         self, request: CircuitRequest, exact: MeasurementCircuit | None
     ) -> Iterator[MeasurementCircuit]:
-        representations, scoring = self.representations, self.representations.solved.scoring
-        most = min(_COMPARED_GATES if request.max_gates is None else request.max_gates, MAX_GATES)
+        representations, scoring = self.representations, self.solved.scoring
+        most = _COMPARED_GATES if request.max_gates is None else request.max_gates
+        most = min(most, MAX_SEARCHED_GATES)
         if exact is not None:
             most = min(most, max(exact.two_qubit_gates - 1, 0))
         # On a device, a few gates gain nothing for product states over reading each qubit alone.
@@ -74,19 +72,13 @@ class Shallow(Family):
             counts = range(most + 1) if request.compares else [most]
             found = {id(search.best(count)): search.best(count) for count in counts}
         for ansatz in found.values():
-            unread = TableDecoder(np.zeros(2**ansatz.width, int), scoring.num_outcomes)
-            decoder = reading.best_table(scoring, unread, search.ascent.probabilities(ansatz))
-            circuit = ansatz.gates().measured(ansatz.width, ansatz.width)
-            record = MeasurementCircuit(circuit, decoder, ansatz.width, "budget", family=self.name)
-            yield request.site.placed(self.with_figures(record), placement)
+            yield request.site.placed(self._searched(search, ansatz), placement)
 
     def measured(self, record: MeasurementCircuit) -> Measured | None:
-        representations, solved = self.representations, self.representations.solved
-        if not representations.has_few_kets:
+        if not self.representations.has_few_kets:
             return super().measured(record)
-        return Measured.of(
-            solved, record.operators(representations.amplitudes(solved.span_kets()).T)
-        )
+        inputs = self.representations.amplitudes(self.solved.span_kets()).T
+        return Measured.of(self.solved, record.operators(inputs))
 
     def ideal_patterns(self, record: MeasurementCircuit) -> Array | None:
         rows, _ = simulation.amplitudes(record.circuit, dagger(self._states.rows))
@@ -94,13 +86,13 @@ class Shallow(Family):
 
     @cached_property
     def _states(self) -> Factors:
-        states = self.representations.solved.source.states
+        states = self.solved.source.states
         return states.with_rows(self.representations.amplitudes(states.rows.conj()).conj())
 
     @cached_property
     def _read_alone(self) -> MeasurementCircuit | None:
         """The exact circuit that reads each qubit alone, if an obvious choice of axes gives one."""
-        representations, solved = self.representations, self.representations.solved
+        representations, solved = self.representations, self.solved
         if not representations.has_few_kets or solved.scoring.needs_whole_space:
             return None
         if representations.marginals is not None:  # The other families read those with fewer bits.
@@ -131,7 +123,7 @@ class Shallow(Family):
 
     def _with_spare_patterns(self, table: Array, rows: Array) -> Array:
         """Give each pattern that only noise produces the answer of the likeliest misreading."""
-        solved, width = self.representations.solved, self.representations.num_qubits
+        solved, width = self.solved, self.representations.num_qubits
         occurs = row_weights(rows) > tolerances.SPECTRUM
         if solved.scoring.inconclusive:
             return np.where(occurs, table, solved.scoring.num_outcomes - 1)

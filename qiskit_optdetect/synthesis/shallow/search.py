@@ -1,4 +1,4 @@
-"""The best circuits with 0, 1, 2, … gates on many qubits, each grown from those before it.
+"""The search for short circuits on many qubits.
 
 The best circuit so far gets a new CZ where that promises most, at its start or at its end. Beside
 it grow a ladder in each direction and a brick pattern, which undo how states are usually made.
@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qiskit_optdetect.core import progress, tolerances
+from qiskit_optdetect.core import tolerances
 from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.core.linalg import Array, dagger, polar
 from qiskit_optdetect.strategies.scoring import Form, Scoring
@@ -21,21 +21,21 @@ from qiskit_optdetect.synthesis.layout import coupling
 from qiskit_optdetect.synthesis.layout.coupling import Edge, Edges
 from qiskit_optdetect.synthesis.shallow.ascent import Ascent
 from qiskit_optdetect.synthesis.variational.ansatz import Ansatz
+from qiskit_optdetect.synthesis.variational.growth import GrowingSearch
 
 # Each start takes a few steps, and the best one many more.
 _BRIEF_STEPS, _LONG_STEPS = 30, 150
 _PRICE_ROUNDS = 3
-_NUDGE = 0.1  # Radians. A new CZ at the end makes a saddle point, which a random turn leaves.
+_NUDGE = 0.1  # Radians.
 _THOROUGH_GATES = 16
 _THOROUGH_AMPLITUDES = 2**14  # Of all kets together. With more, there are fewer starts and steps.
 
 
-class ShallowSearch:
-    """A larger budget is never worse, because each count keeps the best of those below it."""
-
+class ShallowSearch(GrowingSearch):
     def __init__(self, states: Factors, scoring: Scoring, edges: Edges, noise: RoughNoise) -> None:
-        self.ascent, self._scoring, self._edges = Ascent(states, noise), scoring, edges
-        width = self.ascent.width
+        super().__init__(least_gain=tolerances.ROUGH_FIT)
+        self._ascent, self._scoring, self._edges = Ascent(states, noise), scoring, edges
+        width = self._ascent.width
         line = coupling.line_edges(width)
         ladder = line if set(line) <= set(edges) else edges
         self._patterns = [ladder, ladder[::-1], ladder[::2] + ladder[1::2]]
@@ -46,20 +46,11 @@ class ShallowSearch:
             self._gains = scoring.weights("success", np.full(len(states), 1 / len(states)))
         #: The latest circuit with each pattern, and last the best of all with that many gates.
         self._latest: list[Ansatz] = []
-        self._best_by_count: list[tuple[Ansatz, float]] = []
 
-    def best(self, budget: int) -> Ansatz:
-        """The best circuit found with at most that many gates."""
-        while len(self._best_by_count) <= budget:
-            count = len(self._best_by_count)
-            progress.say(f"searching circuits with {count} of {budget} gates", count / (budget + 1))
-            found = self._with_gates(count)
-            is_better = not count or found[1] > self._best_by_count[-1][1] + tolerances.ROUGH_FIT
-            self._best_by_count.append(found if is_better else self._best_by_count[-1])
-        return self._best_by_count[budget][0]
+    def probabilities(self, ansatz: Ansatz) -> Array:
+        return self._ascent.probabilities(ansatz)
 
-    def _with_gates(self, count: int) -> tuple[Ansatz, float]:
-        """The best circuit found with exactly that many gates, and its merit."""
+    def _with_gates(self, count: int) -> Iterator[tuple[Ansatz, float]]:
         starts = self._starts(count, np.random.default_rng(count))
         ends = [self._climbed(start, _BRIEF_STEPS) for start in starts]
         leader, _ = max(ends, key=lambda end: end[1])
@@ -69,20 +60,18 @@ class ShallowSearch:
             best, merit = self._priced(leader)
         patterned = [end[0] for end in ends[: len(self._patterns)]] if count else []
         self._latest = [*(patterned or [best] * len(self._patterns)), best]
-        return best, merit
+        yield best, merit
 
     def _climbed(self, start: Ansatz, steps: int) -> tuple[Ansatz, float]:
         regrets = self._gains.max(axis=1, keepdims=True) - self._gains
         gains = -regrets / regrets.max(axis=1).sum().clip(tolerances.NEVER)
-        return self.ascent.climbed(start, gains, steps // (1 + self._is_heavy))
+        return self._ascent.climbed(start, gains, steps // (1 + self._is_heavy))
 
     def _priced(self, ansatz: Ansatz) -> tuple[Ansatz, float]:
         """Set the prices for a circuit and climb at those prices, in turn."""
         found: list[tuple[Ansatz, float, Array]] = []
         for rounds_left in reversed(range(_PRICE_ROUNDS)):
-            options, merit = reading.promising_gains(
-                self._scoring, self.ascent.probabilities(ansatz)
-            )
+            options, merit = reading.promising_gains(self._scoring, self.probabilities(ansatz))
             # A circuit overshoots towards its prices, so they move only half of the way.
             self._gains = (self._gains + options[-1]) / 2 if found or self._latest else options[-1]
             found.append((ansatz, merit, self._gains))
@@ -92,23 +81,21 @@ class ShallowSearch:
         return ansatz, merit
 
     def _starts(self, count: int, rng: np.random.Generator) -> Iterator[Ansatz]:
-        width = self.ascent.width
+        width = self._ascent.width
         if not count:
             for gate in (np.eye(2), HADAMARD):
-                yield _nudged(Ansatz(width, np.zeros((0, 2), int), np.array([gate] * width)), rng)
+                yield Ansatz(width, np.zeros((0, 2), int), np.array([gate] * width)).nudged(
+                    _NUDGE, rng
+                )
             yield from (Ansatz.random(width, (), rng) for _ in range(2 if self._is_heavy else 24))
             return
         *patterned, best = self._latest
         for below, pattern in zip(patterned, self._patterns):
-            yield _nudged(below.grown(pattern[(count - 1) % len(pattern)]), rng)
+            yield below.grown(pattern[(count - 1) % len(pattern)]).nudged(_NUDGE, rng)
         tries = 1 if self._is_heavy or count > _THOROUGH_GATES else 2
-        at_start, at_end = self.ascent.promising(best, self._gains, self._edges)
-        yield from (_nudged(best.grown(edge), rng) for edge in at_end[:tries])
+        at_start, at_end = self._ascent.promising(best, self._gains, self._edges)
+        yield from (best.grown(edge).nudged(_NUDGE, rng) for edge in at_end[:tries])
         yield from (_grown_at_start(best, edge, rng) for edge in at_start[:tries])
-
-
-def _nudged(ansatz: Ansatz, rng: np.random.Generator) -> Ansatz:
-    return ansatz.moved(rng.normal(scale=_NUDGE, size=2 * len(ansatz.unitaries)))
 
 
 def _grown_at_start(ansatz: Ansatz, edge: Edge, rng: np.random.Generator) -> Ansatz:
@@ -117,6 +104,5 @@ def _grown_at_start(ansatz: Ansatz, edge: Edge, rng: np.random.Generator) -> Ans
     bases = polar(rng.normal(size=(2, 2, 4)).view(complex))
     after = firsts[[*edge]] @ dagger(bases)
     firsts[[*edge]] = bases
-    return Ansatz(
-        ansatz.width, np.vstack([edge, ansatz.edges]), np.concatenate([firsts, after, rest])
-    )
+    edges = np.vstack([edge, ansatz.edges])
+    return Ansatz(ansatz.width, edges, np.concatenate([firsts, after, rest]))

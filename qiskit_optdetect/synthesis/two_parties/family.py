@@ -61,11 +61,11 @@ class TwoParties(Family):
 
     @property
     def is_exact(self) -> bool:
-        return self.representations.solved.scoring.is_one_way
+        return self.solved.scoring.is_one_way
 
     @cached_property
     def _parties(self) -> tuple[_Party, _Party]:
-        solved = self.representations.solved
+        solved = self.solved
         assert isinstance(solved, SolvedForTwoParties)
         assert isinstance(solved.origin, OneWayProtocol)
         dims = solved.parties.dims
@@ -90,9 +90,6 @@ class TwoParties(Family):
     @property
     def _width(self) -> int:
         return sum(len(party.qubits) for party in self._parties)
-
-    def may_be_within(self, effort: Effort, max_gates: int) -> bool:
-        return True
 
     def placement(self, request: CircuitRequest) -> Placement:
         site = request.site
@@ -148,7 +145,7 @@ class TwoParties(Family):
         circuit.measure(second.qubits, range(told, self._width))
 
         table = np.array([replies[outcome].table for outcome in opening.table]).T.ravel()
-        povm = self.representations.solved.measurement.factors
+        povm = self.solved.measurement.factors
         decoder, size = TableDecoder(table, len(povm)), self.representations.num_qubits
         record = MeasurementCircuit(circuit, decoder, size, "local", family=self.name)
         if simulation.deviation(record.operators(np.eye(povm.dim)), povm) > tolerances.CIRCUIT:

@@ -78,9 +78,13 @@ class Ansatz:
         rotations = np.cos(angles) * np.eye(2) + 1j * np.sinc(angles / np.pi) * axes
         return Ansatz(self.width, self.edges, rotations @ self.unitaries)
 
+    def nudged(self, radians: float, rng: np.random.Generator) -> "Ansatz":
+        """This circuit after small random turns, which leave the saddle point of a new CZ."""
+        return self.moved(rng.normal(scale=radians, size=2 * len(self.unitaries)))
+
     @cached_property
     def _products(self) -> tuple[Array, Array]:
-        """U, and V after each CZ with its two gates. V has its rows as in `_rows_by_pair`."""
+        """U, and V after each CZ with its two gates. V has its rows as in `rows_by_pair`."""
         size, shape = 2**self.width, self.unitaries.shape[:-3]
         unitaries = self.unitaries.reshape(-1, *self.unitaries.shape[-3:])
         count = len(unitaries)
@@ -92,7 +96,7 @@ class Ansatz:
         pairs = kron(unitaries[:, self.width :: 2], unitaries[:, self.width + 1 :: 2])
         pairs[..., 3] *= -1
         edges = self.edges.reshape(count, self.num_gates, 2)
-        orders = _rows_by_pair(self.width)[edges[..., 0], edges[..., 1]]
+        orders = rows_by_pair(self.width)[edges[..., 0], edges[..., 1]]
         orders = orders + size * np.arange(count)[:, None, None]
         rows = unitary.reshape(count * size, size).copy()
         prefixes = np.empty((count, self.num_gates, size, size), complex)
@@ -174,7 +178,7 @@ def kron(high: Array, low: Array) -> Array:
 
 
 @cache
-def _rows_by_pair(width: int) -> Array:
+def rows_by_pair(width: int) -> Array:
     """For each two qubits: the basis states in which they are 00, then 01, 10 and 11."""
     bits = (np.arange(2**width) >> np.arange(width)[:, None]) & 1
     return np.argsort(2 * bits[:, None] + bits, axis=2, kind="stable")
