@@ -193,3 +193,29 @@ def test_files_and_counts_are_sent_to_their_readers():
     for counts in ([{"0": 5, "1": 3}] * 2, {"a": {"Z": {"0": 5}}}):
         with pytest.raises(InvalidInputError, match="from_counts"):
             OptimalDiscrimination(counts)
+
+
+@pytest.mark.parametrize("names", [{}, {"name": ["a", "b"]}])
+@pytest.mark.parametrize("axes", ["XYZ", "xyz"])
+def test_two_rows_from_pandas_are_no_counts_of_the_bits_0_and_1(tmp_path, axes, names):
+    vectors = np.array([[0.6, 0.1, 0.7], [0.2, 0.5, 0.3]])
+    pd.DataFrame({**names, **dict(zip(axes, vectors.T))}).to_json(tmp_path / "a.json")
+    ensemble = Ensemble.from_file(tmp_path / "a.json")
+    found = [[state.expectation_value(Pauli(axis)) for axis in "XYZ"] for state in ensemble]
+    assert np.allclose(found, vectors)
+
+
+@pytest.mark.parametrize("orient", ["columns", "split", "table"])
+def test_the_remedy_for_other_json_from_pandas_gives_the_states(tmp_path, orient):
+    path = tmp_path / "a.json"
+    pd.DataFrame({"a0": [1.0, 0.6], "a1": [0.0, 0.8]}).to_json(path, orient=orient)
+    with pytest.raises(InvalidInputError, match=f"read_json.*'{orient}'.*from_table"):
+        Ensemble.from_file(path)
+    assert np.allclose(Ensemble.from_table(pd.read_json(path, orient=orient))[1].data, [0.6, 0.8])
+
+
+def test_a_fault_in_a_long_table_names_its_file(tmp_path):
+    rows = [f"a,{setting},500,{0.1 if setting == 'V' else 1}" for setting in "HVDARL"]
+    (tmp_path / "lab.csv").write_text("\n".join(["state,setting,counts,prior", *rows]))
+    with pytest.raises(InvalidInputError, match="Line 2 of .*lab.csv.*priors differ"):
+        Ensemble.from_file(tmp_path / "lab.csv")

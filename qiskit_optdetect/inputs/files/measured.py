@@ -24,8 +24,11 @@ _MAX_STATISTICS = 6  # So many of the last records may be statistics of those be
 
 def has_headings(sheet: Sheet) -> bool:
     """Whether some layout finds all of its headings."""
-    tables = headed_tables(sheet, "The table")
-    return any(not missing for x in tables for _, missing in layouts.candidates(x.header.cells))
+    tables = headed_tables(sheet, "")
+    try:
+        return any(not lacks for x in tables for _, lacks in layouts.candidates(x.header.cells))
+    except InvalidInputError:  # A long table with a fault, which reading it will name.
+        return True
 
 
 def states_in(sheet: Sheet, place: str, wishes: Wishes) -> Found | None:

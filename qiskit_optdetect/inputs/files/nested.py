@@ -47,7 +47,7 @@ class NestedReader:
     def read(self, value: object, name: str = "") -> Found:
         if name.count("[") + name.count(".") > _MAX_DEPTH:
             raise InvalidInputError(f"{self.path} is nested too deeply. Save a list of states.")
-        if tomography.looks_like_bases(value):
+        if tomography.looks_like_bases(value) and not _holds_expectations(value):
             return Found.single(tomography.of_bases(value, self._place(name)), self._place(name))
         if isinstance(value, dict):
             return self._of_variables(value, name)
@@ -131,7 +131,7 @@ class NestedReader:
         return len({_form(item) for item in items}) > 1
 
     def _of_variables(self, named: Variables, prefix: str) -> Found:
-        if self.kets == "auto" and _are_columns(named):
+        if self.kets == "auto" and _are_columns(named) and len(named) > 2:
             found = measured.states_in(frames.as_sheet(named), self._place(prefix), self.wishes)
             if found is not None:
                 return found
@@ -149,6 +149,8 @@ class NestedReader:
             self.selected, others = set(chosen), chosen
         is_record = any(isinstance(named[key], str) for key in label_keys)
         found = self._of_components(others, prefix) or self._states_among(others, prefix, is_record)
+        if _are_columns(named) and not found.states:
+            raise variables.pandas_table(self._place(prefix), "columns")
         if (label_keys or prior_keys) and not found.states:
             raise InvalidInputError(
                 f"{self._place(prefix)} has a name or a prior, but no state. Add one."
@@ -264,10 +266,20 @@ def holds_states(read: Callable[[], Found], wishes: Wishes) -> bool:
 def _are_columns(named: Variables) -> bool:
     """Whether each value is a dict of plain entries with the same keys, as pandas writes JSON."""
     columns = [value for value in named.values() if isinstance(value, dict)]
-    is_table = len(columns) == len(named) > 2 and len({tuple(column) for column in columns}) == 1
-    return is_table and not any(
-        isinstance(x, dict | list | np.ndarray) for each in columns for x in each.values()
-    )
+    is_table = len(columns) == len(named) > 1 and len({tuple(column) for column in columns}) == 1
+    entries = (entry for column in columns for entry in column.values())
+    return is_table and not any(isinstance(entry, dict | list | np.ndarray) for entry in entries)
+
+
+def _holds_expectations(named: Any) -> bool:
+    """Whether it is a table whose rows 0 and 1 only look like the outcomes of Qiskit's counts."""
+    if not _are_columns(named):
+        return False
+    columns = [[*column.values()] for column in named.values()]
+    if not all(isinstance(entry, int | float) for column in columns for entry in column):
+        return True
+    are_shares = all(mistakes.is_one(sum(column)) for column in columns)
+    return bool(np.abs(columns).max() <= 1 + tolerances.REPAIRABLE) and not are_shares
 
 
 def _is_figure(key: str, others: list[Any], value: Any) -> bool:

@@ -167,4 +167,14 @@ def _json(path: Path, data: bytes) -> Variables:
         return {"": found}
     if {"strategy", "success_probability"} <= set(found):
         raise InvalidInputError(f"{path} is a result, not a file of states. Pass the states.")
+    for key, orientation in (("columns", "split"), ("schema", "table")):
+        if {key, "data"} <= set(found):
+            raise pandas_table(str(path), orientation)
     return found
+
+
+def pandas_table(place: str, orientation: str) -> InvalidInputError:
+    return InvalidInputError(
+        f"{place} is a table as pandas writes it. Read it with pandas.read_json(..., "
+        f"orient={orientation!r}), and pass that to Ensemble.from_table."
+    )
