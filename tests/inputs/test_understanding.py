@@ -10,6 +10,7 @@ from qiskit.quantum_info import DensityMatrix, Pauli, Statevector, state_fidelit
 
 from qiskit_optdetect import Ensemble, InvalidInputError, OptimalDiscrimination
 from qiskit_optdetect.cli import main
+from qiskit_optdetect.exceptions import OptDetectWarning
 
 SIX = "name,H,V,D,A,R,L/a,900,100,530,470,480,520/b,310,690,820,180,505,495"
 
@@ -218,4 +219,55 @@ def test_a_fault_in_a_long_table_names_its_file(tmp_path):
     rows = [f"a,{setting},500,{0.1 if setting == 'V' else 1}" for setting in "HVDARL"]
     (tmp_path / "lab.csv").write_text("\n".join(["state,setting,counts,prior", *rows]))
     with pytest.raises(InvalidInputError, match="Line 2 of .*lab.csv.*priors differ"):
+        Ensemble.from_file(tmp_path / "lab.csv")
+
+
+def long_form(heading, entries):
+    rows = [f"a,{setting},{entry}" for setting, entry in zip("HVDARL", entries)]
+    return "\n".join([f"state,setting,{heading}", *rows])
+
+
+@pytest.mark.parametrize(
+    ("text", "z"),
+    [
+        ("setting,laser (dBm)\nH,20\nV,10\nD,17\nA,17\nR,17\nL,17", 9 / 11),
+        ("setting,laser (kcps)\nH,9\nV,1\nD,5\nA,5\nR,5\nL,5", 0.8),
+        (long_form("value,unit", ["9,kHz", "1000,Hz", *["500,Hz"] * 4]), 0.8),
+        (long_form("value,unit", ["20,dBm", "10,dBm", *["17,dBm"] * 4]), 9 / 11),
+    ],
+)
+def test_a_unit_counts_wherever_it_stands_and_leaves_no_shots(tmp_path, text, z):
+    (tmp_path / "lab.csv").write_text(text)
+    ensemble = Ensemble.from_file(tmp_path / "lab.csv")
+    assert ensemble[0].expectation_value(Pauli("Z")) == pytest.approx(z)
+    with pytest.raises(InvalidInputError, match="Rates, powers and shares"):
+        ensemble.resampled()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        long_form("counts,shots", ["800,1000", "400,2000", *["500,1000"] * 4]),
+        "name,H,V,D,A,R,L,tH,tV,tD,tA,tR,tL\na,800,400,500,500,500,500,1,2,1,1,1,1",
+    ],
+)
+def test_other_names_for_unequal_exposures_are_refused(tmp_path, text):
+    (tmp_path / "lab.csv").write_text(text)
+    with pytest.raises(InvalidInputError, match="counting times that differ"):
+        Ensemble.from_file(tmp_path / "lab.csv")
+
+
+@pytest.mark.parametrize(
+    ("text", "doubt"),
+    [
+        ("Powers in dBm\nname,H,V,D,A,R,L\na,20,10,17,17,17,17", "speaks of decibels"),
+        (
+            "setting,counts,Messzeit\nH,800,1\nV,400,2\nD,500,1\nA,500,1\nR,500,1\nL,500,1",
+            "other numbers beside 'counts'",
+        ),
+    ],
+)
+def test_what_may_change_the_states_is_never_passed_over_in_silence(tmp_path, text, doubt):
+    (tmp_path / "lab.csv").write_text(text)
+    with pytest.warns(OptDetectWarning, match=doubt):
         Ensemble.from_file(tmp_path / "lab.csv")

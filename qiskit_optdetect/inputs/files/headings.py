@@ -26,7 +26,11 @@ VALUE = re.compile(
 )
 DOP = re.compile(r"(?i)(dop|degree of polari[sz]ation)\b")
 BACKGROUND = re.compile(r"(?i)dark|background|accidental|\bbg\b")
-_TIME = re.compile(r"(?i)(\w+[ _])?(time|duration|exposure)([ _]\w{1,2})?|t_\w{1,2}")
+UNIT = re.compile(r"(?i)units?")
+_TIME = re.compile(
+    r"(?i)(\w+[ _])?(time|duration|exposure|integration|dwell|shots)([ _]\w{1,2})?"
+    r"|t_\w{1,2}|(?-i:t[HVDARL]{1,2})"
+)
 _UNCERTAINTY = (
     r"err(ors?)?|std\.?( ?(dev|err)\w*\.?)?|stde?v|sd|sem|unc(ertainty|ertainties)?|±|\+/-|σ|sigma"
 )

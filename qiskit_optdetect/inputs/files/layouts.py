@@ -169,17 +169,23 @@ def states(
     headings: list[str],
     places: list[str],
     degrees: Array | None = None,
+    names: Sequence[str] = (),
 ) -> Found:
     """A state for each row of `values`, which has a column for each component, and perhaps a total.
 
     `degrees` is a column with the degree of polarisation of each state, if the table has it.
+    `names` are headings above each state's numbers, which may give their unit.
     """
     found = Found([], [None] * len(places), places, meanings=[layout.meaning])
     count = len(layout.components)
     if not layout.paulis:
         values, has_unit = in_one_unit(values, headings, places[0])
-        rows = zip(values, places)
-        found.states = [tomography.of_polarisers(layout.components, *row, has_unit) for row in rows]
+        for row, place, name in zip(values, places, names or [""] * len(places)):
+            unit = "" if has_unit else without_unit(name)[1]
+            counts = 10 ** (row / 10) if _DECIBELS.fullmatch(unit) else row
+            are_rates = has_unit or (is_known_unit(unit) and unit not in COUNTS.components)
+            state = tomography.of_polarisers(layout.components, counts, place, are_rates)
+            found.states.append(state)
         return found
 
     is_percent = [_unit_of(heading) in ("%", "percent") for heading in headings]

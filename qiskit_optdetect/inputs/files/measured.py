@@ -19,6 +19,7 @@ from qiskit_optdetect.inputs.states import tomography
 
 _FAINT = 20  # Dark counts are at least this many times fewer than the signal.
 _OTHER_TIMES = "has counting times that differ between the settings. Divide each count by its time."
+_DECIBEL_TITLE = re.compile(r"(\bin |[(\[])dBm?\b")
 _MAX_STATISTICS = 6  # So many of the last records may be statistics of those before them.
 
 
@@ -76,40 +77,43 @@ def _read(table: Table, layout: TableLayout, select: Sequence[str]) -> Found:
         table.numbers(table.records, columns, are_counts=False)  # This names the first bad cell.
     naming = table.name_column(rows, needed)
     records = _records_of_states(table, rows, naming, select)
-    values = table.numbers(records, needed, are_counts=not layout.paulis).real
+    numbers = table.numbers(records, needed, are_counts=not layout.paulis).real
+    values = numbers[:, : len(columns)]
     places = [f"{table.name_of(row)} of {table.place}" for row in records]
     labels = ["" if naming is None else row.cell(naming) for row in records]
     titles = _with_units(table, columns, records[0])
 
     if not select and _is_grid_of_pairs(table, layout, labels, naming):
-        return _of_grid(table, layout, labels, titles, values[:, : len(columns)])
+        return _of_grid(table, layout, labels, titles, values)
     degrees = None
     if polarised is not None and len(layout.paulis) == 3:
         degrees = np.array([[row.value(polarised)] for row in records], complex).real
         degrees /= 100 if "%" in header.cells[polarised] or (degrees > 2).any() else 1
         needed = [*needed, polarised]
-    found = layouts.states(layout, values[:, : len(columns)], titles, places, degrees)
+    found = layouts.states(layout, values, titles, places, degrees, labels * table.is_transposed)
     if not layout.paulis:
-        _require_equal_times(
-            table, [row for row in rows if row not in records], columns, naming, found
+        others = [row for row in rows if row not in records]
+        _require_equal_times(table, others, columns, naming, found)
+    plain = [label for label in labels if headings.VALUE.fullmatch(layouts.without_unit(label)[0])]
+    found.labels = [None] if plain and len(labels) == 1 else [label or None for label in labels]
+    if len(plain) == 1 < len(labels) and len(plain[0]) > 1 and not select:
+        table.doubts.append(
+            f"{table.place} has other numbers beside {plain[0]!r}, which were read as states too. "
+            "If they are none, name the states in select."
         )
-    is_just_counts = len(labels) == 1 and headings.VALUE.fullmatch(
-        layouts.without_unit(labels[0])[0]
-    )
-    found.labels = [None] if is_just_counts else [label or None for label in labels]
+    if any(_DECIBEL_TITLE.search(cell) for row in table.before for cell in row.cells):
+        table.doubts.append(
+            f"A title of {table.place} speaks of decibels, but only units in the headings count. "
+            "Write them there, as in H (dBm)."
+        )
     if prior is not None:
-        found.priors = headings.priors_under(header.cells[prior], values[:, -1], places)
+        found.priors = headings.priors_under(header.cells[prior], numbers[:, -1], places)
     table.leave_out_other_columns(records, [naming, *needed])
     if not select:
         table.left_out += _unused_rows(table, records, naming)
-        digits = max(
-            len(row.cells[c].replace(",", ".").partition(".")[2])
-            for row in records
-            for c in columns
-        )
-        table.doubts += _doubts_about_records(
-            values[:, : len(columns)], digits, places, layout, any(labels)
-        )
+        texts = (row.cells[column].replace(",", ".") for row in records for column in columns)
+        digits = max(len(text.partition(".")[2]) for text in texts)
+        table.doubts += _doubts_about_records(values, digits, places, layout, any(labels))
     found.notes.append(f"{table.place} was read as {layout.meaning}.")
     found.meanings, found.doubts = [layout.meaning], found.doubts + table.all_doubts()
     return found

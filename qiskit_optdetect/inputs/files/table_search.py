@@ -75,9 +75,9 @@ def _transposed(above: list[Row], body: list[Row], is_spaced: bool) -> list[Row]
 def _from_long_form(table: Table) -> Table | None:
     """A table with one row for each state and setting, as one with a record for each state."""
     names = [layouts.without_unit(cell)[0] for cell in table.header.cells]
-    setting, value, state = (
+    setting, value, state, units = (
         next((index for index, name in enumerate(names) if pattern.fullmatch(name)), None)
-        for pattern in (headings.SETTING, headings.VALUE, headings.STATE)
+        for pattern in (headings.SETTING, headings.VALUE, headings.STATE, headings.UNIT)
     )
     if setting is None or value is None or not table.records:
         return None
@@ -107,10 +107,15 @@ def _from_long_form(table: Table) -> Table | None:
                 of_setting[each].cell(column) if each in of_setting else "" for each in settings
             ]
             records.append(cells.row_of(rows[0].line, [name, *texts, *[*priors][:1]]))
-    unit = layouts.without_unit(table.header.cells[value])[1]
-    titles = [f"{name} [{unit}]" if unit else name for name in settings]
+    unit_of = dict[str, str]()
+    for row in table.records:
+        unit = layouts.without_unit(table.header.cells[value])[1]
+        unit = unit if units is None else row.cell(units) or unit
+        if unit_of.setdefault(row.cell(setting), unit) != unit:
+            table.refuse(row, "has another unit than this setting had before. Give one.")
+    titles = [f"{name} [{unit_of[name]}]" if unit_of[name] else name for name in settings]
     header = cells.row_of(table.header.line, ["name", *titles, "" if prior is None else "prior"])
-    used = setting, value, state, prior, *times
+    used = setting, value, state, units, prior, *times
     unused = [repr(name) for column, name in enumerate(names) if name and column not in used]
     return Table(table.place, header, table.before, records, table.delimiter, left_out=unused)
 
