@@ -34,6 +34,7 @@ def solved(states, labels, strategy, solver="auto"):
 
 @each_strategy
 @pytest.mark.parametrize("size", [(2, 2, 2), (3, 2, 9), (4, 2, 150), (3, 3, 60)], ids=str)
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")  # The comparison judges that.
 def test_the_optimum_is_that_of_a_plain_model_by_either_method(size, strategy, monkeypatch):
     if strategy.false_alarm and size[1] > 2:
         with pytest.raises(InvalidInputError, match="there are 3 labels"):
@@ -72,6 +73,7 @@ def test_extreme_bounds(bound):
 
 
 @each_strategy
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_copies_in_blocks_equal_those_written_out(strategy):
     states, labels = drifting_families(2, 2, 40, drift=0.2, noise=0.5)
     copies = Ensemble(states, labels=labels).copies(3)
