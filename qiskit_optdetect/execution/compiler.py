@@ -27,8 +27,6 @@ _FENCE, _HIDDEN_ID = "optdetect fence", "optdetect id:"
 
 @dataclass(frozen=True)
 class Compiler:
-    """Compiles circuits for some qubits of a device."""
-
     device: Device
     placement: Placement
     #: Whether an Aer will keep the state as an MPS, for which it knows fewer gates.

@@ -62,7 +62,6 @@ class Counting:
             self._add_shots(label, bits, repeats)
 
     def tally(self, item: str) -> Tally:
-        """The record of the run, once all pubs are in."""
         self._warn_of_oddities()
         readout = self._readout
         counts = np.zeros(readout.prediction.ideal.shape, int)

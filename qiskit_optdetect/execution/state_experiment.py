@@ -88,7 +88,19 @@ class StateExperiment:
 
     @cached_property
     def _of_users_circuit(self) -> "_Expectation":
-        return _expectation(self.selector, self.circuit)
+        solved = self.selector.solved
+        record, measured = user_circuits.for_problem(self.selector, self.circuit)
+        record = _with_one_register(record)
+        claimed = None if record.performance is None else record.performance.confusion
+        if claimed is None or len(claimed) != len(solved.source):
+            claimed = solved.confusion
+        actual = Confusion(claimed) if measured is None else measured.confusion
+        allowed = 2 * tolerances.CIRCUIT if actual.draws is None else tolerances.DRAWN
+        if np.abs(actual.matrix - claimed).max() <= allowed:
+            return _Expectation(record, actual._replace(matrix=claimed))
+        if record.is_intact():  # Then it was made for another POVM.
+            return _Expectation(record, actual)
+        return _Expectation(record, actual._replace(matrix=claimed), gates_unmodified=False)
 
 
 def prepared(
@@ -155,22 +167,6 @@ class _Expectation(NamedTuple):
     confusion: Confusion
     #: Whether its gates really have that matrix. If not, they were changed after it was made.
     gates_unmodified: bool = True
-
-
-def _expectation(selector: CircuitSelector, circuit: QuantumCircuit) -> _Expectation:
-    solved = selector.solved
-    record, measured = user_circuits.for_problem(selector, circuit)
-    record = _with_one_register(record)
-    claimed = None if record.performance is None else record.performance.confusion
-    if claimed is None or len(claimed) != len(solved.source):
-        claimed = solved.confusion
-    actual = Confusion(claimed) if measured is None else measured.confusion
-    allowed = 2 * tolerances.CIRCUIT if actual.draws is None else tolerances.DRAWN
-    if np.abs(actual.matrix - claimed).max() <= allowed:
-        return _Expectation(record, actual._replace(matrix=claimed))
-    if record.is_intact():  # Then it was made for another POVM.
-        return _Expectation(record, actual)
-    return _Expectation(record, actual._replace(matrix=claimed), gates_unmodified=False)
 
 
 def _with_one_register(record: MeasurementCircuit) -> MeasurementCircuit:

@@ -80,7 +80,6 @@ class Tally:
 
     @property
     def observed(self) -> Array:
-        """The counts as a confusion matrix."""
         observed: Array = self.counts / self.counts.sum(axis=1, keepdims=True)
         return observed
 
@@ -104,7 +103,6 @@ class Tally:
 
     @property
     def is_consistent(self) -> bool:
-        """Whether the counts pass the test against the prediction."""
         return self.p_value >= tolerances.SIGNIFICANCE
 
     def weights(self, kind: Kind, state: int | None = None) -> Array:

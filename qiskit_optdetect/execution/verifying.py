@@ -37,7 +37,6 @@ def pubs(plan: Plan, shots: int, runner: Runner, layout: Layout, seed: int | Non
 def verify(
     plan: Plan, shots: int, runner: Runner, layout: Layout, seed: int | None
 ) -> Verification:
-    """Run one experiment, and compare its counts with its prediction."""
     site, rng = site_of(runner, layout), generator(seed)
 
     def conclude(countings: list[Counting]) -> Verification:

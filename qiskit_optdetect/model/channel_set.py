@@ -37,12 +37,10 @@ class ChannelSet:
 
     @property
     def input_dim(self) -> int:
-        """The dimension of the input of one use."""
         return math.prod(self.inputs)
 
     @property
     def output_dim(self) -> int:
-        """The dimension of the output of one use."""
         return math.prod(self.outputs)
 
     @property
@@ -61,7 +59,6 @@ class ChannelSet:
 
     @property
     def are_two_unitaries(self) -> bool:
-        """Whether the problem has exactly two channels, and both are unitary."""
         return len(self) == sum(map(len, self.kraus)) == 2 and self.input_dim == self.output_dim
 
     def choi(self) -> Factors:

@@ -67,7 +67,6 @@ class Source:
         return bool(self.counts) and all(each is None or each.are_shots for each in self.counts)
 
     def resampled(self, rng: np.random.Generator) -> "Source":
-        """The estimates from counts that are drawn afresh."""
         counts = tuple(each and each.redrawn(rng) for each in self.counts)
         blocks = self.states.blocks()
         for index, each in enumerate(counts):
@@ -113,7 +112,6 @@ class Source:
         return self.space.blocks(self.states, groups)
 
     def chernoff_exponent(self) -> float:
-        """The rate at which the least error falls with the number of copies."""
         single, count = self.space.single_copy(self.states)
         return count * chernoff.least_exponent(single.selected(self.priors > 0))
 

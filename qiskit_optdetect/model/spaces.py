@@ -286,7 +286,6 @@ class MPSSpace(Space):
 
 
 def digest(rows: Array) -> str:
-    """A short hash of some coordinates."""
     return hashlib.sha256((rows.astype(complex) + 0).tobytes()).hexdigest()[:16]
 
 

@@ -20,7 +20,6 @@ class AndersonHistory:
         self._count = 0
 
     def forget(self) -> None:
-        """Start anew, as after a move that went wrong."""
         self._count = 0
 
     def remember(self, move: Array, residual_change: Array) -> None:

@@ -152,10 +152,6 @@ def _rank_one(request: SolveRequest) -> Iterator[Solution]:
     yield rank_one.solve(sdp, request.aim / max(sdp.scale, 1), request.report)
 
 
-def _has_only_supports(sdp: SDP) -> bool:
-    return sdp.form is Form.GENERAL and sdp.supports is not None and not sdp.couples_blocks
-
-
 def _two_states(request: SolveRequest) -> Iterator[Solution]:
     found = two_states.solve(request.sdp.blocks, request.aim / 100, request.report)
     if len(found.povms) > 1 and not request.sdp.primal_fault(found.povms):
@@ -241,7 +237,7 @@ METHODS = [
     Algorithm("rank one", _in_one_block(rank_one.is_suitable), _rank_one),
     Algorithm(
         "no regret",
-        _in_one_block(_has_only_supports),
+        _in_one_block(lambda sdp: sdp.has_only_supports),
         lambda request: [no_regret.solve(request.sdp.first)],
     ),
     Algorithm(

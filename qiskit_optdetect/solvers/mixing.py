@@ -35,8 +35,6 @@ class ProgramError(OptDetectError):
 
 
 class Mixing(NamedTuple):
-    """The solution of the linear program."""
-
     #: As groups by candidates.
     shares: Array
     prices: Prices

@@ -24,14 +24,11 @@ class Options:
 
     @property
     def is_native(self) -> bool:
-        """Whether the package's own methods are asked for."""
         return self.solver in ("AUTO", "NATIVE")
 
 
 @dataclass(frozen=True)
 class SolveRequest:
-    """A problem in one block or many, with its options."""
-
     sdp: BlockSDP
     options: Options
     #: A nearly feasible POVM and dual point from elsewhere, which may spare all the work.
@@ -45,7 +42,6 @@ class SolveRequest:
 
     @property
     def report(self) -> Report:
-        """Where the methods say how their gap is closing."""
         return self.options.report
 
     @property

@@ -15,7 +15,7 @@ See "Other criteria" in docs/explanation/mathematics.md.
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import compress, zip_longest
+from itertools import zip_longest
 
 import numpy as np
 
@@ -156,6 +156,10 @@ class SDP(Objective):
         """The supports, also where they are the whole span."""
         return self.supports or [np.eye(self.states.dim)] * self.num_outcomes
 
+    @property
+    def has_only_supports(self) -> bool:
+        return self.form is Form.GENERAL and self.supports is not None and not self.couples_blocks
+
     def supports_on(self, basis: Array) -> list[Array] | None:
         """The part of each support in the span of the rows `basis`, which has to split it."""
         parts = [support @ dagger(basis) for support in self.supports or []]
@@ -201,9 +205,8 @@ class SDP(Objective):
 
     def images(self, operators: Array) -> Array:
         """The partial transpose of each operator in a stack. The result is empty without `ppt`."""
-        return np.reshape(
-            [cone.image(operators) for cone in self.cones], (-1, *operators.shape[1:])
-        )
+        images = [cone.image(operators) for cone in self.cones]
+        return np.reshape(images, (-1, *operators.shape[1:]))
 
     def pulled_back(self, images: Array) -> Array | float:
         """The adjoint of `images`. It is 0 without `ppt`."""
@@ -244,16 +247,10 @@ class SDP(Objective):
             return "there is not one operator for each outcome"
         if not povm.is_complete:
             return "the operators do not sum to the identity"
-        return self._support_fault(povm) or self._cone_fault(povm)
-
-    def _support_fault(self, povm: Factors) -> str | None:
         for support, block in zip(self.supports or [], povm.blocks()):
             outside = block - block @ dagger(support) @ support
             if row_weights(outside).sum() > tolerances.SPECTRUM:
                 return "an operator leaves the subspace that it is allowed"
-        return None
-
-    def _cone_fault(self, povm: Factors) -> str | None:
         for cone in self.cones:
             violation = cone.violation(povm.dense())
             if violation > tolerances.PPT:
@@ -276,18 +273,15 @@ class SDP(Objective):
             return float(self.gains.diagonal @ errors)
         # An upper bound on probabilities can have a huge multiplier, so it gets a sharper estimate.
         # A state's amplitudes move by half its error, and so does the root of any probability.
-        is_ceiling = dual.prices.multipliers > tolerances.ROUNDING
-        is_ceiling[is_ceiling] = [
-            each.is_ceiling for each in compress(self.constraints, is_ceiling)
-        ]
-        cost = 0.0
-        for multiplier, constraint in compress(
-            zip(dual.prices.multipliers, self.constraints), is_ceiling
-        ):
-            moved = np.sqrt(np.abs(constraint.weights).max(axis=1) @ errors**2) / 2
-            growth = moved * (2 * np.sqrt(abs(constraint.bound)) + moved)
-            cost += multiplier * (growth + constraint.bound * errors.max())
-        others = self.lagrangian(Prices(dual.prices.mixture, dual.prices.multipliers * ~is_ceiling))
+        cost, multipliers = 0.0, dual.prices.multipliers.copy()
+        for index in np.flatnonzero(multipliers > tolerances.ROUNDING):
+            constraint = self.constraints[index]
+            if constraint.is_ceiling:
+                moved = np.sqrt(np.abs(constraint.weights).max(axis=1) @ errors**2) / 2
+                growth = moved * (2 * np.sqrt(abs(constraint.bound)) + moved)
+                cost += multipliers[index] * (growth + constraint.bound * errors.max())
+                multipliers[index] = 0
+        others = self.lagrangian(Prices(dual.prices.mixture, multipliers))
         return float(cost + np.abs(others).max(axis=1) @ errors)
 
     def infeasibility(self, dual: Dual) -> float:
@@ -303,10 +297,15 @@ class SDP(Objective):
 
     def repaired(self, dual: Dual) -> Dual:
         """A feasible point near `dual`."""
-        dual = self._clipped(dual)
+        mixture = np.maximum(dual.prices.mixture, 0)
+        floors = [-np.inf if constraint.exact else 0 for constraint in self.constraints]
+        mixture = mixture / max(mixture.sum(), tolerances.NEVER)
+        prices = Prices(mixture, np.maximum(dual.prices.multipliers, floors))
+        witnesses = self._positive_witnesses(dual)
+        dual = Dual(hermitian_part(dual.operator), prices, witnesses, dual.face)
         shift = self.infeasibility(dual)
         operator = dual.operator + shift * np.eye(self.states.dim)
-        prices = Prices(dual.prices.mixture, dual.prices.multipliers + shift * self.stiffness)
+        prices = Prices(mixture, prices.multipliers + shift * self.stiffness)
         return replace(dual, operator=operator, prices=prices)
 
     def miss(self, dual: Dual) -> float:
@@ -337,23 +336,13 @@ class SDP(Objective):
         rounding = self.rounding + tolerances.TIE * self.states.dim * np.abs(dual.witnesses).max()
         return bool(np.abs(dual.witnesses - self._positive_witnesses(dual)).max() <= rounding)
 
-    def _clipped(self, dual: Dual) -> Dual:
-        """The nearest point that `has_right_signs`."""
-        mixture = np.maximum(dual.prices.mixture, 0)
-        floors = [-np.inf if constraint.exact else 0 for constraint in self.constraints]
-        mixture = mixture / max(mixture.sum(), tolerances.NEVER)
-        prices = Prices(mixture, np.maximum(dual.prices.multipliers, floors))
-        witnesses = self._positive_witnesses(dual)
-        return Dual(hermitian_part(dual.operator), prices, witnesses, dual.face)
-
     def _positive_witnesses(self, dual: Dual) -> Array:
         """The nearest Q_j that are positive where the images lie. The rest of them is free."""
         witnesses = []
         for witness, rows in zip(dual.witnesses, self.image_supports(), strict=True):
             witness = hermitian_part(witness)
-            witnesses.append(
-                witness + dagger(rows) @ positive_part(-rows @ witness @ dagger(rows)) @ rows
-            )
+            lacking = positive_part(-rows @ witness @ dagger(rows))
+            witnesses.append(witness + dagger(rows) @ lacking @ rows)
         return np.array(witnesses)
 
 

@@ -41,19 +41,16 @@ class Solution(NamedTuple):
 
     @property
     def povm(self) -> Factors:
-        """The POVM of a problem that has one block."""
         (povm,) = self.povms
         return povm
 
     @property
     def dual(self) -> Dual:
-        """The dual point of a problem that has one block."""
         (dual,) = self.duals
         return dual
 
     @property
     def prices(self) -> Prices:
-        """The multipliers that all blocks share."""
         return self.duals[0].prices
 
 
@@ -67,7 +64,6 @@ class BestSoFar(Generic[AnswerT, ProofT]):
 
     @property
     def gap(self) -> float:
-        """How much better than `answer` the optimum can be."""
         return self.bound - self.value
 
     def add_answer(self, answer: AnswerT, value: float) -> None:

@@ -65,7 +65,6 @@ class Solved(ForgetsCaches):
 
     @property
     def gap(self) -> float:
-        """How much better any POVM could be."""
         return self.dual_bound - self.feasible_value
 
     @property

@@ -1,7 +1,7 @@
 """Collect gates, merging the one-qubit ones, and turn them into a circuit."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -37,18 +37,13 @@ class _MatrixGate(NamedTuple):
 class Gates:
     """A sequence of CX and one-qubit gates, up to a global phase."""
 
-    def __init__(self) -> None:
+    def __init__(self, first: Mapping[int, Array] | None = None) -> None:
+        """It begins with the `first` gate of some qubits."""
         #: The number of CX.
         self.count = 0
         self._gates: list[_MatrixGate] = []
         #: For each qubit, the product of its one-qubit gates since its last CX.
-        self._waiting: dict[int, Array] = {}
-
-    @classmethod
-    def on_each(cls, width: int, matrix: Array) -> "Gates":
-        gates = cls()
-        gates._waiting = dict.fromkeys(range(width), matrix)
-        return gates
+        self._waiting = dict(first or {})
 
     def __iter__(self) -> Iterator[_MatrixGate]:
         last = [_MatrixGate([qubit], self._waiting[qubit]) for qubit in sorted(self._waiting)]
@@ -134,11 +129,8 @@ def empty_circuit(num_system: int, num_qubits: int, num_bits: int) -> QuantumCir
 
 def qubit_by_qubit_readout(num_qubits: int, bases: dict[int, Array]) -> QuantumCircuit:
     """Measure each of those qubits in the basis of its columns, into one bit after the other."""
-    gates = Gates()
-    for qubit, basis in bases.items():
-        gates.unitary(qubit, dagger(basis))
     circuit = empty_circuit(num_qubits, num_qubits, len(bases))
-    gates.append_to(circuit)
+    Gates({qubit: dagger(basis) for qubit, basis in bases.items()}).append_to(circuit)
     circuit.measure(list(bases), range(len(bases)))
     return circuit
 

@@ -9,6 +9,7 @@ import math
 import numbers
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -171,30 +172,25 @@ def decode_counts(
     decoder = decoders.restored(entries, entries["num_outcomes"])
     rng = seed if isinstance(seed, np.random.Generator) else generator(seed)
     if isinstance(counts, BitArray):
-        return _decoded_array(decoder, counts, rng)
-    if isinstance(counts, Mapping):
-        return _decoded_dict(decoder, counts, rng)
+        if counts.num_bits != decoder.num_bits:
+            raise InvalidInputError(
+                f"counts has {counts.num_bits} bits, but the measurement writes "
+                f"{decoder.num_bits}. Select its bits with BitArray.slice_bits."
+            )
+        return decoder.count_array(counts, rng)
     is_list = isinstance(counts, Iterable) and not isinstance(counts, str | bytes)
-    if not is_list or hasattr(counts, "keys"):
+    if not isinstance(counts, Mapping) and (not is_list or hasattr(counts, "keys")):
         raise InvalidInputError(
             f"counts is a {type(counts).__name__}. Pass a dict, a BitArray or a list of shots."
         )
-    bits = _bits_of_keys(decoder, counts)
-    return decoder.count(bits, np.ones(len(bits), int), rng)
+    values = [decoders.register_value(key, decoder.num_bits) for key in counts]
+    is_dict = isinstance(counts, Mapping)
+    repeats = _repeats(decoder, counts) if is_dict else np.ones(len(values), int)
+    return decoder.count(decoders.bits_of_values(values, decoder.num_bits), repeats, rng)
 
 
-def _decoded_array(decoder: Decoder, shots: BitArray, rng: np.random.Generator) -> Array:
-    if shots.num_bits != decoder.num_bits:
-        raise InvalidInputError(
-            f"counts has {shots.num_bits} bits, but the measurement writes {decoder.num_bits}. "
-            "Select its bits with BitArray.slice_bits."
-        )
-    return decoder.count_array(shots, rng)
-
-
-def _decoded_dict(
-    decoder: Decoder, counts: Mapping[str, float] | Mapping[int, float], rng: np.random.Generator
-) -> Array:
+def _repeats(decoder: Decoder, counts: Any) -> Array:
+    """The values of a dict: as integers if they count shots, and otherwise as floats."""
     for key, count in counts.items():
         is_number = isinstance(count, numbers.Real) and math.isfinite(count)
         if not is_number or (isinstance(count, numbers.Integral) and count < 0):
@@ -207,10 +203,4 @@ def _decoded_dict(
     # The probability 1.0 is no single shot, for which a rule would have to be drawn.
     if isinstance(decoder, MixedDecoder):
         are_shots = all(isinstance(count, numbers.Integral) for count in counts.values())
-    repeats = weights.astype(int) if are_shots else weights
-    return decoder.count(_bits_of_keys(decoder, counts), repeats, rng)
-
-
-def _bits_of_keys(decoder: Decoder, keys: Iterable[object]) -> Array:
-    values = [decoders.register_value(key, decoder.num_bits) for key in keys]
-    return decoders.bits_of_values(values, decoder.num_bits)
+    return weights.astype(int) if are_shots else weights

@@ -117,7 +117,6 @@ def require_size(dim: int, span: int, rows: int, may_factor: bool = False) -> No
 
 
 def require_gates(estimate: int, what: str) -> None:
-    """Refuse that many two-qubit gates."""
     if estimate > MAX_GATES:
         raise TooLargeError(
             f"A circuit for {what} would need about "

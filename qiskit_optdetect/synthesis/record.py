@@ -80,7 +80,6 @@ class MeasurementCircuit:
 
     @property
     def two_qubit_gates(self) -> int:
-        """The number of two-qubit gates along the longest path."""
         return two_qubit_gates(self.circuit) if self.own_gate_count is None else self.own_gate_count
 
     @property

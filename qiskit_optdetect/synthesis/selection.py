@@ -203,7 +203,11 @@ class CircuitSelector:
         if limit is None and is_optional:
             limit = methods.MAX_GATES if representations.prefers_mps else _MAX_COMPARED_GATES
         try:
-            return self._exact(request) if limit is None else self._exact_within(request, limit)
+            if limit is not None and not self._may_be_within(request, limit):
+                return None
+            exact = self._exact(request)
+            is_too_long = request.compares and limit is not None and exact.two_qubit_gates > limit
+            return None if is_too_long else exact
         except TooLargeError as error:
             if limit is not None:
                 return None
@@ -218,13 +222,6 @@ class CircuitSelector:
             if is_optional:
                 return None
             raise
-
-    def _exact_within(self, request: CircuitRequest, limit: int) -> MeasurementCircuit | None:
-        """The exact circuit; None if it is sure to exceed `limit`, or too long to compare."""
-        if not self._may_be_within(request, limit):
-            return None
-        exact = self._exact(request)
-        return None if request.compares and exact.two_qubit_gates > limit else exact
 
     def _may_be_within(self, request: CircuitRequest, limit: int) -> bool:
         # The last families have the quickest tests.

@@ -48,7 +48,6 @@ class Row(NamedTuple):
         return self.cells[column] if column < len(self.cells) else ""
 
     def shifted(self) -> "Row":
-        """The row with an empty cell in front."""
         return Row(self.line, ["", *self.cells], [None, *self.values])
 
     def value(self, column: int) -> complex | None:
@@ -56,8 +55,6 @@ class Row(NamedTuple):
 
 
 class Sheet(NamedTuple):
-    """All that a text holds."""
-
     rows: list[Row]
     #: The lines that are comments, without their comment mark.
     comments: Sequence[Row] = ()

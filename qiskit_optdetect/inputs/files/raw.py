@@ -73,7 +73,6 @@ def _kind(path: Path, head: bytes, ending: str) -> str:
 
 
 def require_size(path: Path | str, size: int, limit: int) -> None:
-    """Refuse a file of more than `limit` bytes."""
     if size > limit:
         is_text = limit < MAX_BINARY
         remedy = "Save the states as .npy." if is_text else "Load it yourself, and pass the arrays."

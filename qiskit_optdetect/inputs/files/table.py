@@ -35,7 +35,6 @@ class Table:
     doubts: list[str] = field(default_factory=list)
 
     def name_of(self, row: Row) -> str:
-        """What a message calls a record."""
         return f"{'column' if self.is_transposed else 'line'} {row.line}"
 
     def refuse(self, row: Row, fault: str) -> NoReturn:

@@ -54,7 +54,6 @@ class SpanBound:
         return cls(span, feasible, bound + float(channels.priors @ errors))
 
     def recomputed(self, channels: ChannelSet, detector: Solved) -> float:
-        """What `dual` proves, from the channels alone."""
         if channels.adaptive or detector.strategy != MinimumError():
             return np.inf
         choi = inside = channels.choi()
@@ -99,7 +98,6 @@ class TesterBound:
         return cls(feasible, sdp.bound(feasible, channels.uses * channels.errors))
 
     def recomputed(self, channels: ChannelSet, detector: Solved) -> float:
-        """What `dual` proves, from the channels alone."""
         sdp = tester_sdp(channels, detector.scoring)
         if dual_fault([sdp], [self.dual]):
             return np.inf
@@ -142,7 +140,6 @@ class AngleBound(ProbeBound):
         return cls(problem.sdp.bound(detector.solution, problem.errors + missing / 2))
 
     def recomputed(self, channels: ChannelSet, detector: Solved) -> float:
-        """What the eigenphases prove, from the channels alone."""
         return self.of(channels, detector).value if channels.are_two_unitaries else np.inf
 
 

@@ -278,7 +278,7 @@ def _probe_of_unitaries(channels: ChannelSet) -> Array:
 
 
 def _on_span(
-    search: Callable[[ChannelSet, ChannelSDP, Report], tuple[Array, Array]],
+    search: Callable[[ChannelSDP, Report], tuple[Array, Array]],
     problem: ChannelProblem,
     report: Report,
 ) -> Iterator[Proposal]:
@@ -289,7 +289,7 @@ def _on_span(
     channels = problem.channels
     span, on_span, discarded = channels.choi().on_span()
     sdp = ChannelSDP.of(on_span.scaled(channels.priors), span, channels.shape)
-    probe, dual = search(channels, sdp, report)
+    probe, dual = search(sdp, report)
     bound = SpanBound.of(channels, sdp, span, discarded, dual)
     if bound.value >= 1:  # Y = Σ C_i proves that nothing exceeds 1.
         trivial = SpanBound.of(channels, sdp, span, discarded, sdp.operators.sum(axis=0))
@@ -313,9 +313,9 @@ def _eigenphases_cost(problem: ChannelProblem, size: _ProblemSize) -> _MethodCos
     return _with_choi(size, 0, 0) if applies else None
 
 
-def _eigenphases(channels: ChannelSet, sdp: ChannelSDP, report: Report) -> tuple[Array, Array]:
-    probe = _probe_of_unitaries(channels)
-    return probe, pair.dual_for(sdp, probe)
+def _eigenphases(problem: ChannelProblem, report: Report) -> Iterator[Proposal]:
+    probe = _probe_of_unitaries(problem.channels)
+    return _on_span(lambda sdp, _: (probe, pair.dual_for(sdp, probe)), problem, report)
 
 
 def _newton_cost(problem: ChannelProblem, size: _ProblemSize) -> _MethodCost | None:
@@ -327,10 +327,6 @@ def _newton_cost(problem: ChannelProblem, size: _ProblemSize) -> _MethodCost | N
     return _with_choi(size, work, size.inputs**2 * size.span * (size.span + 4 * size.outputs))
 
 
-def _newton(channels: ChannelSet, sdp: ChannelSDP, report: Report) -> tuple[Array, Array]:
-    return pair.solve(sdp, tolerances.GAP / 2, report)
-
-
 def _interior_point_cost(problem: ChannelProblem, size: _ProblemSize) -> _MethodCost | None:
     if not problem.has_span_methods or problem.channels.are_two_unitaries:
         return None
@@ -338,10 +334,6 @@ def _interior_point_cost(problem: ChannelProblem, size: _ProblemSize) -> _Method
     partial_traces = (200 + 8 * span**2) * inputs**2 * max(inputs, outputs)
     work = span**6 + 8 * span**4 * (count + inputs**2) + partial_traces
     return _with_choi(size, work, 2 * span**4 + (30 * count + 4 * inputs**2) * span**2)
-
-
-def _interior_point(channels: ChannelSet, sdp: ChannelSDP, report: Report) -> tuple[Array, Array]:
-    return solve_by_interior_point(sdp, tolerances.GAP / 10, report)
 
 
 def _testers_cost(problem: ChannelProblem, size: _ProblemSize) -> _MethodCost | None:
@@ -408,8 +400,8 @@ def _schemes(channels: ChannelSet, comb: Array) -> Iterator[Scheme]:
 METHODS = [
     ChannelAlgorithm(_fixed_probe_cost, _fixed_probe),
     ChannelAlgorithm(_angle_cost, _angle),
-    ChannelAlgorithm(_eigenphases_cost, partial(_on_span, _eigenphases)),
-    ChannelAlgorithm(_newton_cost, partial(_on_span, _newton)),
-    ChannelAlgorithm(_interior_point_cost, partial(_on_span, _interior_point)),
+    ChannelAlgorithm(_eigenphases_cost, _eigenphases),
+    ChannelAlgorithm(_newton_cost, partial(_on_span, pair.solve)),
+    ChannelAlgorithm(_interior_point_cost, partial(_on_span, solve_by_interior_point)),
     ChannelAlgorithm(_testers_cost, _testers),
 ]

@@ -58,9 +58,9 @@ class _Bias:
         return dual
 
 
-def solve(sdp: ChannelSDP, tol: float, report: Report) -> tuple[Array, Array]:
+def solve(sdp: ChannelSDP, report: Report) -> tuple[Array, Array]:
     """A probe of full rank, and a dual point."""
-    size = sdp.input_dim
+    size, tol = sdp.input_dim, tolerances.GAP / 2
     bias = _Bias(sdp, np.eye(size) / np.sqrt(size))
     best_primal = best_dual = bias
     best_bound = barrier = step_size = np.inf

@@ -86,7 +86,7 @@ def packed_output_trace(columns: Array, input_dim: int) -> Array:
     return packed_congruence(columns.reshape(input_dim, -1, columns.shape[1]).swapaxes(0, 1))
 
 
-def solve_by_interior_point(sdp: ChannelSDP, tol: float, report: Report) -> tuple[Array, Array]:
+def solve_by_interior_point(sdp: ChannelSDP, report: Report) -> tuple[Array, Array]:
     """A probe of full rank, and a dual point."""
     form = _ChannelForm(sdp)
     count, size = len(sdp.operators), sdp.input_dim
@@ -94,7 +94,7 @@ def solve_by_interior_point(sdp: ChannelSDP, tol: float, report: Report) -> tupl
     probe = np.eye(size, dtype=complex) / np.sqrt(size)
     dual = 2 * np.linalg.eigvalsh(sdp.operators).max() * np.eye(sdp.span_dim)
     start = InteriorPoint([testers, probe[None]], np.append(packed(dual), 2 * sdp.bound(dual)))
-    end = follow_central_path(form, start, tol, report)
+    end = follow_central_path(form, start, tolerances.GAP / 10, report)
     return end.roots[1][0], form.dual(end.y)
 
 

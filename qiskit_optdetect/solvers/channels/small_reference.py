@@ -61,8 +61,6 @@ def within_limit(unrestricted: SolvedChannels) -> SolvedChannels:
 
 
 class _ProbeSearch:
-    """The two steps, for the channels and the strategy of a solved problem."""
-
     def __init__(self, solved: SolvedChannels) -> None:
         self._solved, self._choi = solved, solved.channels.choi()
         scoring = solved.detector.scoring

@@ -26,7 +26,6 @@ class SolvedChannels:
 
     @property
     def dual_bound(self) -> float:
-        """No experiment has a higher value in the SDP."""
         value = self.bound.value
         if isinstance(self.bound, TesterBound):
             value += self.bound.dual.hidden_by_rounding(self.detector.scoring)
@@ -40,7 +39,6 @@ class SolvedChannels:
 
     @property
     def gap(self) -> float:
-        """How much better than this experiment any other could be."""
         return self.dual_bound - self.detector.primal_value
 
     def dense_dual(self) -> Array:

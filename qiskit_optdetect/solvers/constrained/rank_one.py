@@ -24,7 +24,6 @@ from qiskit_optdetect.solvers.general.interior_point import centring, step_fract
 from qiskit_optdetect.solvers.progress import Report
 from qiskit_optdetect.solvers.sdp import SDP, Dual
 from qiskit_optdetect.solvers.solution import Solution
-from qiskit_optdetect.strategies.scoring import Form
 
 _MAX_STEPS = 100
 _NEWTON_STEPS = 6
@@ -53,12 +52,10 @@ class _RankOnePoint(NamedTuple):
 
 def is_suitable(sdp: SDP) -> bool:
     """Whether the supports have that form, and nothing else is demanded."""
-    if sdp.form is not Form.GENERAL or sdp.supports is None or sdp.couples_blocks:
+    if not sdp.has_only_supports or sdp.gains.table[:, -1].any():
         return False
-    *sizes, last = map(len, sdp.supports)
-    return (
-        max(sizes, default=0) <= 1 and last == sdp.states.dim and not sdp.gains.table[:, -1].any()
-    )
+    *sizes, last = map(len, sdp.all_supports())
+    return max(sizes, default=0) <= 1 and last == sdp.states.dim
 
 
 def solve(sdp: SDP, tol: float, report: Report) -> Solution:

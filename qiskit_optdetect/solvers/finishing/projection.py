@@ -69,8 +69,6 @@ def projected(
 
 
 class _Block:
-    """The rows V of one block, while they move."""
-
     def __init__(self, povm: Factors, states: Factors, supports: list[Array] | None) -> None:
         self._start, self._states = povm, states
         self._projectors = [dagger(support) @ support for support in supports or []]

@@ -24,11 +24,9 @@ from qiskit_optdetect.solvers.solution import Solution
 from qiskit_optdetect.strategies.objective import Prices
 
 
-def _padding(outcome_bases: Array) -> Array:
+def _padding(bases: Array) -> Array:
     """For each of a stack of padded bases, the projector on the rows that were added."""
-    projectors: Array = (
-        np.eye(outcome_bases.shape[1]) * (row_weights(outcome_bases) == 0)[:, None, :]
-    )
+    projectors: Array = np.eye(bases.shape[1]) * (row_weights(bases) == 0)[:, None, :]
     return projectors
 
 
@@ -130,7 +128,6 @@ class LinearForm:
         )
 
     def dual(self, y: Array) -> Dual:
-        """`y` in the SDP's terms."""
         mixture, multipliers = np.split(y[self.size :], [self._num_objectives])
         if not self._num_objectives:
             mixture = np.ones(1)

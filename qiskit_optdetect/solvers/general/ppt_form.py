@@ -45,8 +45,6 @@ def solve(sdp: SDP, tol: float, report: Report) -> Solution:
 
 
 class _OperatorForm:
-    """The standard form of that problem."""
-
     def __init__(self, sdp: SDP) -> None:
         self._sdp = sdp
         #: The C_j.

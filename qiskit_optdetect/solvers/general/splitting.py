@@ -103,8 +103,6 @@ def solve(
 
 
 class _SplittingIteration:
-    """The iteration for one problem."""
-
     def __init__(self, sdp: SDP) -> None:
         self.sdp = sdp
         self.affine = AffineSet(sdp)

@@ -44,8 +44,6 @@ class Spectra(NamedTuple):
 
 @dataclass(slots=True)
 class AscentPoint:
-    """Blocks, and what follows from them."""
-
     #: Every A_i, flattened into one vector.
     blocks: Array
     #: Half the gradient of f, in the same order.
@@ -58,12 +56,10 @@ class AscentPoint:
 
     @property
     def value(self) -> float:
-        """The function f at these blocks."""
         return float(2 * self.spectrum.sum() - np.vdot(self.blocks, self.blocks).real)
 
     @property
     def squared_gradient(self) -> float:
-        """How far it is from a fixed point."""
         return float(np.vdot(self.gradient, self.gradient).real)
 
 
@@ -165,7 +161,6 @@ class FactoredObjective:
         return [Spectra.of(part @ dagger(part)) for part in whitened]
 
     def dual_trace(self, point: AscentPoint) -> float:
-        """The trace of X plus the margin."""
         return float(point.spectrum.sum() + self.margin * self.dim)
 
     def povm(self, point: AscentPoint) -> Factors:

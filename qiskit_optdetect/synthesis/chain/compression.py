@@ -92,9 +92,7 @@ def _idle_qubit(columns: Array, *, oldest_only: bool) -> tuple[int, Gates | None
         halves = columns.reshape(-1, 2, 2**place * columns.shape[1]).swapaxes(0, 1).reshape(2, -1)
         turn, values, _ = np.linalg.svd(halves, full_matrices=halves.shape[1] < 2)
         if values[1:].sum() <= tolerances.ANGLE:
-            gates = Gates()
-            gates.unitary(place, dagger(turn))
-            return place, gates
+            return place, Gates({place: dagger(turn)})
     return top, None
 
 

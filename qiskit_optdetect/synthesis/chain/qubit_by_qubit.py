@@ -201,13 +201,9 @@ def _with_controlled_gates(size: int, turns: dict[int, Array]) -> QuantumCircuit
 def _with_feed_forward(size: int, turns: dict[int, Array]) -> QuantumCircuit:
     circuit = empty_circuit(size, size, 1)
     for qubit, by_last_result in turns.items():
-        always = Gates()
-        always.unitary(qubit, by_last_result[0])
-        always.append_to(circuit)
+        Gates({qubit: by_last_result[0]}).append_to(circuit)
         if len(by_last_result) > 1:
-            correction = Gates()
-            correction.unitary(qubit, by_last_result[1] @ dagger(by_last_result[0]))
             with circuit.if_test((circuit.clbits[0], 1)):
-                correction.append_to(circuit)
+                Gates({qubit: by_last_result[1] @ dagger(by_last_result[0])}).append_to(circuit)
         circuit.measure(qubit, 0)
     return circuit

@@ -68,8 +68,6 @@ class RoughNoise:
 
 
 class Reading(NamedTuple):
-    """The solution of that linear program."""
-
     #: R, with a row for each pattern.
     shares: Array
     prices: Prices

@@ -45,10 +45,7 @@ def analytic(spec: Specification, first_gates: Array | None = None) -> tuple[Gat
         stops.add(span_qubits)
     options = []
     for kept in sorted(stops):
-        gates = Gates()
-        if first_gates is not None:
-            for qubit, matrix in enumerate(first_gates):
-                gates.unitary(qubit, matrix)
+        gates = Gates(None if first_gates is None else dict(enumerate(first_gates)))
         if np.ptp(table):  # A single possible outcome needs no gates.
             inputs = completed(gates.applied(spec.inputs.astype(complex)), 2**span_qubits)
             inputs = _compress(gates, inputs, kept)[:, : spec.povm.dim]

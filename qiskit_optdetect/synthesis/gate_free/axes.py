@@ -103,7 +103,6 @@ class _AxisSearch:
 
     @classmethod
     def of(cls, bloch: Array, flips: Array, regrets: Array, groups: Array) -> "_AxisSearch":
-        """Merge the qubits into groups."""
         _, members, sizes = np.unique(groups, return_index=True, return_counts=True)
         mean_flips = np.stack([np.bincount(groups, column) / sizes for column in flips.T], axis=1)
         return cls(bloch[members], mean_flips, sizes, regrets)

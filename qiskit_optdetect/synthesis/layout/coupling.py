@@ -23,7 +23,6 @@ Coupling: TypeAlias = CouplingMap | Iterable[Sequence[int]] | None
 
 
 def line_edges(width: int) -> Edges:
-    """Each qubit with the next."""
     return tuple(pairwise(range(width)))
 
 

@@ -99,8 +99,8 @@ class Shallow(Family):
             return None
         width, povm = representations.num_qubits, solved.measurement.factors
         spec = Specification(representations.amplitudes(solved.span_kets()).T, povm)
-        guesses = [*(Gates.on_each(width, gate) for gate in _TO_Z), product_guess(spec, ())[0]]
-        for gates in guesses:
+        alike = [Gates(dict.fromkeys(range(width), gate)) for gate in _TO_Z]
+        for gates in [*alike, product_guess(spec, ())[0]]:
             rows = gates.applied(spec.inputs)
             table = povm.totals(np.abs(povm.rows @ dagger(rows)) ** 2).argmax(axis=0)
             actual = Factors.from_rows(rows, table, len(povm))
@@ -111,9 +111,8 @@ class Shallow(Family):
             if is_exact and not self._has_free_chain():
                 decoder = TableDecoder(self._with_spare_patterns(table, rows), len(povm))
                 circuit = gates.measured(width, width)
-                return MeasurementCircuit(
-                    circuit, decoder, width, "product", family=self.name
-                ).signed()
+                record = MeasurementCircuit(circuit, decoder, width, "product", family=self.name)
+                return record.signed()
         return None
 
     def _has_free_chain(self) -> bool:

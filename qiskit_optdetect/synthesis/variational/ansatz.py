@@ -109,7 +109,6 @@ class Ansatz:
 
     @property
     def unitary(self) -> Array:
-        """The whole circuit's matrix U."""
         return self._products[0]
 
     def generated(self, kets: Array, paulis: int = 2) -> Array:
@@ -158,10 +157,7 @@ class Ansatz:
         return mixed.reshape(-1, *kets.shape)
 
     def gates(self) -> Gates:
-        """One circuit as a sequence of CX and one-qubit gates."""
-        gates = Gates()
-        for qubit in range(self.width):
-            gates.unitary(qubit, self.unitaries[qubit])
+        gates = Gates(dict(enumerate(self.unitaries[: self.width])))
         pairs = self.unitaries[self.width :].reshape(-1, 2, 2, 2)
         for (first, second), unitaries in zip(self.edges.tolist(), pairs):
             gates.cz(first, second)
