@@ -277,7 +277,7 @@ def _holds_expectations(named: Any) -> bool:
         return False
     columns = [[*column.values()] for column in named.values()]
     if not all(isinstance(entry, int | float) for column in columns for entry in column):
-        return True
+        return any(set(key) - set("XYZ") for key in named)
     are_shares = all(mistakes.is_one(sum(column)) for column in columns)
     return bool(np.abs(columns).max() <= 1 + tolerances.REPAIRABLE) and not are_shares
 
