@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from qiskit_optdetect import Ensemble, library
+from qiskit_optdetect.core import limits
+from qiskit_optdetect.core.factors import Factors
 from qiskit_optdetect.solvers.general import standard_form
 from qiskit_optdetect.solvers.sdp import SDP
 from qiskit_optdetect.strategies.gains import Gains
@@ -103,3 +105,14 @@ def test_minimal_never_exceeds_the_square_of_the_dimension(dim, count):
 
 def test_minimal_bb84_needs_no_ancilla():
     assert solve(library.bb84(), minimal=True).to_circuit().num_qubits == 1
+
+
+def test_the_interior_point_method_is_not_chosen_if_its_table_of_gains_cannot_fit(monkeypatch):
+    monkeypatch.setattr(limits, "_machine_memory", lambda: 2**30)
+
+    def is_affordable(count):
+        states = Factors(np.ones((count, 2)), np.ones(count, int))
+        return standard_form.is_affordable([SDP(states, Gains(np.ones(count)))])
+
+    assert is_affordable(1000)
+    assert not is_affordable(10_000)

@@ -23,7 +23,8 @@ def is_affordable(blocks: list[SDP]) -> bool:
     operators = COMPLEX_BYTES * per_outcome * sdp.num_outcomes * sum(dim**2 for dim in dims)
     # Each block keeps its real linear system, and building one takes three times as much again.
     size = operators + 8 * sum(dim**4 for dim in dims) + 24 * max(dims) ** 4
-    return max(dims) <= _MAX_DIM and size <= _MAX_BYTES and fits_in_memory(size)
+    table = 32 * len(sdp.states) * sdp.num_outcomes  # Of the gains.
+    return max(dims) <= _MAX_DIM and size <= _MAX_BYTES and fits_in_memory(max(size, table))
 
 
 def cost(sdp: SDP) -> float:
