@@ -44,7 +44,7 @@ def of(path: Path) -> Contents:
     if kind == ".xlsx" or (kind == ".npz" and workbooks.is_workbook(data)):
         return _of_workbook(path, data)
     if kind != ".csv":
-        is_guessed = kind == ".json" and raw.decoded(data).is_guessed
+        is_guessed = kind == ".json" and raw.decoded(data)[1]
         return Contents(kind, [], variables.read(path, kind, data), {}, [], is_guessed)
 
     text, is_guessed = raw.decoded(data)

@@ -39,7 +39,7 @@ def _from_qpy(path: Path, data: bytes) -> list[QuantumCircuit]:
 
 
 def _from_qasm(path: Path, data: bytes) -> list[QuantumCircuit]:
-    text = raw.decoded(data).text
+    text, _ = raw.decoded(data)
     code = _without(r"//[^\n]*|/\*.*?\*/", text)
     if not code.strip():
         return []

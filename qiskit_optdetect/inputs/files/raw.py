@@ -7,7 +7,6 @@ import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
 
 from qiskit_optdetect.exceptions import InvalidInputError
 
@@ -81,15 +80,8 @@ def require_size(path: Path | str, size: int, limit: int) -> None:
         )
 
 
-class Decoded(NamedTuple):
-    """Text with plain line ends."""
-
-    text: str
-    #: Whether it is no Unicode, so that its code page had to be guessed.
-    is_guessed: bool
-
-
-def decoded(data: bytes) -> Decoded:
+def decoded(data: bytes) -> tuple[str, bool]:
+    """Text with plain line ends, and whether its code page had to be guessed."""
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
     elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -103,7 +95,7 @@ def decoded(data: bytes) -> Decoded:
     except UnicodeDecodeError:
         text, guessed = data.decode(encoding.replace("utf-8", "cp1252"), errors="replace"), True
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
-    return Decoded(re.sub(r"\r+\n?", "\n", text), guessed)
+    return re.sub(r"\r+\n?", "\n", text), guessed
 
 
 @contextmanager

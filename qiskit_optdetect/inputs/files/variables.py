@@ -161,8 +161,9 @@ def _json(path: Path, data: bytes) -> Variables:
         is_one_number_or_array = len(pairs) == 2 and list(named) == [""]
         return named[""] if is_one_number_or_array else named
 
+    text, _ = raw.decoded(data)
     with raw.parsing(path, "JSON", "Correct it there."):
-        found = json.loads(raw.decoded(data).text, object_pairs_hook=as_object)
+        found = json.loads(text, object_pairs_hook=as_object)
     if not isinstance(found, dict):
         return {"": found}
     if {"strategy", "success_probability"} <= set(found):
