@@ -91,7 +91,7 @@ def _down_the_table(request: SolveRequest) -> Solution:
 
     def bound(solution: Solution) -> float:
         proved = sdp.bound(solution)
-        if sdp.first.is_disproved_by(proved):
+        if sdp.first.is_disproved_by(proved, *solution.duals):
             raise InvalidInputError(INFEASIBLE)
         return proved
 

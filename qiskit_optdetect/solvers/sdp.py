@@ -267,6 +267,11 @@ class SDP(Objective):
             return bound
         return bound + self._cost_of_errors(dual, errors)
 
+    def is_disproved_by(self, bound: float, *duals: Dual) -> bool:
+        """Whether the `bound` from `duals` is too low for any POVM, also after their rounding."""
+        bound += sum(dual.hidden_by_rounding(self) for dual in duals)
+        return bound < self.gains.least_value - tolerances.GAP * self.scale - self.rounding
+
     def _cost_of_errors(self, dual: Dual, errors: Array) -> float:
         """How much higher the optimum can be for states that are `errors` away in trace norm."""
         if self.gains.diagonal is not None:

@@ -187,10 +187,6 @@ class Objective:
         """The rounding error to allow in the objective."""
         return tolerances.ROUNDING * max(self.scale, self.gains.largest)
 
-    def is_disproved_by(self, bound: float) -> bool:
-        """Whether an upper bound is so low that no POVM can be feasible."""
-        return bound < self.gains.least_value - self.rounding
-
     def value_of(self, confusion: Array) -> float:
         return float(self.gains.values(confusion).min())
 

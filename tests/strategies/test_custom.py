@@ -4,6 +4,7 @@ import pytest
 
 from qiskit_optdetect import DiscriminationResult, InvalidInputError
 from qiskit_optdetect.strategies import Custom, ErrorMargin, Unambiguous
+from tests.hard_ensembles import criterion_case
 from tests.reference import assert_valid, primal_optimum, random_problem, solve
 
 STATES, PRIORS = random_problem(4, 3)
@@ -85,6 +86,14 @@ def test_circuit_verification_and_saving(tmp_path):
 def test_infeasible_constraints_are_named(options, solver):
     with pytest.raises(InvalidInputError, match="infeasible"):
         solve(["0", "r"], strategy=Custom(np.eye(2), **options), solver=solver)
+
+
+@pytest.mark.filterwarnings("ignore::qiskit_optdetect.exceptions.OptDetectWarning")
+def test_limits_that_only_never_answering_meets_are_feasible():
+    # These thermal states need huge multipliers, whose rounding can make the bound negative.
+    result = criterion_case("Custom", 87).solve()
+    result.certificate.check()
+    assert result.objective_value == pytest.approx(0, abs=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -189,7 +189,7 @@ class _MultiplierSearch:
         self._request = replace(self._request, starts=found.povms)
         proof = Solution(found.povms, tuple(Dual(each.operator, prices) for each in found.duals))
         bound = self._sdp.bound(proof)
-        if shared.is_disproved_by(bound):
+        if shared.is_disproved_by(bound, *proof.duals):
             raise InvalidInputError(INFEASIBLE)
         self.best.add_proof(proof, bound / shared.scale)
         return self._record(found.povms)

@@ -359,7 +359,7 @@ def _testers(problem: ChannelProblem, report: Report) -> Iterator[Proposal]:
     for found in rough.solutions(BlockSDP([sdp.on_face(face)]), methods, aim, report):
         testers, dual = found.povm, found.dual
         bound = TesterBound.of(channels, sdp, replace(dual, face=face))
-        if sdp.is_disproved_by(bound.value):
+        if sdp.is_disproved_by(bound.value, dual):
             raise InvalidInputError(INFEASIBLE)
         total = dagger(testers.rows) @ testers.rows
         # The operators sum to a comb only roughly. A slightly larger comb contains them all, so a

@@ -26,7 +26,7 @@ def sparsest_feasible(
     outcome whose operator gains most from it.
     """
     bound = sdp.bound(rough)
-    if sdp.first.is_disproved_by(bound):
+    if sdp.first.is_disproved_by(bound, *rough.duals):
         return rough._replace(povms=())
     candidates = chain(_projections(rough, sdp, operators), _last_resorts(rough.povms, sdp))
     return first_within(candidates, rough.duals, lambda each: bound - sdp.ranking_value(each), aim)

@@ -90,7 +90,7 @@ def solve(
             try_below = gap * min(0.7, 0.7 * tol / loss) if loss > 0.8 * tol else gap / 5
         if step >= review:
             dual = run.dual(current, run.length)
-            if sdp.is_disproved_by(sdp.bound(dual)):  # That may prove the problem infeasible.
+            if sdp.is_disproved_by(sdp.bound(dual), dual):  # The problem may be infeasible.
                 yield Solution.of(run.cone.factors(current.point), sdp.repaired(dual))
             pace = math.log(reviewed_gap / best_gap) / (step - step / _REVIEW_FACTOR)
             is_too_slow = pace * (max_steps - step) < math.log(best_gap / tol)
