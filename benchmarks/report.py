@@ -28,8 +28,11 @@ def capped(function, cap):
     receiver, sender = context.Pipe(duplex=False)
     work = context.Process(target=_trial, args=(function, sender))
     work.start()
+    sender.close()  # So that a child's failure ends the wait, and is not taken for slowness.
     try:
         return receiver.recv() if receiver.poll(cap) else None
+    except EOFError:
+        sys.exit("A peer failed, as shown above. Is it installed?")
     finally:
         work.kill()
         work.join()
