@@ -1,15 +1,18 @@
 """Scoring a measurement that the user has built."""
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 import pytest
-from qiskit import transpile
+from qiskit import QuantumCircuit, transpile
+from qiskit.quantum_info import Statevector, random_statevector
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_optdetect import (
     POVM,
     DiscriminationResult,
+    Ensemble,
     square_root_measurement,
     strategies,
 )
@@ -127,3 +130,24 @@ def test_the_form_follows_from_the_weights(weight, bound, form, monkeypatch, tmp
 )
 def test_each_named_strategy_finds_its_own_method(strategy, form):
     assert solve(*random_problem(2, 2), strategy=strategy)._solved.scoring.form is form
+
+
+@pytest.mark.parametrize("copies", [5, 6, 7])
+def test_a_circuit_that_reads_every_qubit_of_many_copies_is_scored(copies):
+    singles = [random_statevector(4, seed=seed) for seed in (1, 2)]
+    result = solve(Ensemble(singles).copies(copies))
+    rng, gates = np.random.default_rng(0), QuantumCircuit(2 * copies)
+    for qubit in gates.qubits:
+        gates.u(*rng.uniform(0, 3, 3), qubit)
+    gates.cx(0, 3)
+    table = rng.integers(2, size=4**copies)
+    score = result.evaluate(gates.measure_all(inplace=False), table)
+    for single, row in zip(singles, score.confusion_matrix):
+        chances = reduce(Statevector.tensor, [single] * copies).evolve(gates).probabilities()
+        np.testing.assert_allclose(row, np.bincount(table, chances), atol=1e-9)
+
+
+@pytest.mark.parametrize(("labels", "copies"), [(["+", "-"], 12), (["0", "+"], 14)])
+def test_our_own_circuit_for_many_copies_is_scored(labels, copies):
+    result = solve(Ensemble(labels).copies(copies))
+    assert result.evaluate(result.to_circuit()).is_optimal

@@ -38,8 +38,7 @@ from qiskit_optdetect.synthesis.sending import state_inputs
 from qiskit_optdetect.synthesis.variational.ansatz import Ansatz
 from qiskit_optdetect.synthesis.variational.growth import GrowingSearch
 
-# States in an MPS are written out, to follow a circuit that does not run along it, on at most this
-# many qubits.
+# States are written out, to follow a circuit that has no cheaper way, on at most this many qubits.
 _MAX_WRITTEN_QUBITS = 20
 # For a device that states no noise: ordinary figures for superconducting qubits.
 _TYPICAL_NOISE = RoughNoise(flips=((0.015, 0.025),) * MAX_SHALLOW_QUBITS, gate_error=0.01)
@@ -239,12 +238,12 @@ class Family:
                     parts = [(p, follow(rule.table, rule.flips(), count)) for p, rule in tables]
                     return Measured.of(solved, Factors.mixture(parts).on_basis(spec.columns))
 
-        can_write_out = space.has_amplitudes and circuit.num_qubits <= _MAX_WRITTEN_QUBITS
+        can_write_out = self.representations.has_kets and circuit.num_qubits <= _MAX_WRITTEN_QUBITS
         if not space.is_dense and not can_write_out:
             return None
         kets = solved.span_kets()
         simulation.require_room(circuit, len(kets))
-        return Measured.of(solved, record.operators(space.amplitudes(kets).T))
+        return Measured.of(solved, record.operators(self.representations.amplitudes(kets).T))
 
     def _contracts(self, record: MeasurementCircuit) -> bool:
         """Whether to follow the circuit along an MPS even where the states are written out."""

@@ -48,12 +48,16 @@ class Representations:
         width = self.num_qubits
         return MAX_SHALLOW_AMPLITUDES >> width if width <= MAX_SHALLOW_QUBITS else 0
 
+    @property
+    def has_kets(self) -> bool:
+        """Whether the coordinates stand for kets of the qubits, as those of spin blocks do not."""
+        return not isinstance(self.solved.source.space, SpinSpace)
+
     @cached_property
     def has_few_kets(self) -> bool:
         """Whether the states are wide, but can be followed through a circuit as kets."""
-        source = self.solved.source
-        is_in_spins = isinstance(source.space, SpinSpace)
-        return self.is_wide and not is_in_spins and int(source.states.ranks.sum()) <= self.max_kets
+        count = int(self.solved.source.states.ranks.sum())
+        return self.is_wide and self.has_kets and count <= self.max_kets
 
     @property
     def has_inexact_circuits(self) -> bool:
