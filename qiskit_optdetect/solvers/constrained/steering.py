@@ -55,7 +55,7 @@ def criterion(sdp: SDP) -> SteeredCriterion:
 
 def within_margin(sdp: SDP, tol: float, report: Report) -> Solution | None:
     """The minimum-error measurement, if it keeps the bound of `ErrorMargin` by itself."""
-    weighted = sdp.states.scaled(sdp.gains.table.diagonal())
+    weighted = _weighted_states(sdp)
     margin = sdp.constraints[0].bound
     square_root_success = weighted.paired_overlaps(weighted.with_rows(polar(weighted.rows))).sum()
     if np.sqrt(square_root_success) < 1 - margin:  # Barnum and Knill's bound on the best success.
@@ -67,6 +67,10 @@ def within_margin(sdp: SDP, tol: float, report: Report) -> Solution | None:
     never_inconclusive = Factors(povm.rows, np.append(povm.ranks, 0))
     dual = Dual(found.dual.operator, Prices(multipliers=np.zeros(1)))
     return Solution.of(never_inconclusive, dual)
+
+
+def _weighted_states(sdp: SDP) -> Factors:
+    return sdp.states.scaled(sdp.gains.table.diagonal())
 
 
 class _SteeredMinimax(SteeredCriterion):
@@ -95,7 +99,7 @@ class _WithInconclusive(SteeredCriterion):
     """The mean state is the last operator, and only that has a price."""
 
     def __init__(self, sdp: SDP) -> None:
-        weighted = sdp.states.scaled(sdp.gains.table.diagonal())
+        weighted = _weighted_states(sdp)
         self.factors = Factors.from_blocks([*weighted.blocks(), thin_rows(weighted.rows, 0)])
         self.is_priced = np.arange(len(self.factors)) == len(weighted)
         self.limit = sdp.constraints[0].bound
