@@ -107,10 +107,10 @@ def _from_long_form(table: Table) -> Table | None:
                 of_setting[each].cell(column) if each in of_setting else "" for each in settings
             ]
             records.append(cells.row_of(rows[0].line, [name, *texts, *[*priors][:1]]))
+    _, unit_in_heading = layouts.without_unit(table.header.cells[value])
     unit_of = dict[str, str]()
     for row in table.records:
-        unit = layouts.without_unit(table.header.cells[value])[1]
-        unit = unit if units is None else row.cell(units) or unit
+        unit = unit_in_heading if units is None else row.cell(units) or unit_in_heading
         if unit_of.setdefault(row.cell(setting), unit) != unit:
             table.refuse(row, "has another unit than this setting had before. Give one.")
     titles = [f"{name} [{unit_of[name]}]" if unit_of[name] else name for name in settings]
