@@ -108,7 +108,6 @@ class ResultBase(Summarised, ForgetsCaches):
         A gate in the box runs as it is. On Aer, any other channel runs as a noise instruction. On a
         device, it is imitated by gates on further qubits, which are never read.
 
-
         Args:
             shots: How often each state or channel is sent.
             backend: Where to run. By default that is an ideal Aer simulator. A real device gets a
